@@ -1,0 +1,53 @@
+"""The exceptions and warnings of the package, and the checks that many modules share."""
+
+import difflib
+import numbers
+from collections.abc import Iterable
+
+
+class JaxcreditError(Exception):
+    """A failure that the user can act on. The command line prints it without a traceback."""
+
+
+class InputError(JaxcreditError, ValueError):
+    """Data, an argument or a config cannot be used as given."""
+
+
+class EstimationError(JaxcreditError, RuntimeError):
+    """A single fit found no estimate."""
+
+
+class EstimationWarning(UserWarning):
+    """Some members of a batch found no estimate, or only part of one."""
+
+
+def suggest(name: object, valid: Iterable[object]) -> str:
+    """A sentence that offers the valid name nearest to `name`, or lists the valid names."""
+    by_folded = {str(option).casefold(): str(option) for option in valid}
+    nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1)
+    if nearest:
+        return f"Did you mean {by_folded[nearest[0]]!r}?"
+    return f"Choose from {listing(by_folded.values(), most=20)}."
+
+
+def listing(names: Iterable[object], most: int = 6) -> str:
+    """Quote the names in a row, cutting a long list short."""
+    quoted = [repr(str(name)) for name in names]
+    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def counted(count: int, noun: str) -> str:
+    """'1 row', '1,200 rows'."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def require_choice(what: str, value: object, valid: Iterable[str]) -> None:
+    valid = list(valid)
+    if value not in valid:
+        raise InputError(f"Unknown {what} {value!r}. {suggest(value, valid)}")
+
+
+def require_count(what: str, value: object, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")

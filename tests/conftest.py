@@ -1,0 +1,73 @@
+import os
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+import jaxcredit as jc
+from jaxcredit.study import main
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tests spend most of their time compiling small problems, so skip the costly optimisations.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
+
+@pytest.fixture
+def x64():
+    """For tests of kernels. Calls on frames must manage without it."""
+    with jax.enable_x64():
+        yield
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = os.environ.get("JAXCREDIT_DATA")
+    if not folder:
+        pytest.skip("Set JAXCREDIT_DATA to the folder of real data.")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def bankruptcies(real_data):
+    return jc.read_panel(real_data / "us_bankruptcies.csv", obligor="firm", period="year", event="event")
+
+
+@pytest.fixture(scope="session")
+def panel():
+    """A small simulated panel with many defaults: 36 months of up to 500 firms."""
+    model = jc.simulated_truth().with_params({"intercept": -1.2})
+    return jc.simulate_panel(model, obligors=500, periods=36, start=2001, seed=1)
+
+
+@pytest.fixture
+def frame(panel):
+    return panel.to_frame()
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one each time JAX compiles."""
+    seen = []
+
+    def listen(event, *_, **__):
+        if event == "/jax/core/compile/backend_compile_duration":
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def command(monkeypatch, capsys, tmp_path):
+    """Runs the command line in a scratch folder, and gives its exit code, output and errors."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["jaxcredit", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return run
