@@ -1,0 +1,149 @@
+"""Derived columns. The set is closed, and none of them reads a later period."""
+
+import datetime
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from jaxcredit._errors import InputError, require_count, suggest
+from jaxcredit.data._columns import column, refuse_cells
+from jaxcredit.data._histories import Rows
+from jaxcredit.data._numbers import holds_categories, parse_numbers
+from jaxcredit.data._periods import parse_period
+
+Values = Float[np.ndarray, " rows"]
+
+
+class Derived(ABC):
+    """A recipe for a column. A result that does not exist, such as the log of 0, is missing."""
+
+    @abstractmethod
+    def _compute(self, rows: Rows, covariates: pd.DataFrame) -> Values | pd.Categorical: ...
+
+
+def _numbers(covariates: pd.DataFrame, name: str) -> Values:
+    values = parse_numbers(column(covariates, name))
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+@dataclass(frozen=True)
+class Log(Derived):
+    """The natural logarithm."""
+
+    column: str
+
+    def _compute(self, rows: Rows, covariates: pd.DataFrame) -> Values:
+        values = _numbers(covariates, self.column)
+        return np.log(np.where(values > 0, values, np.nan))
+
+
+@dataclass(frozen=True)
+class Ratio(Derived):
+    """One column divided by another."""
+
+    numerator: str
+    denominator: str
+
+    def _compute(self, rows: Rows, covariates: pd.DataFrame) -> Values:
+        below = _numbers(covariates, self.denominator)
+        return _numbers(covariates, self.numerator) / np.where(below == 0, np.nan, below)
+
+
+@dataclass(frozen=True)
+class Lag(Derived):
+    """The same obligor's value `periods` earlier. It is missing where the obligor had no row then."""
+
+    column: str
+    periods: int = 1
+
+    def __post_init__(self) -> None:
+        require_count("The periods of a lag", self.periods)
+
+    def _compute(self, rows: Rows, covariates: pd.DataFrame) -> Values | pd.Categorical:
+        values = column(covariates, self.column)
+        earlier = rows.find(rows.obligor, rows.period - self.periods)
+        if holds_categories(values):
+            return pd.Categorical(values).take(earlier, allow_fill=True)
+        return np.where(earlier >= 0, parse_numbers(values)[earlier], np.nan)
+
+
+@dataclass(frozen=True)
+class Map(Derived):
+    """Labels to numbers, such as ratings to a scale. A label that is not listed is refused."""
+
+    column: str
+    values: Mapping[str, float]
+
+    def _compute(self, rows: Rows, covariates: pd.DataFrame) -> Values:
+        labels = column(covariates, self.column)
+        scale = {str(label): float(number) for label, number in self.values.items()}
+        mapped = _as_text(labels).map(scale).to_numpy(np.float64, na_value=np.nan)
+        refuse_cells(
+            labels, np.isnan(mapped) & labels.notna().to_numpy(), "is not in the map", "Add it to values."
+        )
+        return mapped
+
+
+@dataclass(frozen=True)
+class Winsorise(Derived):
+    """Clip to the `lower` and `upper` quantiles of the same period."""
+
+    column: str
+    lower: float = 0.01
+    upper: float = 0.99
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.lower < self.upper <= 1:
+            raise InputError(f"Winsorising needs 0 <= lower < upper <= 1, not {self.lower} and {self.upper}.")
+
+    def _compute(self, rows: Rows, covariates: pd.DataFrame) -> Values:
+        values = _numbers(covariates, self.column)
+        by_period = pd.Series(values).groupby(rows.period)
+        low, high = (by_period.transform("quantile", level).to_numpy() for level in (self.lower, self.upper))
+        return np.clip(values, low, high)
+
+
+@dataclass(frozen=True)
+class PeriodMean(Derived):
+    """The mean in the same period, over all obligors or those whose columns have the labels in `where`."""
+
+    column: str
+    where: Mapping[str, str | int | bool | list[str | int]] | None = None
+
+    def _compute(self, rows: Rows, covariates: pd.DataFrame) -> Values:
+        values = _numbers(covariates, self.column)
+        for name, wanted in (self.where or {}).items():
+            values = np.where(_has_label(column(covariates, name), wanted), values, np.nan)
+        return pd.Series(values).groupby(rows.period).transform("mean").to_numpy()
+
+
+@dataclass(frozen=True)
+class Step(Derived):
+    """0 before the period that holds `start`, and 1 from then on."""
+
+    start: str | int | datetime.date
+
+    def _compute(self, rows: Rows, covariates: pd.DataFrame) -> Values:
+        return (rows.period >= parse_period(self.start, rows.timeline)).astype(np.float64)
+
+
+def _as_text(labels: pd.Series) -> pd.Series:
+    """Labels as text. A column of whole numbers turns to floats when it has a gap, which must not matter."""
+    text = labels.astype("str")
+    return text.str.removesuffix(".0") if pd.api.types.is_float_dtype(labels) else text
+
+
+def _has_label(labels: pd.Series, wanted: object) -> Bool[np.ndarray, " rows"]:
+    text = _as_text(labels)
+    present = set(text.dropna().unique())
+    chosen = [str(label) for label in (wanted if isinstance(wanted, list | tuple) else [wanted])]
+    for label in chosen:
+        if label not in present:
+            raise InputError(
+                f"Column {labels.name!r} never holds {label!r}. {suggest(label, sorted(present))}"
+            )
+    return text.isin(chosen).to_numpy()

@@ -1,0 +1,93 @@
+"""Covariates as columns of numbers, with dummies for text."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxcredit._errors import InputError, listing
+from jaxcredit.data._columns import column
+from jaxcredit.data._numbers import holds_categories
+from jaxcredit.data._panel import MISSING_REMEDY, Panel
+
+INTERCEPT = "intercept"
+
+
+class Term(NamedTuple):
+    """A covariate. A text covariate lists its categories, the reference first."""
+
+    covariate: str
+    categories: tuple[str, ...] | None = None
+
+    @property
+    def names(self) -> list[str]:
+        if self.categories is None:
+            return [self.covariate]
+        return [f"{self.covariate}[{category}]" for category in self.categories[1:]]
+
+
+Terms = tuple[Term, ...]
+
+
+def plain_terms(covariates: Iterable[str]) -> Terms:
+    """Terms for covariates that no panel has been seen for yet."""
+    if isinstance(covariates, str):
+        raise InputError(f"Covariates are a list of names: write [{covariates!r}].")
+    names = list(covariates)
+    if INTERCEPT in names:
+        raise InputError(f"Every model has a constant named {INTERCEPT!r}. Leave it out of the covariates.")
+    if repeated := {name for name in names if names.count(name) > 1}:
+        raise InputError(f"The covariate {listing(sorted(repeated))} is listed twice.")
+    return tuple(Term(name) for name in names)
+
+
+def coefficient_names(terms: Terms) -> list[str]:
+    return [INTERCEPT, *(name for term in terms for name in term.names)]
+
+
+def learn_terms(terms: Terms, panel: Panel) -> Terms:
+    """Find the categories of the text covariates.
+
+    They are ordered by the period in which they first appear, so later data never change the reference.
+    """
+    return tuple(_learn(term.covariate, panel) for term in terms)
+
+
+def encode(terms: Terms, panel: Panel) -> list[Float[np.ndarray, " rows"]]:
+    """One column for each coefficient but the intercept. Numeric columns are not copied."""
+    return [values for term in terms for values in _encode(term, panel)]
+
+
+def design_matrix(terms: Terms, panel: Panel) -> Float[np.ndarray, "rows coefficients"]:
+    return np.stack([np.ones(len(panel)), *encode(terms, panel)]).T
+
+
+def _learn(covariate: str, panel: Panel) -> Term:
+    if not holds_categories(column(panel._covariates, covariate, "covariate")):
+        return Term(covariate)
+    codes, categories = category_codes(covariate, panel)
+    first_seen = np.full(len(categories), np.iinfo(np.int64).max)
+    np.minimum.at(first_seen, codes, panel._rows.period)
+    return Term(covariate, tuple(categories[int(index)] for index in np.argsort(first_seen, kind="stable")))
+
+
+def category_codes(covariate: str, panel: Panel) -> tuple[Int[np.ndarray, " rows"], Sequence[str]]:
+    """Each row's place among the column's sorted labels, and those labels."""
+    codes, categories = pd.factorize(column(panel._covariates, covariate, "covariate"), sort=True)
+    panel._rows.refuse(codes < 0, f"the covariate {covariate!r} is missing", MISSING_REMEDY)
+    return codes, [str(category) for category in categories]
+
+
+def _encode(term: Term, panel: Panel) -> list[Float[np.ndarray, " rows"]]:
+    if term.categories is None:
+        return [panel._numbers(term.covariate)]
+    codes, categories = category_codes(term.covariate, panel)
+    places = pd.Index(term.categories).get_indexer(categories)[codes]
+    panel._rows.refuse(
+        places < 0,
+        f"the model has never seen {term.covariate} = {categories[codes[np.argmin(places)]]!r}",
+        f"It knows {listing(term.categories)}.",
+    )
+    return [(places == place).astype(np.float64) for place in range(1, len(term.categories))]

@@ -1,0 +1,321 @@
+"""The panel: one row for each obligor at risk in each period."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, get_args
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int, Shaped
+
+from jaxcredit._errors import InputError, counted, require_choice
+from jaxcredit.data._columns import column, refuse_cells
+from jaxcredit.data._derive import Derived
+from jaxcredit.data._events import DEFAULTED, EXITED, SURVIVED, parse_events
+from jaxcredit.data._files import FilePath, read_table
+from jaxcredit.data._histories import AfterDefault, Rows, refuse_repeats, refuse_stray_dates, settle_defaults
+from jaxcredit.data._numbers import holds_categories, parse_numbers
+from jaxcredit.data._periods import parse_dates, parse_period, parse_periods
+from jaxcredit.data._series import lagged_series
+from jaxcredit.data._timeline import Frequency, Timeline
+
+MISSING_REMEDY = (
+    "Fill it in, or drop such rows with drop_missing = true under [data] (in Python, panel.drop_missing)."
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Panel:
+    """Obligors over periods, sorted by period and then obligor. Make one with `from_frame` or `read_panel`.
+
+    A row's covariates were known when its period began, and its event is what happened during the
+    period. Panels never change: every method returns a new one.
+
+    Attributes:
+        dropped: how many rows were dropped at the user's request, by reason.
+        simulated: whether the data come from a simulator.
+    """
+
+    _rows: Rows
+    _covariates: pd.DataFrame
+    _events: Int[np.ndarray, " rows"] | None = None
+    _dates: Shaped[np.ndarray, " rows"] | None = None
+    _group: str | None = None
+    dropped: Mapping[str, int] = field(default_factory=dict)
+    simulated: bool = False
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        obligor: str = "obligor",
+        period: str = "period",
+        event: str | None = "event",
+        event_date: str | None = None,
+        group: str | None = None,
+        frequency: Frequency | None = None,
+        after_default: AfterDefault = "refuse",
+    ) -> "Panel":
+        """Check a long frame and sort it. Every column not named here becomes a covariate.
+
+        Args:
+            event: 0 survived, 1 defaulted, 2 left for another reason. None for rows that are only to be scored.
+            event_date: the day of the event, which continuous timing needs.
+            group: a sector, country or the like. It stays available as a covariate.
+            frequency: needed only where the periods do not show it.
+            after_default: "keep_first" drops the rows after an obligor's first default; "keep_last"
+                reads a label on all of a failed obligor's rows as a default in the last one.
+        """
+        require_choice("after_default", after_default, get_args(AfterDefault))
+        rows, order = _sorted_rows(frame, obligor, period, frequency)
+        events = None if event is None else parse_events(column(frame, event, "event column"))[order]
+        dates = (
+            None if event_date is None else parse_dates(column(frame, event_date, "event date column"))[order]
+        )
+        covariates = frame.drop(columns=list({obligor, period, event, event_date} - {None, group}))
+        if group is not None:
+            _require_labels(column(frame, group, "group column"), "a group")
+        panel = cls(rows, covariates.iloc[order], events, dates, group)
+        return panel if events is None else panel._with_events(events, dates, after_default)
+
+    def __len__(self) -> int:
+        return len(self._rows.period)
+
+    def __repr__(self) -> str:
+        name, periods = self._timeline.name, self._rows.period
+        parts = [
+            counted(len(self), "simulated row" if self.simulated else "row"),
+            counted(self.n_obligors, "obligor"),
+            f"{counted(len(self.periods), self.frequency)} from {name(periods[0])} to {name(periods[-1])}",
+        ]
+        if self._events is not None:
+            parts += [counted(self.n_defaults, "default"), counted(self.n_exits, "other exit")]
+        return f"Panel({', '.join(parts)})"
+
+    @property
+    def frequency(self) -> Frequency:
+        return self._timeline.frequency
+
+    @property
+    def period_length(self) -> float:
+        """Δt, in years."""
+        return self._timeline.period_length
+
+    @property
+    def periods(self) -> pd.Index:
+        """Every period from the first to the last, empty ones included."""
+        return self._timeline.labels(np.arange(self._rows.period[0], self._rows.period[-1] + 1))
+
+    @property
+    def columns(self) -> list[str]:
+        """The names that a model can use as covariates."""
+        return list(self._covariates.columns)
+
+    @property
+    def n_obligors(self) -> int:
+        return int(np.count_nonzero(np.bincount(self._rows.obligor)))
+
+    @property
+    def n_defaults(self) -> int:
+        return int((self._event == DEFAULTED).sum())
+
+    @property
+    def n_exits(self) -> int:
+        return int((self._event == EXITED).sum())
+
+    def to_frame(self) -> pd.DataFrame:
+        """The rows, under the names obligor, period, event and event_date, and then the covariates."""
+        known = {"event": self._events, "event_date": self._dates}
+        frame = self._labelled({name: values for name, values in known.items() if values is not None})
+        covariates = self._covariates.reset_index(drop=True)
+        clashes = {name: f"{name}_covariate" for name in frame.columns}
+        return pd.concat([frame, covariates.rename(columns=clashes)], axis=1)
+
+    def between(self, first: object = None, last: object = None) -> "Panel":
+        """The rows from period `first` to period `last`, both included. Either end may be left open."""
+        keep = np.ones(len(self), bool)
+        if first is not None:
+            keep &= self._rows.period >= parse_period(first, self._timeline)
+        if last is not None:
+            keep &= self._rows.period <= parse_period(last, self._timeline, end=True)
+        return self._take(keep, f"The panel has no rows from {first} to {last}: it is {self!r}.")
+
+    def derive(self, **columns: Derived) -> "Panel":
+        """Add derived columns, in order, so that each can use the ones before it."""
+        panel = self
+        for name, recipe in columns.items():
+            if not isinstance(recipe, Derived):
+                raise InputError(
+                    f"{name!r} must be one of the derived columns of jaxcredit.data, such as Log."
+                )
+            panel = panel._with_columns({name: recipe._compute(panel._rows, panel._covariates)})
+        return panel
+
+    def join(
+        self,
+        series: pd.DataFrame | FilePath,
+        *,
+        period: str,
+        lag: int,
+        columns: Sequence[str] | None = None,
+        frequency: Frequency | None = None,
+    ) -> "Panel":
+        """Add period-level columns, such as macro series, from a frame or a file.
+
+        Args:
+            lag: counted in the periods of `series`, back from the one in which a row begins. Use 1 for
+                values dated when measured, more if they are published late, and 0 only if they are
+                already dated by the period that they predict.
+        """
+        table = series if isinstance(series, pd.DataFrame) else read_table(series)
+        return self._with_columns(lagged_series(self._rows, table, period, lag, columns, frequency))
+
+    def drop_missing(self, columns: Sequence[str] | None = None) -> "Panel":
+        """Drop the rows where any of these columns is missing or infinite, and count them in `dropped`."""
+        names = self.columns if columns is None else [columns] if isinstance(columns, str) else columns
+        keep = np.ones(len(self), bool)
+        for name in names:
+            values = column(self._covariates, name, "covariate")
+            keep &= (
+                values.notna().to_numpy() if holds_categories(values) else np.isfinite(parse_numbers(values))
+            )
+        return self._drop(keep, "a missing or infinite covariate")
+
+    # The rest serves the other packages of jaxcredit, and is not public.
+
+    @property
+    def _timeline(self) -> Timeline:
+        return self._rows.timeline
+
+    @property
+    def _event(self) -> Int[np.ndarray, " rows"]:
+        if self._events is None:
+            raise InputError(
+                "This needs to know what happened, but the panel was made without an event column."
+            )
+        return self._events
+
+    @cached_property
+    def _bounds(self) -> Int[np.ndarray, " periods+1"]:
+        """The rows of the t-th period are `_bounds[t]` up to `_bounds[t + 1]`."""
+        period = self._rows.period
+        return np.searchsorted(period, np.arange(period[0], period[-1] + 2))
+
+    @property
+    def _position(self) -> Int[np.ndarray, " rows"]:
+        """Each row's period, counted from the panel's first."""
+        return self._rows.period - self._rows.period[0]
+
+    def _numbers(self, name: str) -> Float[np.ndarray, " rows"]:
+        """A covariate's values, all finite."""
+        values = parse_numbers(column(self._covariates, name, "covariate"))
+        if not (finite := np.isfinite(values)).all():
+            problem = "missing" if np.isnan(values[np.argmin(finite)]) else "infinite"
+            self._rows.refuse(~finite, f"the covariate {name!r} is {problem}", MISSING_REMEDY)
+        return values
+
+    def _labelled(self, columns: Mapping[str, Any]) -> pd.DataFrame:
+        """A frame of per-row values, led by each row's obligor and period."""
+        rows = self._rows
+        return pd.DataFrame(
+            {
+                "obligor": rows.obligors.take(rows.obligor),
+                "period": rows.timeline.labels(rows.period),
+                **columns,
+            }
+        )
+
+    def _locate(
+        self, frame: pd.DataFrame, obligor: str = "obligor", period: str = "period"
+    ) -> Int[np.ndarray, " rows"]:
+        """The panel row of each row of a frame, which must all be in the panel, once each."""
+        names = column(frame, obligor, "obligor column")
+        _, periods = parse_periods(column(frame, period, "period column"), self.frequency)
+        found = self._rows.find(self._rows.obligors.get_indexer(names), periods)
+        refuse_cells(names, found < 0, "has no row in the panel for that period")
+        refuse_cells(names, pd.Index(found).duplicated(), "appears twice in one period")
+        return found
+
+    def _with_columns(self, columns: Mapping[str, Any]) -> "Panel":
+        for name in columns:
+            if name in self._covariates.columns:
+                raise InputError(f"The panel already has a column {name!r}. Choose another name.")
+        return dataclasses.replace(self, _covariates=self._covariates.assign(**columns))
+
+    def _with_events(
+        self,
+        events: Int[np.ndarray, " rows"],
+        dates: Shaped[np.ndarray, " rows"] | None,
+        after_default: AfterDefault,
+    ) -> "Panel":
+        keep, events = settle_defaults(self._rows, events, after_default)
+        if dates is not None:
+            # Files often repeat an obligor's event date on all its rows.
+            dates = np.where(events == SURVIVED, np.datetime64("NaT", "D"), dates)
+        panel = dataclasses.replace(self, _events=events, _dates=dates)._drop(keep, "after a default")
+        if panel._dates is not None:
+            refuse_stray_dates(panel._rows, panel._dates)
+        return panel
+
+    def _next_period(self) -> "Panel":
+        """The obligors still at risk after the last period, one period on, with their last covariates."""
+        alive = self._rows.period == self._rows.period[-1]
+        if self._events is not None:
+            alive &= self._events == SURVIVED
+        last = self._take(alive, "No obligor is still at risk after the last period.")
+        rows = Rows(last._rows.obligors, last._rows.obligor, self._timeline, last._rows.period + 1)
+        return dataclasses.replace(last, _rows=rows, _events=None, _dates=None)
+
+    def _drop(self, keep: Bool[np.ndarray, " rows"], reason: str) -> "Panel":
+        if keep.all():
+            return self
+        dropped = {**self.dropped, reason: self.dropped.get(reason, 0) + int((~keep).sum())}
+        return dataclasses.replace(self._take(keep, f"No rows are left: all have {reason}."), dropped=dropped)
+
+    def _take(self, keep: Bool[np.ndarray, " rows"], if_empty: str = "No rows are left.") -> "Panel":
+        if not keep.any():
+            raise InputError(if_empty)
+        return dataclasses.replace(
+            self,
+            _rows=self._rows.take(keep),
+            _covariates=self._covariates[keep],
+            _events=None if self._events is None else self._events[keep],
+            _dates=None if self._dates is None else self._dates[keep],
+        )
+
+
+def read_panel(
+    path: FilePath,
+    *,
+    obligor: str = "obligor",
+    period: str = "period",
+    event: str | None = "event",
+    group: str | None = None,
+    **options: Any,
+) -> Panel:
+    """Read a panel from a file. It takes the arguments of `Panel.from_frame`."""
+    frame = read_table(path, text=[obligor] if group is None else [obligor, group])
+    return Panel.from_frame(frame, obligor=obligor, period=period, event=event, group=group, **options)
+
+
+def _require_labels(values: pd.Series, what: str) -> None:
+    refuse_cells(values, (values.isna() | (values == "")).to_numpy(bool), f"does not name {what}")
+
+
+def _sorted_rows(
+    frame: pd.DataFrame, obligor: str, period: str, frequency: Frequency | None
+) -> tuple[Rows, Int[np.ndarray, " rows"]]:
+    """The sorted rows, and where each stood in the frame."""
+    names, labels = column(frame, obligor, "obligor column"), column(frame, period, "period column")
+    if frame.empty:
+        raise InputError("The data have no rows.")
+    _require_labels(names, "an obligor")
+    codes, obligors = pd.factorize(names, sort=True)
+    unsorted = Rows(pd.Index(obligors), codes, *parse_periods(labels, frequency))
+    order = np.argsort(unsorted.key(), kind="stable")
+    rows = unsorted.take(order)
+    refuse_repeats(rows)
+    return rows, order

@@ -1,0 +1,47 @@
+"""Period-level tables, such as macro series."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxcredit._errors import require_count
+from jaxcredit.data._columns import column, refuse_cells
+from jaxcredit.data._histories import Rows
+from jaxcredit.data._numbers import parse_numbers
+from jaxcredit.data._periods import parse_periods
+from jaxcredit.data._timeline import Frequency, Timeline
+
+
+def period_table(
+    table: pd.DataFrame, period: str, columns: Sequence[str] | None = None, frequency: Frequency | None = None
+) -> tuple[Timeline, pd.DataFrame]:
+    """Numeric columns indexed by period number, with a row of NaN for each period that the table skips."""
+    labels = column(table, period, "period column")
+    timeline, periods = parse_periods(labels, frequency)
+    refuse_cells(
+        labels, pd.Index(periods).duplicated(), "appears twice", "A series has one row for each period."
+    )
+    names = [name for name in table.columns if name != period] if columns is None else columns
+    values = pd.DataFrame({name: parse_numbers(column(table, name)) for name in names}, index=periods)
+    return timeline, values.reindex(np.arange(periods.min(), periods.max() + 1))
+
+
+def lagged_series(
+    rows: Rows,
+    table: pd.DataFrame,
+    period: str,
+    lag: int,
+    columns: Sequence[str] | None,
+    frequency: Frequency | None,
+) -> dict[str, Float[np.ndarray, " rows"]]:
+    """For each row, the table's values `lag` of its own periods before the one in which the row begins."""
+    require_count("lag", lag, least=0)
+    if not rows.timeline.dated:
+        frequency = rows.timeline.frequency
+    timeline, values = period_table(table, period, columns, frequency)
+    span = np.arange(rows.period[0], rows.period[-1] + 1)
+    begins_in = span if timeline == rows.timeline else timeline.containing(rows.timeline.first_day(span))
+    known = values.reindex(begins_in - lag)
+    return {name: known[name].to_numpy()[rows.period - span[0]] for name in known.columns}
