@@ -1,0 +1,190 @@
+"""The batched minimisation loop. It takes any optax optimiser and decides the status itself."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxcredit.optim._newton import newton, newton_direction
+from jaxcredit.optim._status import Status
+
+_RUNNING = -1
+# A Newton step this long that gains nothing means that the optimum lies at infinity.
+_RUNAWAY_STEP = 0.02
+_SETTLED_STEP = 1e-4
+
+
+class Quadratic(NamedTuple):
+    """Each member's objective with its first two derivatives."""
+
+    value: Float[Array, " members"]
+    gradient: Float[Array, "members params"]
+    hessian: Float[Array, "members params params"]
+
+
+# Called with every member's parameters and with which members still run; it may skip the others.
+Evaluate = Callable[[Float[Array, "members params"], Bool[Array, " members"]], Quadratic]
+
+
+class Solution(NamedTuple):
+    """Where each member ended. `direction` is the Newton step left, which names runaway parameters."""
+
+    params: Float[Array, "members params"]
+    value: Float[Array, " members"]
+    hessian: Float[Array, "members params params"]
+    direction: Float[Array, "members params"]
+    status: Int[Array, " members"]
+    steps: Int[Array, " members"]
+
+
+def by_autodiff(
+    objective: Callable[[Float[Array, " params"], Any], Float[Array, ""]], data: PyTree
+) -> Evaluate:
+    """Evaluate `objective(params, member_data)` for all members. `data` has a leading member axis."""
+
+    def one(params: Float[Array, " params"], member_data: PyTree) -> Quadratic:
+        def gradient_and_rest(at: Float[Array, " params"]) -> tuple[Array, tuple[Array, Array]]:
+            value, gradient = jax.value_and_grad(objective)(at, member_data)
+            return gradient, (value, gradient)
+
+        hessian, (value, gradient) = jax.jacfwd(gradient_and_rest, has_aux=True)(params)
+        return Quadratic(value, gradient, hessian)
+
+    return lambda params, _: jax.vmap(one)(params, data)
+
+
+def hold_fixed(quadratic: Quadratic, free: Bool[Array, "members params"]) -> Quadratic:
+    """Make the objective look already minimised in the parameters that are not `free`."""
+    identity = jnp.eye(free.shape[1])[None]
+    hessian = jnp.where(free[:, :, None] & free[:, None, :], quadratic.hessian, identity)
+    return Quadratic(quadratic.value, jnp.where(free, quadratic.gradient, 0.0), hessian)
+
+
+def solve(
+    evaluate: Evaluate,
+    start: Float[Array, "members params"],
+    optimizer: optax.GradientTransformation | None = None,
+    *,
+    convex: bool = False,
+    tolerance: Float[Array, "*members"] | float = 1e-12,
+    max_steps: Int[Array, ""] | int = 200,
+    wanted: Bool[Array, " members"] | None = None,
+) -> Solution:
+    """Minimise a batch of objectives whose parameters are all of order one. Call it under `jit`.
+
+    A member converges when its Newton decrement g·H⁻¹g, twice the gain still to be had, is under
+    `tolerance`. It then takes that last step unevaluated and stops, so no member affects another.
+    Members that are not `wanted` never run, and keep their start.
+    """
+    transformation = optax.with_extra_args_support(newton(convex=convex) if optimizer is None else optimizer)
+    members, size = start.shape
+    wanted = jnp.ones(members, bool) if wanted is None else wanted
+    tolerance = jnp.broadcast_to(tolerance, (members,))
+
+    def advance(carry: tuple[Solution, PyTree]) -> tuple[Solution, PyTree]:
+        before, state = carry
+        running = before.status == _RUNNING
+        here = evaluate(before.params, running)
+        direction = jax.vmap(functools.partial(newton_direction, convex=convex))(here.gradient, here.hessian)
+        status = _judge(here, direction, tolerance)
+        # Newton's method steps back from an overflow by itself, but has nowhere to go from a bad start.
+        stuck = ~jnp.isfinite(here.value) & ((before.steps == 0) | (optimizer is not None))
+        status = jnp.where(stuck, Status.NOT_FINITE.code, status)
+        status = jnp.where((status == _RUNNING) & (before.steps >= max_steps), Status.MAX_STEPS.code, status)
+
+        updates, state = _update(transformation, evaluate, here, state, before.params)
+        converged = status == Status.CONVERGED.code
+        move = jnp.where(
+            converged[:, None], direction, jnp.where((status == _RUNNING)[:, None], updates, 0.0)
+        )
+        after = Solution(before.params + move, here.value, here.hessian, direction, status, before.steps + 1)
+        return jax.tree.map(jax.vmap(jnp.where), Solution(*[running] * len(after)), after, before), state
+
+    first = Solution(
+        params=start,
+        value=jnp.full(members, jnp.inf, start.dtype),
+        hessian=jnp.zeros((members, size, size), start.dtype),
+        direction=jnp.zeros_like(start),
+        status=jnp.where(wanted, _RUNNING, Status.MAX_STEPS.code).astype(int),
+        steps=jnp.zeros(members, int),
+    )
+    solution, _ = jax.lax.while_loop(
+        lambda carry: (carry[0].status == _RUNNING).any(),
+        advance,
+        (first, jax.vmap(transformation.init)(start)),
+    )
+    return solution if convex else _reject_saddles(solution)
+
+
+def _judge(
+    here: Quadratic, direction: Float[Array, "members params"], tolerance: Float[Array, " members"]
+) -> Int[Array, " members"]:
+    decrement = -(here.gradient * direction).sum(1)
+    step = jnp.abs(direction).max(1)
+    finite = jnp.isfinite(here.value)
+    # A loose tolerance allows a long last step, so the bound on the step follows it.
+    settled = (decrement < tolerance) & (step < jnp.maximum(_SETTLED_STEP, jnp.sqrt(tolerance)))
+    runaway = (decrement < jnp.minimum(tolerance, 1e-9)) & (step > _RUNAWAY_STEP)
+    status = jnp.where(finite & runaway, Status.NO_FINITE_ESTIMATE.code, _RUNNING)
+    return jnp.where(finite & settled, Status.CONVERGED.code, status).astype(int)
+
+
+def _reject_saddles(solution: Solution) -> Solution:
+    saddle = (solution.status == Status.CONVERGED.code) & ~(jnp.linalg.eigvalsh(solution.hessian)[:, 0] > 0)
+    return solution._replace(status=jnp.where(saddle, Status.NOT_AN_OPTIMUM.code, solution.status))
+
+
+def _update(
+    transformation: optax.GradientTransformationExtraArgs,
+    evaluate: Evaluate,
+    here: Quadratic,
+    state: PyTree,
+    params: Float[Array, "members params"],
+) -> tuple[Any, PyTree]:
+    """Update every member, offering the optimiser all that optax's conventions let it ask for."""
+    value_fn = _member_objective(evaluate, params)
+
+    def one(here: Quadratic, state: PyTree, params: Float[Array, " params"]) -> tuple[Any, PyTree]:
+        offered = {"value": here.value, "grad": here.gradient, "value_fn": value_fn}
+        try:
+            return transformation.update(here.gradient, state, params, **offered, hessian=here.hessian)
+        except TypeError:
+            # optax's line searches refuse keywords that the objective does not take.
+            return transformation.update(here.gradient, state, params, **offered)
+
+    return eqx.filter_vmap(one)(here, state, params)
+
+
+def _member_objective(evaluate: Evaluate, params: Float[Array, "members params"]) -> Callable[[Array], Array]:
+    """One member's objective, for line searches. Under `vmap` the calls merge into one evaluation."""
+
+    def objective(own: Float[Array, " params"]) -> Float[Array, ""]:
+        # Custom rules cannot close over traced arrays, so the data travel as an argument.
+        batched = eqx.filter_closure_convert(lambda at: evaluate(at, jnp.ones(len(at), bool))[:2], params)
+        data, code = eqx.partition(batched, eqx.is_array)
+
+        @jax.custom_batching.custom_vmap
+        def value_and_gradient(data: PyTree, own: Float[Array, " params"]) -> tuple[Array, Array]:
+            return own.sum(), own  # traced for its shapes only: the rule below replaces it
+
+        @value_and_gradient.def_vmap
+        def _(_size: int, mapped: Any, data: PyTree, at: Float[Array, "members params"]) -> tuple[Any, Any]:
+            # A branch in the line search hands over copies of the data, one for each member.
+            data = jax.tree.map(lambda leaf, copied: leaf[0] if copied else leaf, data, mapped[0])
+            return eqx.combine(data, code)(at), (True, True)
+
+        value = jax.custom_jvp(lambda data, own: value_and_gradient(data, own)[0])
+
+        @value.defjvp
+        def _(primals: tuple[PyTree, Array], tangents: tuple[PyTree, Array]) -> tuple[Array, Array]:
+            here, gradient = value_and_gradient(*primals)
+            return here, gradient @ tangents[1]
+
+        return value(data, own)
+
+    return objective
