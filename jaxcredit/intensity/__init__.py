@@ -1,0 +1,24 @@
+"""Default intensity models: likelihood, fit, rolling fit and simulation."""
+
+from jaxcredit.intensity._baseline import Baseline
+from jaxcredit.intensity._economy import simulate_panel, simulated_truth
+from jaxcredit.intensity._fit import Fit
+from jaxcredit.intensity._fitting import fit, fit_rolling, log_likelihood
+from jaxcredit.intensity._nested import likelihood_ratio
+from jaxcredit.intensity._rolling import RollingFit
+from jaxcredit.intensity._simulate import simulate_events
+from jaxcredit.intensity._standard import Intensity
+
+__all__ = [
+    "Baseline",
+    "Fit",
+    "Intensity",
+    "RollingFit",
+    "fit",
+    "fit_rolling",
+    "likelihood_ratio",
+    "log_likelihood",
+    "simulate_events",
+    "simulate_panel",
+    "simulated_truth",
+]

@@ -1,0 +1,115 @@
+"""The calls that estimate a model on a panel."""
+
+import warnings
+from typing import Any, get_args
+
+import numpy as np
+import optax
+
+from jaxcredit._errors import EstimationError, EstimationWarning, InputError, require_choice, require_count
+from jaxcredit._precision import in_float64, is_traced, require_float64
+from jaxcredit.data._encoding import learn_terms
+from jaxcredit.data._events import EVENT_CODES
+from jaxcredit.data._panel import Panel
+from jaxcredit.intensity._fit import Fit
+from jaxcredit.intensity._model import Covariance, DefaultModel, Settings
+from jaxcredit.intensity._rolling import RollingFit
+from jaxcredit.intensity._sample import Sample
+from jaxcredit.intensity._windows import Windows
+from jaxcredit.optim._status import Status
+
+
+@in_float64
+def fit(
+    model: DefaultModel,
+    panel: Panel,
+    cov: Covariance = "hessian",
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int | None = None,
+    throw: bool = True,
+) -> Fit:
+    """Estimate a model on the whole panel by maximum likelihood.
+
+    Args:
+        cov: standard errors from the observed information ("hessian"), the sandwich ("robust"), or the
+            sandwich clustered by "obligor" or by "period".
+        optimizer: any optax optimiser, in place of damped Newton. It sees standardised coefficients.
+        max_steps: by default 200 for Newton's method and 10,000 for another optimiser.
+        throw: whether a fit that fails raises `EstimationError`, or returns with its status.
+    """
+    model, settings = _prepare(model, panel, cov, optimizer, max_steps)
+    windows = Windows.whole(len(panel.periods))
+    estimates = model._estimate(panel, windows, settings)
+    result = Fit(
+        model._holding(estimates, 0), cov, estimates, Sample.of(panel, windows, EVENT_CODES[model.event])
+    )
+    if throw and (not result.status.usable or result.status == Status.NOT_IDENTIFIED):
+        raise EstimationError(result.message)
+    return result
+
+
+@in_float64
+def fit_rolling(
+    model: DefaultModel,
+    panel: Panel,
+    window: int,
+    *,
+    step: int = 1,
+    expanding: bool = False,
+    cov: Covariance = "hessian",
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int | None = None,
+) -> RollingFit:
+    """Estimate a model as it would have been estimated at each past date, all in one batch.
+
+    A window that fails is marked and gives NaN, with one warning for them all.
+
+    Args:
+        window: how many periods before each forecast period to use.
+        step: how many periods pass between estimates. The period after the data always gets one.
+        expanding: use all earlier periods, with `window` as the least.
+    """
+    model, settings = _prepare(model, panel, cov, optimizer, max_steps)
+    windows = Windows.rolling(len(panel.periods), window, step, expanding)
+    estimates = model._estimate(panel, windows, settings)
+    sample = Sample.of(panel, windows, EVENT_CODES[model.event])
+    result = RollingFit(model, cov, window, step, expanding, estimates, sample)
+    if not np.all(estimates.status == Status.CONVERGED.code):
+        warnings.warn(result.message, EstimationWarning, stacklevel=3)
+    return result
+
+
+def log_likelihood(model: DefaultModel, panel: Panel) -> Any:
+    """The log-likelihood at the model's parameters, without any penalty.
+
+    It is a float. With float64 switched on it also works under `jax.grad` and `jax.hessian` of the model.
+    """
+    require_model_and_panel(model, panel)
+    if is_traced(model):
+        require_float64()
+        return model._log_likelihood(panel)
+    return float(in_float64(model._log_likelihood)(panel))
+
+
+def require_model_and_panel(model: object, panel: object) -> None:
+    if not isinstance(model, DefaultModel):
+        raise InputError(f"Expected a model such as Intensity([...]), not a {type(model).__name__}.")
+    if not isinstance(panel, Panel):
+        raise InputError(f"Expected a Panel, not a {type(panel).__name__}. Make one with Panel.from_frame.")
+
+
+def _prepare(
+    model: DefaultModel,
+    panel: Panel,
+    cov: Covariance,
+    optimizer: optax.GradientTransformation | None,
+    max_steps: int | None,
+) -> tuple[DefaultModel, Settings]:
+    require_model_and_panel(model, panel)
+    require_choice("cov", cov, get_args(Covariance))
+    if max_steps is None:
+        max_steps = 200 if optimizer is None else 10_000
+    require_count("max_steps", max_steps)
+    terms = {term.covariate: term for term in learn_terms(model._terms, panel)}
+    return model._with_terms(terms), Settings(cov, optimizer, max_steps)

@@ -1,0 +1,63 @@
+"""From a linear predictor to an intensity and a default probability, stably at any size."""
+
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+Link = Literal["exp", "softplus"]
+
+
+@jax.custom_jvp
+def softplus(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """log(1 + eˣ). Several times faster than `jax.nn.softplus` in float64."""
+    return jnp.maximum(x, 0) + jnp.log1p(jnp.exp(-jnp.abs(x)))
+
+
+@softplus.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Differentiating the formula itself gives a wrong slope at 0.
+    return softplus(primals[0]), jax.nn.sigmoid(primals[0]) * tangents[0]
+
+
+def intensity(link: Link, predictor: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return jnp.exp(predictor) if link == "exp" else softplus(predictor)
+
+
+def intensity_derivatives(link: Link, predictor: Float[Array, "*shape"]) -> tuple[Array, Array, Array]:
+    """The intensity and its first two derivatives, from one exponential. For "exp" they are one array."""
+    if link == "exp":
+        value = jnp.exp(predictor)
+        return value, value, value
+    small = jnp.exp(-jnp.abs(predictor))
+    share = 1 / (1 + small)
+    slope = jnp.where(predictor > 0, share, small * share)
+    return jnp.maximum(predictor, 0) + jnp.log1p(small), slope, small * share * share
+
+
+def log_intensity(link: Link, predictor: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    if link == "exp":
+        return predictor
+    tiny = predictor < -36  # below this, softplus equals exp to the last bit
+    return jnp.where(tiny, predictor, jnp.log(softplus(jnp.where(tiny, 0.0, predictor))))
+
+
+def predictor_of(link: Link, rate: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    """The inverse of the link."""
+    return np.log(rate) if link == "exp" else rate + np.log(-np.expm1(-rate))
+
+
+def log_event_probability(log_hazard: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
+    """log(1 − exp(−h)) from log h, with finite derivatives everywhere."""
+    hazard = jnp.exp(jnp.clip(log_hazard, -36.0, 6.5))
+    likely = jnp.log1p(-jnp.exp(-jnp.maximum(hazard, 0.5)))
+    unlikely = jnp.log(-jnp.expm1(-hazard))
+    return jnp.where(jnp.asarray(log_hazard) <= -36, log_hazard, jnp.where(hazard > 1, likely, unlikely))
+
+
+def host_intensity(link: Link, predictor: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    """`intensity` in NumPy. Predicting is one pass over rows of a new length, so compiling would not pay."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.exp(predictor) if link == "exp" else np.logaddexp(0, predictor)

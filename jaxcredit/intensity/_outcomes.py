@@ -1,0 +1,121 @@
+"""What happened in each row and for how long it was at risk, as the likelihood needs them."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxcredit._errors import InputError
+from jaxcredit.data._events import SURVIVED
+from jaxcredit.data._panel import Panel
+from jaxcredit.intensity._baseline import Baseline, estimate_weights, flat_baseline
+from jaxcredit.intensity._links import Link, intensity, log_event_probability, log_intensity
+from jaxcredit.intensity._windows import Windows
+
+Timing = Literal["discrete", "continuous"]
+
+
+def row_log_likelihood(
+    link: Link,
+    timing: Timing,
+    predictor: Float[Array, "*rows"],
+    happened: Bool[ArrayLike, "*#rows"],
+    exposure: Float[ArrayLike, "*#rows"],
+) -> Float[Array, "*rows"]:
+    """Each row's term, for an exposure in years."""
+    if timing == "continuous":
+        return jnp.where(happened, log_intensity(link, predictor), 0.0) - exposure * intensity(
+            link, predictor
+        )
+    # An event's intensity may overflow, and must not reach the gradient through the other branch.
+    survival = -intensity(link, jnp.where(happened, 0.0, predictor)) * exposure
+    return jnp.where(
+        happened, log_event_probability(log_intensity(link, predictor) + jnp.log(exposure)), survival
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """Most rows survive a whole period. The others are `eventful`, and the arrays below describe them.
+
+    `before` and `total` count each baseline segment's days up to noon on the event's day, and in the
+    whole period. In discrete timing the two are equal.
+    """
+
+    panel: Panel
+    timing: Timing
+    baseline: Baseline
+    happened: Bool[np.ndarray, " rows"]
+    eventful: Int[np.ndarray, " events"]
+    segment: Int[np.ndarray, " events"]
+    before: Float[np.ndarray, "events segments"]
+    total: Float[np.ndarray, "events segments"]
+
+    @classmethod
+    def of(cls, panel: Panel, event: int, timing: Timing, baseline: Baseline | None = None) -> "Outcomes":
+        """An event of the other kind may lack a date; its row then counts for the whole period."""
+        happened, baseline = panel._event == event, baseline or flat_baseline()
+        if timing == "discrete":
+            rows = np.flatnonzero(happened)
+            whole = np.ones((len(rows), 1))
+            return cls(panel, timing, baseline, happened, rows, np.zeros_like(rows), whole, whole)
+        if panel._dates is None:
+            raise InputError(
+                'timing="continuous" needs the day of each event. Name its column with event_date, or use '
+                'timing="discrete".'
+            )
+        undated = np.isnat(panel._dates)
+        panel._rows.refuse(
+            undated & happened, "the event has no date", 'Give it one, or use timing="discrete".'
+        )
+        rows = np.flatnonzero((panel._event != SURVIVED) & ~undated)
+        days, periods = panel._dates[rows], panel._rows.period[rows]
+        segment = baseline._segment_of(days)
+        before = baseline._days_between(panel._timeline.first_day(periods), days)
+        before[np.arange(len(rows)), segment] += 0.5
+        return cls(
+            panel,
+            timing,
+            baseline,
+            happened,
+            rows,
+            segment,
+            before,
+            baseline._days_in(panel._timeline, periods),
+        )
+
+    @property
+    def uneventful(self) -> Int[np.ndarray, " survivors"]:
+        keep = np.ones(len(self.panel), bool)
+        keep[self.eventful] = False
+        return np.flatnonzero(keep)
+
+    @property
+    def counts(self) -> Int[np.ndarray, "periods segments"]:
+        """The modelled events in each period and segment."""
+        period = self.panel._rows.period
+        counts = np.zeros((len(self.panel._bounds) - 1, self.total.shape[1]), int)
+        np.add.at(counts, (period[self.eventful] - period[0], self.segment), self.happened[self.eventful])
+        return counts
+
+    def exposure(self, weights: Float[np.ndarray, " segments"]) -> Float[np.ndarray, " rows"]:
+        """Each row's years at risk, on the baseline's clock."""
+        exposure = np.full(len(self.panel), self.panel.period_length)
+        exposure[self.eventful] *= self.before @ weights / (self.total @ weights)
+        return exposure
+
+    def log_baseline(self, weights: Float[np.ndarray, " segments"], rows: slice = slice(0, np.inf)) -> float:
+        """The sum of log μ over the days of the modelled events among the rows."""
+        chosen = self.happened[self.eventful] & (rows.start <= self.eventful) & (self.eventful < rows.stop)
+        total = self.total[chosen]
+        return float(np.log(weights[self.segment[chosen]] * total.sum(1) / (total @ weights)).sum())
+
+    def window_weights(self, windows: Windows) -> Float[np.ndarray, "windows segments"]:
+        """The baseline of each window, from the events inside it unless the weights are fixed."""
+        if self.baseline.fixed:
+            return np.tile(self.baseline.weights.to_numpy(), (len(windows), 1))
+        periods, counts = self.panel._rows.period[0] + np.arange(windows.n_periods), self.counts
+        days = self.baseline._days_in(self.panel._timeline, periods)
+        return estimate_weights(windows.total(counts), windows.covers * counts.sum(1), days)

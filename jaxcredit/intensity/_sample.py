@@ -1,0 +1,47 @@
+"""What a result remembers of the data it came from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxcredit._errors import InputError
+from jaxcredit.data._panel import Panel
+from jaxcredit.data._timeline import Timeline
+from jaxcredit.intensity._windows import Windows
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Each window's periods, from `start` up to `stop` on the timeline, with its rows and events."""
+
+    timeline: Timeline
+    start: Int[np.ndarray, " windows"]
+    stop: Int[np.ndarray, " windows"]
+    rows: Int[np.ndarray, " windows"]
+    events: Int[np.ndarray, " windows"]
+    simulated: bool
+
+    @classmethod
+    def of(cls, panel: Panel, windows: Windows, event: int) -> "Sample":
+        first, bounds = panel._rows.period[0], panel._bounds
+        events = np.searchsorted(np.flatnonzero(panel._event == event), bounds)
+        rows, events = (so_far[windows.stop] - so_far[windows.start] for so_far in (bounds, events))
+        return cls(
+            panel._timeline, first + windows.start, first + windows.stop, rows, events, panel.simulated
+        )
+
+    def same_as(self, other: "Sample") -> bool:
+        parts = "start", "stop", "rows", "events"
+        same_counts = all(np.array_equal(getattr(self, part), getattr(other, part)) for part in parts)
+        return same_counts and self.timeline == other.timeline
+
+    def span(self, window: int) -> str:
+        return f"{self.timeline.name(self.start[window])} to {self.timeline.name(self.stop[window] - 1)}"
+
+    def require_same_timeline(self, panel: Panel) -> None:
+        if panel._timeline != self.timeline:
+            raise InputError(
+                f"The model was rolled over {self.timeline.frequency}s, which this panel's periods "
+                f"({panel.frequency}s from {panel.periods[0]}) do not match."
+            )

@@ -1,0 +1,222 @@
+"""Maximum likelihood for the standard model, on every window at once."""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxcredit.data._encoding import Terms
+from jaxcredit.intensity._design import Design, Units, risk_slopes, window_units
+from jaxcredit.intensity._kernel import Predictor, cell_sums, differentiated
+from jaxcredit.intensity._links import Link, intensity_derivatives, predictor_of
+from jaxcredit.intensity._model import Estimates, Settings
+from jaxcredit.intensity._outcomes import Outcomes, Timing, row_log_likelihood
+from jaxcredit.intensity._sandwich import score_covariance
+from jaxcredit.intensity._tiles import Band, Cells, Tiles, pack
+from jaxcredit.intensity._windows import Windows
+from jaxcredit.optim._covariance import inverse_information, transformed
+from jaxcredit.optim._solve import Quadratic, Solution, hold_fixed, solve
+from jaxcredit.optim._status import Status, usable
+
+# Newton decrements per event, which are mean squared changes in the linear predictor.
+_SAMPLE_TOLERANCE = 1e-3
+_TOLERANCE = 5e-13
+
+
+class StandardObjective(eqx.Module):
+    """Each window's negative penalised log-likelihood, in its standard units."""
+
+    survivors: Tiles
+    events: Tiles
+    band: Band
+    predictor: Predictor
+    free: Bool[ArrayLike, "windows params"]
+    penalty: Float[ArrayLike, " params"]
+    baseline: Float[ArrayLike, "windows segments"]
+    period_length: Float[ArrayLike, ""]
+    link: Link = eqx.field(static=True)
+    timing: Timing = eqx.field(static=True)
+
+    def __call__(
+        self,
+        params: Float[Array, "windows params"],
+        running: Bool[Array, " windows"],
+        sampled: Bool[Array, ""] | bool = False,
+    ) -> Quadratic:
+        def event_term(predictor: Array, extras: Array, baseline: Array) -> Array:
+            before, total = jnp.split(extras[1:], 2)
+            exposure = self.period_length * (baseline @ before) / (baseline @ total)
+            return row_log_likelihood(self.link, self.timing, predictor, extras[:1] > 0, exposure)
+
+        shared = self.band, self.predictor, params, running
+        hazard = cell_sums(
+            lambda at, *_: intensity_derivatives(self.link, at), self.survivors, *shared, sampled
+        )
+        events = cell_sums(
+            differentiated(event_term), self.events, *shared, False, jnp.asarray(self.baseline)
+        )
+        loss = jax.tree.map(lambda rate, event: self.period_length * rate - event, hazard, events)
+        gradient, hessian = loss.derivatives(self.predictor)
+        pull = jnp.asarray(self.penalty)[None] * params
+        value = loss.value.sum((1, 2)) + (pull * params).sum(1) / 2
+        return hold_fixed(
+            Quadratic(value, gradient + pull, hessian + jnp.diag(self.penalty)[None]), jnp.asarray(self.free)
+        )
+
+
+@functools.partial(jax.jit, static_argnames="optimizer")
+def _minimise(
+    objective: StandardObjective,
+    start: Float[Array, "windows params"],
+    wanted: Bool[Array, " windows"],
+    sampled: Bool[Array, ""],
+    tolerance: Float[Array, " windows"],
+    max_steps: Int[Array, ""],
+    optimizer: optax.GradientTransformation | None,
+) -> Solution:
+    evaluate = functools.partial(objective, sampled=sampled)
+    return solve(
+        evaluate, start, optimizer, convex=True, tolerance=tolerance, max_steps=max_steps, wanted=wanted
+    )
+
+
+def build_objective(
+    design: Design,
+    units: Units,
+    link: Link,
+    ridge: float,
+    outcomes: Outcomes,
+    windows: Windows,
+    guess: Float[np.ndarray, "windows params"],
+) -> StandardObjective:
+    panel, band = outcomes.panel, Band.of(windows)
+    extras = np.vstack([outcomes.happened[outcomes.eventful], outcomes.before.T, outcomes.total.T])
+    return StandardObjective(
+        survivors=pack(
+            design,
+            Cells.by_period(outcomes.uneventful, panel._bounds),
+            risk=risk_slopes(design, units, windows, guess),
+        ),
+        events=pack(design, Cells.by_period(outcomes.eventful, panel._bounds), extras),
+        band=band,
+        predictor=Predictor.of(design, units, band),
+        free=units.free,
+        penalty=np.append(0.0, np.full(len(design.columns), ridge)),
+        baseline=outcomes.window_weights(windows),
+        period_length=np.float64(panel.period_length),
+        link=link,
+        timing=outcomes.timing,
+    )
+
+
+def estimate(
+    terms: Terms, link: Link, ridge: float, outcomes: Outcomes, windows: Windows, settings: Settings
+) -> Estimates:
+    design = Design.build(terms, outcomes.panel)
+    units = window_units(design, windows, penalised=ridge > 0)
+    null, guess = _starts(design, units, link, outcomes, windows)
+    objective = build_objective(design, units, link, ridge, outcomes, windows, guess)
+    events = windows.total(outcomes.counts.sum(1))
+    solution = search(objective, null, guess, events, settings)
+
+    weights, bounds = np.asarray(objective.baseline), outcomes.panel._bounds
+    status = np.where(events == 0, Status.NO_EVENTS.code, solution.status)
+    status = np.where(
+        (status == Status.CONVERGED.code) & ~units.free.all(1), Status.NOT_IDENTIFIED.code, status
+    )
+    covariance = inverse_information(solution.hessian)
+    if settings.cov != "hessian":
+        scores = score_covariance(
+            design,
+            units,
+            link,
+            outcomes,
+            windows,
+            np.asarray(solution.params),
+            weights,
+            usable(status),
+            settings.cov,
+        )
+        covariance = transformed(covariance, scores)
+    log_likelihood = (np.asarray(objective.penalty) * solution.params**2).sum(1) / 2 - solution.value
+    if len(outcomes.baseline.segments) > 1:
+        spans = map(slice, bounds[windows.start], bounds[windows.stop])
+        log_likelihood += [outcomes.log_baseline(*window) for window in zip(weights, spans, strict=True)]
+    return in_original_units(
+        solution, status, log_likelihood, covariance, units.free, units.to_original, weights
+    )
+
+
+def in_original_units(
+    solution: Solution,
+    status: Int[np.ndarray, " windows"],
+    log_likelihood: Float[np.ndarray, " windows"],
+    covariance: Float[np.ndarray, "windows params params"],
+    free: Bool[np.ndarray, "windows params"],
+    to_original: Float[np.ndarray, "windows params params"],
+    baseline: Float[np.ndarray, "windows segments"] | None = None,
+) -> Estimates:
+    """Undo the standardising, and blank out whatever was not estimated."""
+    found = usable(status)
+    reported = free & found[:, None]
+    params = np.where(
+        found[:, None],
+        np.einsum("wij,wj->wi", to_original, np.where(found[:, None], solution.params, 0)),
+        np.nan,
+    )
+    pairs = reported[:, :, None] & reported[:, None, :]
+    covariance = np.where(pairs, transformed(to_original, np.where(pairs, covariance, 0.0)), np.nan)
+    runaway = np.where((status == Status.NO_FINITE_ESTIMATE.code)[:, None], np.abs(solution.direction), 0.0)
+    # The intercept moves with any runaway column, so it is named only when alone.
+    columns = runaway > 0.01 * runaway.max(1, keepdims=True)
+    columns[:, 0] &= ~columns[:, 1:].any(1)
+    blamed = np.where(found[:, None], ~free, columns)
+    log_likelihood = np.where(found, log_likelihood, np.nan)
+    return Estimates(
+        params, reported, covariance, log_likelihood, status, blamed, np.asarray(solution.steps), baseline
+    )
+
+
+def search(
+    objective: StandardObjective,
+    null: Float[np.ndarray, "windows params"],
+    guess: Float[np.ndarray, "windows params"],
+    events: Int[np.ndarray, " windows"],
+    settings: Settings,
+) -> Solution:
+    """Get close on a sample of the survivors, then finish on all rows. One compilation serves both."""
+    objective, wanted, scale = jax.device_put(objective), events > 0, np.maximum(events, 1.0)
+
+    def run(start: np.ndarray, sampled: bool, tolerance: float, max_steps: int) -> Solution:
+        arguments = start, wanted, np.bool_(sampled), tolerance * scale, np.int64(max_steps)
+        return jax.device_get(_minimise(objective, *arguments, settings.optimizer))
+
+    if settings.optimizer is not None:
+        return run(null, False, _TOLERANCE, settings.max_steps)
+    rough = run(guess, True, _SAMPLE_TOLERANCE, 12)
+    start = np.where(usable(rough.status)[:, None], rough.params, null)
+    return run(start, False, _TOLERANCE, settings.max_steps)
+
+
+def _starts(
+    design: Design, units: Units, link: Link, outcomes: Outcomes, windows: Windows
+) -> tuple[Float[np.ndarray, "windows params"], Float[np.ndarray, "windows params"]]:
+    """The constant intensity, and the estimate that would be exact for normal covariates and rare events."""
+    events = outcomes.counts.sum(1)
+    rows = outcomes.eventful[outcomes.happened[outcomes.eventful]]
+    sums = np.zeros_like(design.means)
+    np.add.at(sums, np.repeat(np.arange(len(events)), events), design.at(rows))
+    events = np.maximum(windows.total(events), 1)
+    years = np.maximum(windows.total(design.counts), 1) * outcomes.panel.period_length
+    null = np.zeros(units.free.shape)
+    null[:, 0] = predictor_of(link, events / years)
+
+    free = units.free[:, 1:]
+    gap = free * (windows.total(sums) / events[:, None] - units.centre) / units.scale
+    correlation = units.correlation * (free[:, :, None] & free[:, None, :]) + 1e-3 * np.eye(free.shape[1])
+    slopes = np.linalg.solve(correlation, gap[..., None])[..., 0]
+    return null, np.column_stack([null[:, 0] - (slopes * gap).sum(1) / 2, slopes])
