@@ -1,0 +1,47 @@
+"""Correlated corporate default risk in JAX."""
+
+from importlib.metadata import version as _version
+
+from jaxcredit import data, diagnostics, optim
+from jaxcredit._errors import EstimationError, EstimationWarning, InputError, JaxcreditError
+from jaxcredit.data import Panel, read_panel
+from jaxcredit.intensity import (
+    Baseline,
+    Fit,
+    Intensity,
+    RollingFit,
+    fit,
+    fit_rolling,
+    likelihood_ratio,
+    log_likelihood,
+    simulate_events,
+    simulate_panel,
+    simulated_truth,
+)
+from jaxcredit.optim import Status
+
+__version__ = _version("jaxcredit")
+
+__all__ = [
+    "Baseline",
+    "EstimationError",
+    "EstimationWarning",
+    "Fit",
+    "InputError",
+    "Intensity",
+    "JaxcreditError",
+    "Panel",
+    "RollingFit",
+    "Status",
+    "data",
+    "diagnostics",
+    "fit",
+    "fit_rolling",
+    "likelihood_ratio",
+    "log_likelihood",
+    "optim",
+    "read_panel",
+    "simulate_events",
+    "simulate_panel",
+    "simulated_truth",
+]

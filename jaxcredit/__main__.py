@@ -1,0 +1,3 @@
+from jaxcredit.study import main
+
+main()

@@ -1,0 +1,113 @@
+"""How well a forecast ranks obligors (Kramer and Löffler, section 4)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxcredit._errors import InputError
+from jaxcredit.data._events import EVENT_CODES, Event
+from jaxcredit.data._panel import Panel
+from jaxcredit.diagnostics._scored import match
+
+_SHARES = np.linspace(0, 1, 201)
+
+
+@dataclass(frozen=True, eq=False)
+class Accuracy:
+    """Ranking power in each period, and its mean over the periods that had both outcomes.
+
+    Attributes:
+        by_period: obligors, defaults within the horizon, and both ratios.
+        power_curves: a row for each period: the share of defaults among each share of riskiest obligors.
+    """
+
+    horizon: float
+    by_period: pd.DataFrame
+    power_curves: pd.DataFrame
+
+    @property
+    def accuracy_ratio(self) -> float:
+        """2·AUC − 1, which is 1 for a perfect ranking."""
+        return float(self.by_period["accuracy_ratio"].mean())
+
+    @property
+    def power_curve_ratio(self) -> float:
+        """Twice the area between power curve and diagonal, as in the paper. It peaks at 1 − the default share."""
+        return float(self.by_period["power_curve_ratio"].mean())
+
+    @property
+    def power_curve(self) -> pd.Series:
+        return self.power_curves.mean().rename("share_of_defaults")
+
+    def __repr__(self) -> str:
+        return (
+            f"Accuracy(horizon={self.horizon:g}, accuracy_ratio={self.accuracy_ratio:.4f}, "
+            f"power_curve_ratio={self.power_curve_ratio:.4f})"
+        )
+
+
+def accuracy(
+    forecast: pd.DataFrame, panel: Panel, horizon: float | None = None, *, event: Event = "default"
+) -> Accuracy:
+    """Rank each period's obligors by `pd`, and see where those that default within the horizon stood.
+
+    An obligor that leaves for another reason counts as not defaulting. Periods whose horizon runs past
+    the data are left out.
+
+    Args:
+        forecast: columns obligor, period and pd, as `predict` gives them.
+        horizon: in years; by default one period.
+    """
+    scored, ahead = match(forecast, panel, event), horizon_periods(horizon, panel)
+    wait = periods_until(panel, EVENT_CODES[event])[scored.rows]
+    periods, starts = np.unique(scored.period, return_index=True)
+    spans = list(map(slice, starts, np.append(starts[1:], len(wait))))
+    periods = periods[periods + ahead - 1 <= panel._rows.period[-1]]
+    if not len(periods):
+        raise InputError(f"No forecast is followed by {horizon:g} years of data. Use a shorter horizon.")
+    figures, curves = zip(
+        *(_power(scored.probability[span], wait[span] < ahead) for span in spans[: len(periods)]), strict=True
+    )
+    labels = panel._timeline.labels(periods)
+    return Accuracy(
+        ahead * panel.period_length,
+        pd.DataFrame(
+            figures, index=labels, columns=["obligors", "defaults", "accuracy_ratio", "power_curve_ratio"]
+        ),
+        pd.DataFrame(np.array(curves), index=labels, columns=pd.Index(_SHARES, name="share_of_obligors")),
+    )
+
+
+def horizon_periods(horizon: float | None, panel: Panel) -> int:
+    periods = 1.0 if horizon is None else horizon / panel.period_length
+    if not (0.5 < periods < np.inf and abs(periods - round(periods)) < 0.01):
+        raise InputError(
+            f"A horizon is in years, and must be a whole number of {panel.frequency}s: not {horizon!r}."
+        )
+    return round(periods)
+
+
+def periods_until(panel: Panel, event: int) -> Int[np.ndarray, " rows"]:
+    """How long after each row its obligor next has the event; more than the panel's span if never."""
+    rows, position, span = panel._rows, panel._position, len(panel._bounds)
+    key = rows.obligor * 2 * span + position
+    events = np.append(np.sort(key[panel._event == event]), np.iinfo(np.int64).max)
+    wait = events[np.searchsorted(events, key)] - key
+    return np.minimum(wait, span)
+
+
+def _power(
+    risk: Float[np.ndarray, " obligors"], defaulted: Bool[np.ndarray, " obligors"]
+) -> tuple[tuple[int, int, float, float], Float[np.ndarray, " shares"]]:
+    """One period's counts, ratios and power curve. The curve runs straight through tied obligors."""
+    obligors, defaults = len(risk), int(defaulted.sum())
+    if defaults in (0, obligors):
+        return (obligors, defaults, np.nan, np.nan), np.full(len(_SHARES), np.nan)
+    order = np.argsort(-risk)
+    ends = np.flatnonzero(np.append(np.diff(risk[order]) != 0, True))
+    ranked = np.append(0, ends + 1) / obligors
+    caught = np.append(0, defaulted[order].cumsum()[ends]) / defaults
+    area = float(2 * np.trapezoid(caught, ranked) - 1)
+    return (obligors, defaults, area / (1 - defaults / obligors), area), np.interp(_SHARES, ranked, caught)

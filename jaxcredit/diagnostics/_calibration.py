@@ -1,0 +1,67 @@
+"""Whether forecast probabilities are of the right size."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from jaxcredit._errors import InputError
+from jaxcredit.data._events import Event
+from jaxcredit.data._panel import Panel
+from jaxcredit.diagnostics._scored import Scored, match
+
+# Yearly probabilities, roughly one bucket to a rating letter.
+_EDGES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3)
+
+
+def _tally(scored: Scored, keys: Int[np.ndarray, " scored"]) -> pd.DataFrame:
+    probability = scored.probability
+    parts = {
+        "rows": 1,
+        "expected": probability,
+        "std": probability * (1 - probability),
+        "observed": scored.happened,
+    }
+    totals = pd.DataFrame(parts).groupby(keys).sum()
+    return totals.assign(std=np.sqrt(totals["std"]))
+
+
+def expected_vs_observed(forecast: pd.DataFrame, panel: Panel, *, event: Event = "default") -> pd.DataFrame:
+    """By period: the rows, the expected defaults, their `std` if defaults are independent, and those observed."""
+    scored = match(forecast, panel, event)
+    totals = _tally(scored, scored.period)
+    return totals.set_axis(panel._timeline.labels(totals.index.to_numpy()))
+
+
+def calibration(
+    forecast: pd.DataFrame, panel: Panel, edges: Sequence[float] = _EDGES, *, event: Event = "default"
+) -> pd.DataFrame:
+    """`expected_vs_observed` by bucket of PD instead of by period, with the mean PD and default rate per row.
+
+    Args:
+        edges: the yearly PDs between buckets, so that a bucket means the same at any frequency.
+    """
+    bounds = [0.0, *edges, 1.0]
+    if not (np.diff(bounds) > 0).all():
+        raise InputError(f"The edges of the buckets must rise, strictly between 0 and 1: not {list(edges)}.")
+    scored = match(forecast, panel, event)
+    per_period = -np.expm1(np.log1p(-np.array(edges, float)) * panel.period_length)
+    totals = _tally(scored, np.searchsorted(per_period, scored.probability, side="right"))
+    names = pd.Index(
+        [f"{100 * low:g}% to {100 * high:g}%" for low, high in itertools.pairwise(bounds)], name="yearly_pd"
+    )
+    totals = totals.set_axis(names[totals.index])
+    return totals.assign(
+        mean_pd=totals["expected"] / totals["rows"], default_rate=totals["observed"] / totals["rows"]
+    )
+
+
+def log_score(forecast: pd.DataFrame, panel: Panel, *, event: Event = "default") -> pd.Series:
+    """By period, the sum over rows of the log of the probability given to what happened. Higher is better."""
+    scored = match(forecast, panel, event)
+    with np.errstate(divide="ignore"):
+        scores = np.where(scored.happened, np.log(scored.probability), np.log1p(-scored.probability))
+    totals = pd.Series(scores, name="log_score").groupby(scored.period).sum()
+    return totals.set_axis(panel._timeline.labels(totals.index.to_numpy()))

@@ -1,0 +1,38 @@
+"""A forecast matched to what happened."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxcredit._errors import InputError, require_choice
+from jaxcredit.data._columns import column, refuse_cells
+from jaxcredit.data._events import EVENT_CODES, Event
+from jaxcredit.data._numbers import parse_numbers
+from jaxcredit.data._panel import Panel
+
+
+class Scored(NamedTuple):
+    """The panel's rows that have a forecast, in the panel's order."""
+
+    rows: Int[np.ndarray, " scored"]
+    period: Int[np.ndarray, " scored"]
+    probability: Float[np.ndarray, " scored"]
+    happened: Bool[np.ndarray, " scored"]
+
+
+def match(forecast: pd.DataFrame, panel: Panel, event: Event) -> Scored:
+    """A `pd` of NaN, which a failed window gives, is no forecast."""
+    require_choice("event", event, EVENT_CODES)
+    cells = column(forecast, "pd", "forecast column")
+    values = parse_numbers(cells)
+    refuse_cells(
+        cells, (values < 0) | (values > 1), "is not a probability", "Give fractions, not percentages."
+    )
+    if np.isnan(values).all():
+        raise InputError("The forecast holds no probabilities to judge.")
+    by_row = np.full(len(panel), np.nan)
+    by_row[panel._locate(forecast)] = values
+    rows = np.flatnonzero(~np.isnan(by_row))
+    return Scored(rows, panel._rows.period[rows], by_row[rows], panel._event[rows] == EVENT_CODES[event])

@@ -1,0 +1,1 @@
+"""The report's figures, from results to matplotlib. Nothing here is public."""

@@ -1,0 +1,81 @@
+"""The look that all figures share. They never touch pyplot, so no backend or global setting changes."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+P = ParamSpec("P")
+
+# Okabe and Ito's palette, which stays distinct under colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+OBSERVED = "#9AA3AD"
+REFERENCE: dict[str, Any] = {"color": "#555555", "linewidth": 0.8, "linestyle": "--"}
+
+STYLE: dict[Any, Any] = {
+    "axes.edgecolor": "#888888",
+    "axes.formatter.useoffset": False,
+    "axes.axisbelow": True,
+    "axes.grid": True,
+    "axes.prop_cycle": f"cycler(color={list(COLOURS)})",
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 10,
+    "font.size": 9,
+    "grid.color": "#ECECEC",
+    "legend.frameon": False,
+    "lines.linewidth": 1.4,
+    "text.parse_math": False,  # a column named "debt $ / assets $" is not a formula
+}
+
+
+def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
+    @functools.wraps(draw)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> Figure:
+        with mpl.rc_context(STYLE):
+            return draw(*args, **kwargs)
+
+    return wrapped
+
+
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+def line(index: int, count: int) -> dict[str, Any]:
+    """The look of one of `count` lines. Earlier ones are wider, so they show beneath lines that coincide."""
+    return {"color": colour(index), "linewidth": 1.1 + 1.1 * (count - 1 - index) / max(count - 1, 1)}
+
+
+def panels(count: int = 1, columns: int = 3, height: float = 2.6) -> tuple[Figure, list[Axes]]:
+    """A figure as wide as the report, with `count` axes in rows of `height` inches."""
+    columns = min(count, columns)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(9, rows * height + 0.3), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
+def legend(figure: Figure) -> None:
+    """One legend above the panels, with each label once."""
+    handles = {}
+    for axes in figure.axes:
+        found, labels = axes.get_legend_handles_labels()
+        handles |= dict(zip(labels, found, strict=True))
+    figure.legend(handles.values(), handles.keys(), loc="outside upper left", ncols=min(len(handles), 5))
+
+
+def time_axis(axes: Axes, periods: pd.Index) -> Float[np.ndarray, " periods"]:
+    """Periods as fractional years. Plain numbers draw much faster than dates."""
+    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    days: Any = periods.to_timestamp() if isinstance(periods, pd.PeriodIndex) else periods
+    if isinstance(days, pd.DatetimeIndex):
+        return np.asarray(days.year + (days.month - 1 + (days.day - 1) / 28) / 12, float)
+    return np.asarray(periods, float)

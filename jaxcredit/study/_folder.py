@@ -1,0 +1,59 @@
+"""Result folders, which appear whole or not at all."""
+
+import json
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from jaxcredit._errors import InputError, listing
+
+RECORD = "run.json"
+FORMAT_VERSION = 1
+
+
+def require_replaceable(folder: Path) -> None:
+    """Only a folder that is absent, is empty, or holds nothing but an earlier run's files may be replaced."""
+    if not folder.exists():
+        return
+    if not folder.is_dir():
+        raise InputError(f"{str(folder)!r} is a file. Give --out a folder.")
+    try:
+        ours = {RECORD, *json.loads((folder / RECORD).read_text("utf-8"))["files"]}
+    except (OSError, ValueError, KeyError, TypeError):
+        ours = set()
+    present = (path.relative_to(folder).as_posix() for path in folder.rglob("*") if not path.is_dir())
+    if foreign := sorted(name for name in present if name not in ours):
+        raise InputError(
+            f"The folder {str(folder)!r} holds files that jaxcredit did not write ({listing(foreign, 3)}), so it "
+            "will not be replaced. Move them, or choose another folder with --out."
+        )
+
+
+@contextmanager
+def replacing(folder: Path) -> Iterator[Path]:
+    """Give a draft folder, which takes the place of `folder` only if the block succeeds."""
+    folder = folder.resolve()
+    require_replaceable(folder)
+    if folder == Path.cwd() or folder in Path.cwd().parents:
+        raise InputError(
+            "Results cannot replace the folder that you are working in. Name another with --out."
+        )
+    try:
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        scratch = Path(tempfile.mkdtemp(prefix=f".{folder.name}-", dir=folder.parent))
+    except OSError as error:
+        raise InputError(f"Cannot write to {str(folder)!r}: {error.strerror}.") from error
+    draft, earlier = scratch / "draft", scratch / "earlier"
+    try:
+        draft.mkdir()
+        yield draft
+        require_replaceable(folder)
+        if folder.exists():
+            folder.rename(earlier)
+        draft.rename(folder)
+    finally:
+        if earlier.exists() and not folder.exists():
+            earlier.rename(folder)
+        shutil.rmtree(scratch, ignore_errors=True)

@@ -1,0 +1,88 @@
+"""`jaxcredit init`: a first config for a panel file, from guesses that the user can see and correct."""
+
+import json
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import jinja2
+import numpy as np
+import pandas as pd
+
+from jaxcredit._errors import InputError
+from jaxcredit.data._events import parse_events
+from jaxcredit.data._files import read_table
+from jaxcredit.data._numbers import holds_categories, parse_numbers
+from jaxcredit.data._periods import parse_periods
+
+_USUAL_NAMES = {
+    "event_date": r"(event|default|exit|failure).?date",
+    "event": r"event|status|default(ed)?|failed|bankrupt",
+    "period": r"period|month|quarter|year|date|time|yyyymm",
+    "obligor": r"obligor|firm|company|issuer|borrower|gvkey|permno|cusip|ticker|id|name",
+    "group": r"group|sector|industry",
+}
+_REQUIRED = ("obligor", "period", "event")
+
+
+def write_config(data: Path, config: Path) -> list[str]:
+    """Write the config, and return the required keys for which no column could be guessed."""
+    if config.exists():
+        raise InputError(f"{str(config)!r} already exists. Remove it, or name another file with --out.")
+    frame = read_table(data)
+    roles = _guess_roles(frame)
+    others = [name for name in frame.columns if name not in roles.values()]
+    numeric = [
+        name for name in others if _reads(parse_numbers, frame[name]) and not holds_categories(frame[name])
+    ]
+    numeric = [name for name in numeric if frame[name].nunique() > 1]
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("jaxcredit.study"), trim_blocks=True, keep_trailing_newline=True
+    )
+    # JSON's strings and lists are valid TOML.
+    environment.filters["toml"] = lambda value: json.dumps(value, ensure_ascii=False)
+    text = environment.get_template("init.toml").render(
+        path=Path(os.path.relpath(data.absolute(), config.absolute().parent)).as_posix(),
+        roles=roles,
+        required=_REQUIRED,
+        covariates=numeric,
+        unused=[name for name in others if name not in numeric],
+        incomplete=[name for name in numeric if not np.isfinite(parse_numbers(frame[name])).all()],
+        window=_window(frame[roles["period"]]) if "period" in roles else 60,
+    )
+    config.write_text(text, "utf-8")
+    return [role for role in _REQUIRED if role not in roles]
+
+
+def _reads(parser: Callable[[pd.Series], object], values: pd.Series) -> bool:
+    try:
+        parser(values)
+    except InputError:
+        return False
+    return True
+
+
+def _guess_roles(frame: pd.DataFrame) -> dict[str, str]:
+    """By a column's whole name, then by a word in it, and then by what it holds."""
+    roles: dict[str, str] = {}
+    for shape in (r"(?:{})", r"(?:.*[\W_])?(?:{})(?:[\W_].*)?"):
+        for role, usual in _USUAL_NAMES.items():
+            free = (name for name in frame.columns if name not in roles.values())
+            if role not in roles and (
+                found := [n for n in free if re.fullmatch(shape.format(usual), str(n), re.I)]
+            ):
+                roles[role] = found[0]
+    for role, parser in (("period", parse_periods), ("event", parse_events)):
+        free = (name for name in frame.columns if name not in roles.values())
+        if role not in roles and (found := [name for name in free if _reads(parser, frame[name])]):
+            roles[role] = found[0]
+    return roles
+
+
+def _window(periods: pd.Series) -> int:
+    """Five years, as in Kramer and Löffler, or half the data if that is less."""
+    if not _reads(parse_periods, periods):
+        return 60
+    timeline, numbers = parse_periods(periods)
+    return max(min(5 * timeline.per_year, int(np.ptp(numbers) + 1) // 2), 1)

@@ -1,0 +1,82 @@
+"""The `[models.NAME]` tables."""
+
+from abc import abstractmethod
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from jaxcredit.data._events import Event
+from jaxcredit.intensity import Baseline, Intensity
+from jaxcredit.intensity._baseline import Cycle
+from jaxcredit.intensity._links import Link
+from jaxcredit.intensity._model import Covariance, DefaultModel
+from jaxcredit.intensity._outcomes import Timing
+from jaxcredit.study._settings import Count, Settings
+
+
+class BaselineSettings(Settings):
+    calendar: Literal["intra_month", "day_of_week"] | None = None
+    segments: dict[str, list[int]] | None = None
+    by: Cycle = "day_of_month"
+    roll_forward: list[int] = Field(default_factory=list)
+    weights: list[float] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> "BaselineSettings":
+        if (self.calendar is None) == (self.segments is None):
+            raise ValueError("give either calendar or segments.")
+        if self.calendar is not None and {"by", "roll_forward"} & self.model_fields_set:
+            raise ValueError("by and roll_forward describe your own segments, and do not go with calendar.")
+        self.build()
+        return self
+
+    def build(self) -> Baseline:
+        if self.segments is not None:
+            return Baseline(self.segments, self.by, self.roll_forward, self.weights)
+        return (Baseline.intra_month if self.calendar == "intra_month" else Baseline.day_of_week)(
+            self.weights
+        )
+
+
+# A baseline is a table, or just the name of a calendar.
+BaselineKey = Annotated[
+    BaselineSettings, BeforeValidator(lambda key: {"calendar": key} if isinstance(key, str) else key)
+]
+
+
+class ModelSettings(Settings):
+    """What all kinds of model share."""
+
+    link: Link = "exp"
+    cov: Covariance = "hessian"
+    max_steps: Count | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> "ModelSettings":
+        self.build()
+        return self
+
+    @abstractmethod
+    def build(self) -> DefaultModel: ...
+
+
+class IntensitySettings(ModelSettings):
+    kind: Literal["intensity"]
+    covariates: list[str]
+    timing: Timing = "discrete"
+    event: Event = "default"
+    ridge: float = 0.0
+    baseline: BaselineKey | None = None
+
+    def build(self) -> Intensity:
+        baseline = None if self.baseline is None else self.baseline.build()
+        return Intensity(
+            self.covariates, self.link, self.timing, event=self.event, ridge=self.ridge, baseline=baseline
+        )
+
+
+def _default_kind(table: Any) -> Any:
+    return {"kind": "intensity", **table} if isinstance(table, dict) else table
+
+
+AnyModel = Annotated[IntensitySettings, Field(discriminator="kind"), BeforeValidator(_default_kind)]

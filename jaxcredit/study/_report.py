@@ -1,0 +1,82 @@
+"""Sections to one self-contained HTML page."""
+
+import base64
+import io
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jinja2
+import matplotlib as mpl
+import pandas as pd
+from matplotlib.figure import Figure
+
+from jaxcredit.plots._style import STYLE
+from jaxcredit.study._csv import flat
+from jaxcredit.study._sections import Chart, Section, Table
+
+_MOST_ROWS = 60
+
+
+def render(title: str, sections: Sequence[Section], record: Mapping[str, Any]) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("jaxcredit.study"), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    parts = [
+        {"title": section.title, "blocks": [shown for block in section.blocks if (shown := _block(block))]}
+        for section in sorted(sections, key=lambda section: section.appendix)
+    ]
+    return environment.get_template("report.html").render(
+        title=title,
+        findings=[finding for section in sections for finding in section.findings],
+        sections=[part for part in parts if part["blocks"]],
+        record=record,
+    )
+
+
+def _block(block: str | Table | Chart) -> dict[str, Any] | None:
+    if isinstance(block, str):
+        return {"kind": "text", "text": block}
+    if isinstance(block, Chart):
+        return {"kind": "chart", "source": _image(block.figure), "caption": block.caption}
+    if block.caption is None:
+        return None
+    frame = flat(block.frame)
+    shown = frame.head(_MOST_ROWS) if block.name else frame
+    columns = [shown.iloc[:, place] for place in range(shown.shape[1])]
+    return {
+        "kind": "table",
+        "caption": block.caption
+        + (f" The first {len(shown)} of {len(frame):,} rows." if len(shown) < len(frame) else ""),
+        "file": block.name,
+        "headers": [str(name).replace("_", " ") if block.name else name for name in shown.columns],
+        "numeric": [_is_numeric(values) for values in columns],
+        "rows": zip(
+            *([_cell(value, block.formats.get(str(values.name))) for value in values] for values in columns),
+            strict=True,
+        ),
+    }
+
+
+def _is_numeric(values: pd.Series) -> bool:
+    """Whether to align a column to the right, as also suits text such as '1.2 (0.3)'."""
+    return pd.api.types.is_numeric_dtype(values) or bool(
+        values.astype(str).str.fullmatch(r"|-?\d[\d.,e+\- ()*%]*").all()
+    )
+
+
+def _cell(value: Any, specification: str | None) -> str:
+    if pd.isna(value):
+        return "–"
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return str(value)
+    if isinstance(value, int):
+        # No separator below 10,000, so that years stay years.
+        return format(value, specification or ("," if abs(value) >= 10_000 else ""))
+    return format(value, specification or (",.0f" if abs(value) >= 10_000 else ".4g"))
+
+
+def _image(figure: Figure) -> str:
+    image = io.BytesIO()
+    with mpl.rc_context(STYLE):
+        figure.savefig(image, format="png", dpi=150, metadata={"Software": None})
+    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()

@@ -1,0 +1,38 @@
+"""What the tables of a config are made of."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo, model_validator
+
+from jaxcredit._errors import suggest
+
+
+class UnknownKeyError(ValueError):
+    def __init__(self, key: str, valid: list[str]) -> None:
+        super().__init__(f"unknown key. {suggest(key, valid) if valid else 'This table takes no keys.'}")
+        self.key = key
+
+
+class Settings(BaseModel):
+    """One table. Types are strict, and an unknown key is refused with the nearest valid one."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, table: Any) -> Any:
+        for key in table if isinstance(table, dict) else ():
+            if key not in cls.model_fields:
+                raise UnknownKeyError(key, list(cls.model_fields))
+        return table
+
+
+def _beside_config(path: Path, info: ValidationInfo) -> Path:
+    return (info.context or {}).get("folder", Path()) / path.expanduser()
+
+
+# A file that the study reads, written relative to the config.
+InputPath = Annotated[Path, Field(strict=False), AfterValidator(_beside_config)]
+Count = Annotated[int, Field(ge=1)]
+Years = Annotated[float, Field(gt=0)]

@@ -1,0 +1,115 @@
+"""`[models.NAME]`: fit each model on the whole panel, and compare them."""
+
+import itertools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Annotated
+
+import pandas as pd
+from pydantic import Field
+
+from jaxcredit._errors import JaxcreditError
+from jaxcredit._progress import track
+from jaxcredit.intensity import Fit, fit, likelihood_ratio
+from jaxcredit.intensity._fit import COVARIANCE_NAMES
+from jaxcredit.intensity._nested import why_not_nested
+from jaxcredit.optim import Status
+from jaxcredit.study._model_settings import AnyModel, ModelSettings
+from jaxcredit.study._sections import Section, Table, by_model
+from jaxcredit.study._study import Step, Study
+
+
+@contextmanager
+def about_model(name: str) -> Iterator[None]:
+    """Say which model an error is about."""
+    try:
+        yield
+    except JaxcreditError as error:
+        raise type(error)(f"Model {name!r}: {error}") from error
+
+
+def run(study: Study, models: dict[str, ModelSettings]) -> list[Section]:
+    for name, settings in track(list(models.items()), "Fitting"):
+        with about_model(name):
+            study.fits[name] = fit(settings.build(), study.panel, settings.cov, max_steps=settings.max_steps)
+    fits = study.fits
+    columns = {
+        "parameters": "n_params",
+        "events": "n_events",
+        "log_likelihood": "log_likelihood",
+        "AIC": "aic",
+        "BIC": "bic",
+    }
+    comparison = pd.DataFrame(
+        [
+            {"model": name, "form": result.model._description}
+            | {column: getattr(result, attribute) for column, attribute in columns.items()}
+            for name, result in fits.items()
+        ]
+    )
+    methods = " or ".join(dict.fromkeys(COVARIANCE_NAMES[result.cov] for result in fits.values()))
+    blocks: list = [
+        Table(
+            "models",
+            comparison,
+            "Fitted on the whole panel. A lower AIC or BIC is better, among models of the same event and timing.",
+            dict.fromkeys(["log_likelihood", "AIC", "BIC"], ",.1f"),
+        ),
+        Table("coefficients", by_model({name: result.table() for name, result in fits.items()})),
+        Table(None, _side_by_side(fits), f"Estimates, with standard errors in brackets: {methods}."),
+    ]
+    if len(nested := _nested_tests(fits)):
+        caption = "Likelihood-ratio tests. A small p-value says that what the full model adds is needed."
+        blocks.append(Table("likelihood_ratios", nested, caption, {"statistic": ".2f", "p_value": ".4f"}))
+    notes = [
+        f"Model {name!r}: {result.message}"
+        for name, result in fits.items()
+        if result.status != Status.CONVERGED
+    ]
+    return [Section("The models compared", _best_fit(fits) + notes, blocks)]
+
+
+def _side_by_side(fits: dict[str, Fit]) -> pd.DataFrame:
+    def cells(result: Fit) -> pd.Series:
+        table = result.table().dropna(subset="estimate")
+        return table["estimate"].map("{:.4g}".format) + table["std_error"].map(" ({:.3g})".format)
+
+    return (
+        pd.concat({name: cells(result) for name, result in fits.items()}, axis=1)
+        .fillna("")
+        .rename_axis("parameter")
+    )
+
+
+def _nested_tests(fits: dict[str, Fit]) -> pd.DataFrame:
+    pairs = [
+        pair
+        for pair in itertools.permutations(fits, 2)
+        if why_not_nested(*map(fits.__getitem__, pair)) is None
+    ]
+    return pd.DataFrame(
+        [
+            {"restricted": small, "full": large, **vars(likelihood_ratio(fits[small], fits[large]))}
+            for small, large in pairs
+        ]
+    )
+
+
+def _best_fit(fits: dict[str, Fit]) -> list[str]:
+    """Likelihoods compare only within one event and timing."""
+    kinds: dict[tuple[str, str], list[str]] = {}
+    for name, result in fits.items():
+        kinds.setdefault((result.model.event, getattr(result.model, "timing", "discrete")), []).append(name)
+    findings = []
+    for (_, timing), names in kinds.items():
+        if len(names) > 1:
+            best, second = sorted(names, key=lambda name: fits[name].bic)[:2]
+            among = f" among the {timing}-time models" if len({timing for _, timing in kinds}) > 1 else ""
+            lead = fits[second].bic - fits[best].bic
+            findings.append(
+                f"On the whole panel, {best!r} fits best{among}: its BIC is {lead:,.1f} below that of {second!r}."
+            )
+    return findings
+
+
+STEP = Step("models", Annotated[dict[str, AnyModel], Field(min_length=1)], run, order=30, needs=("data",))

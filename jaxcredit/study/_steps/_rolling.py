@@ -1,0 +1,69 @@
+"""`[rolling]`: estimate every model at each past date."""
+
+import warnings
+
+import pandas as pd
+
+from jaxcredit._errors import EstimationError, EstimationWarning, counted
+from jaxcredit._progress import track
+from jaxcredit.intensity import RollingFit, fit_rolling
+from jaxcredit.optim import Status
+from jaxcredit.plots._forecasts import MOST_COEFFICIENTS, coefficient_paths
+from jaxcredit.study._sections import Chart, Section, Table, by_model
+from jaxcredit.study._settings import Count, Settings
+from jaxcredit.study._steps._models import about_model
+from jaxcredit.study._study import Step, Study
+
+
+class RollingSettings(Settings):
+    window: Count
+    step: Count = 1
+    expanding: bool = False
+
+
+def run(study: Study, settings: RollingSettings) -> list[Section]:
+    for name, table in track(list(study.config.models.items()), "Rolling"):
+        # Failed windows are reported among the findings instead.
+        with about_model(name), warnings.catch_warnings(action="ignore", category=EstimationWarning):
+            result = fit_rolling(
+                table.build(), study.panel, **settings.model_dump(), cov=table.cov, max_steps=table.max_steps
+            )
+            if not result.converged.any():
+                raise EstimationError(f"No window gave an estimate. {result.message}")
+        study.rolling[name] = result
+    rolling = study.rolling
+    findings = [
+        f"Model {name!r}, {result.message}"
+        for name, result in rolling.items()
+        if (result.status != Status.CONVERGED).any()
+    ]
+    span = counted(settings.window, study.panel.frequency)
+    used = f"all earlier data (at least {span})" if settings.expanding else f"the {span} before it"
+    caption = f"Each point is estimated on {used}, and the bands are 95% intervals. A gap has no estimate."
+    if len({name for result in rolling.values() for name in result.model.names}) > MOST_COEFFICIENTS:
+        caption += (
+            f" Only the first {MOST_COEFFICIENTS} coefficients are drawn; rolling_coefficients.csv has all."
+        )
+    blocks = [
+        Chart(coefficient_paths(rolling), caption),
+        Table(
+            "rolling_coefficients",
+            by_model({name: _coefficients(result) for name, result in rolling.items()}),
+        ),
+        Table("rolling_windows", by_model({name: _windows(result) for name, result in rolling.items()})),
+    ]
+    return [Section("Coefficient paths", findings, blocks)]
+
+
+def _coefficients(result: RollingFit) -> pd.DataFrame:
+    parts = {"estimate": result.params, "std_error": result.std_errors}
+    return pd.DataFrame({name: part.rename_axis(columns="parameter").stack() for name, part in parts.items()})
+
+
+def _windows(result: RollingFit) -> pd.DataFrame:
+    return pd.concat(
+        [result.n_rows, result.n_events, result.log_likelihood, result.status.astype(str)], axis=1
+    )
+
+
+STEP = Step("rolling", RollingSettings, run, order=40, needs=("models",))

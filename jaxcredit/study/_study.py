@@ -1,0 +1,75 @@
+"""A running study, and what a step must offer to take part in one."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxcredit._errors import InputError
+from jaxcredit.data._panel import Panel
+from jaxcredit.intensity._fit import Fit
+from jaxcredit.intensity._rolling import RollingFit
+from jaxcredit.study._sections import Section
+
+
+@dataclass(eq=False)
+class Study:
+    """The config, and what the steps so far have made.
+
+    Attributes:
+        config: has `title`, `seed`, and an attribute for each step's table, which is None when absent.
+        results: what a step leaves for later ones, under the name of its table.
+    """
+
+    config: Any
+    fits: dict[str, Fit] = field(default_factory=dict)
+    rolling: dict[str, RollingFit] = field(default_factory=dict)
+    results: dict[str, Any] = field(default_factory=dict)
+    hashes: dict[str, str] = field(default_factory=dict)
+    simulated: bool = False
+
+    @property
+    def panel(self) -> Panel:
+        return self.results["data"]
+
+    def input(self, path: Path) -> Path:
+        """Note a file's hash for `run.json`. Every file that a step reads passes through here."""
+        if not path.is_file():
+            raise InputError(f"There is no file {str(path)!r}.")
+        with path.open("rb") as file:
+            self.hashes[str(path)] = hashlib.file_digest(file, "sha256").hexdigest()
+        return path
+
+    @cached_property
+    def in_sample(self) -> dict[str, pd.DataFrame]:
+        return {name: fit.predict(self.panel) for name, fit in self.fits.items()}
+
+    @cached_property
+    def out_of_sample(self) -> dict[str, pd.DataFrame]:
+        return {name: rolling.predict(self.panel) for name, rolling in self.rolling.items()}
+
+
+@dataclass(frozen=True)
+class Step:
+    """What one table of the config switches on. Each module of `_steps` has one, named `STEP`.
+
+    Attributes:
+        settings: the type that the table is checked against.
+        run: does the work, given the study and the table's settings.
+        order: steps run, and appear in the report, in rising order.
+        needs: the tables that must be present too.
+        implied_by: a table whose presence runs this step with its default settings.
+        extend_panel: adds columns to the panel, before those that `[data]` derives.
+    """
+
+    table: str
+    settings: Any
+    run: Callable[[Study, Any], list[Section]]
+    order: int
+    needs: tuple[str, ...] = ()
+    implied_by: str | None = None
+    extend_panel: Callable[[Study, Any, Panel], Panel] | None = None
