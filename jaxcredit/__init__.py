@@ -2,7 +2,7 @@
 
 from importlib.metadata import version as _version
 
-from jaxcredit import data, diagnostics, optim
+from jaxcredit import data, diagnostics, optim, portfolio
 from jaxcredit._errors import EstimationError, EstimationWarning, InputError, JaxcreditError
 from jaxcredit.data import Panel, read_panel
 from jaxcredit.intensity import (
@@ -40,6 +40,7 @@ __all__ = [
     "likelihood_ratio",
     "log_likelihood",
     "optim",
+    "portfolio",
     "read_panel",
     "simulate_events",
     "simulate_panel",
