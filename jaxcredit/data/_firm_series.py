@@ -1,0 +1,120 @@
+"""Tables with one series for each firm, such as default probabilities, laid out long or wide."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+from jaxcredit._errors import InputError, counted, listing
+from jaxcredit.data._columns import column, refuse_cells
+from jaxcredit.data._histories import Rows, refuse_repeats
+from jaxcredit.data._numbers import parse_numbers
+from jaxcredit.data._periods import parse_periods
+from jaxcredit.data._series import period_table
+from jaxcredit.data._timeline import Frequency, Timeline
+
+
+def firm_series(
+    frame: pd.DataFrame,
+    *,
+    obligor: str | None = None,
+    period: str = "period",
+    value: str | None = None,
+    frequency: Frequency | None = None,
+) -> tuple[Timeline, pd.DataFrame]:
+    """A column for each obligor and a row for every period number from first to last. Gaps are NaN.
+
+    With `obligor`, the frame is long: a row for each obligor and period, with the series in the column
+    `value`, which may be left out when it is the only other one. Without, it is wide: a row for each
+    period and a column for each obligor. The periods may be the frame's index.
+    """
+    frame = with_period_column(frame, period)
+    if len(frame) == 0:
+        raise InputError("The table has no rows.")
+    if obligor is None:
+        timeline, wide = _from_wide(frame, period, value, frequency)
+    else:
+        timeline, wide = _from_long(frame, obligor, period, value, frequency)
+    refuse_values(timeline, wide, np.isinf(wide.to_numpy()), "is not finite", "Leave that cell empty.")
+    return timeline, wide.rename_axis(index="period", columns="obligor")
+
+
+def with_period_column(frame: pd.DataFrame, period: str) -> pd.DataFrame:
+    """Move periods that stand in the index into a column."""
+    in_index = frame.index.name == period or isinstance(frame.index, pd.PeriodIndex | pd.DatetimeIndex)
+    if period in frame.columns or not in_index:
+        return frame
+    periods = pd.Series(frame.index, name=period)
+    return pd.concat([periods, frame.reset_index(drop=True)], axis=1)
+
+
+def require_probabilities(timeline: Timeline, wide: pd.DataFrame) -> None:
+    """Refuse a default probability outside [0, 1). Missing values pass."""
+    values = wide.to_numpy()
+    bad = (values < 0) | (values >= 1)
+    if not bad.any():
+        return
+    least, most = np.nanmin(values), np.nanmax(values)
+    if least < 0:
+        remedy = "If that number stands for a missing value, leave the cell empty."
+    elif most == 1:
+        remedy = "A PD of 1 has no finite intensity. If it marks a default, leave the cell empty."
+    elif most <= 100:
+        remedy = "The values look like percentages: divide them by 100."
+    else:
+        remedy = "If the values are basis points, divide them by 10,000."
+    refuse_values(timeline, wide, bad, "is not a default probability in [0, 1)", remedy)
+
+
+def refuse_values(
+    timeline: Timeline, wide: pd.DataFrame, bad: Bool[np.ndarray, "periods firms"], problem: str, remedy: str
+) -> None:
+    """Raise for the earliest bad value, if there is one, naming its obligor and period."""
+    if not bad.any():
+        return
+    row, firm = np.unravel_index(np.argmax(bad), bad.shape)
+    who, when = str(wide.columns[firm]), timeline.name(wide.index[row])
+    others = f" (and {counted(int(bad.sum()) - 1, 'more value')})" if bad.sum() > 1 else ""
+    raise InputError(f"Obligor {who!r}, period {when}{others}: {wide.iat[row, firm]:g} {problem}. {remedy}")
+
+
+def _from_wide(
+    frame: pd.DataFrame, period: str, value: str | None, frequency: Frequency | None
+) -> tuple[Timeline, pd.DataFrame]:
+    if value is not None:
+        raise InputError(
+            f"value={value!r} belongs to a long table. Name its obligor column too, or leave value out for "
+            "a table with a column for each obligor."
+        )
+    labels = column(frame, period, "period column")
+    refuse_cells(
+        labels,
+        (labels.duplicated() & labels.notna()).to_numpy(),
+        "appears twice",
+        "If the table has a row for each obligor and period, name its obligor column.",
+    )
+    if frame.shape[1] == 1:
+        raise InputError(f"The table has no column besides {period!r}.")
+    return period_table(frame, period, frequency=frequency)
+
+
+def _from_long(
+    frame: pd.DataFrame, obligor: str, period: str, value: str | None, frequency: Frequency | None
+) -> tuple[Timeline, pd.DataFrame]:
+    names = column(frame, obligor, "obligor column")
+    refuse_cells(names, (names.isna() | names.isin([""])).to_numpy(), "names no obligor")
+    timeline, periods = parse_periods(column(frame, period, "period column"), frequency)
+    if value is None:
+        others = [name for name in frame.columns if name not in (obligor, period)]
+        if len(others) != 1:
+            choice = f": one of {listing(others)}" if others else ", which the table lacks"
+            raise InputError(f"Set value to the column that holds the series{choice}.")
+        value = others[0]
+    values = parse_numbers(column(frame, value, "value column"))
+
+    codes, obligors = pd.factorize(names, sort=True)
+    rows = Rows(pd.Index(np.asarray(obligors)), codes, timeline, periods)
+    refuse_repeats(rows.take(np.argsort(rows.key(), kind="stable")))
+    span = np.arange(periods.min(), periods.max() + 1)
+    table = np.full((len(span), len(obligors)), np.nan)
+    table[periods - span[0], codes] = values
+    return timeline, pd.DataFrame(table, index=span, columns=rows.obligors)
