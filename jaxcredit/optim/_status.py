@@ -74,6 +74,60 @@ class Status(StrEnum):
         "defaults and not clustering. The other estimates stand. Remove the layer, or add covariates.",
     )
 
+    INVALID_INPUT = (
+        "invalid_input",
+        False,
+        "An input is impossible: it is not a number, or is negative where it cannot be, such as a market "
+        "value, a debt or a volatility. Correct it.",
+    )
+    FLAT_PRICES = (
+        "flat_prices",
+        False,
+        "The share price does not move, so it says nothing about the assets. Check for a suspended listing "
+        "or a price that was carried forward.",
+    )
+    FEW_PRICES = (
+        "few_prices",
+        False,
+        "Too few days have both a price and a balance sheet. Use a longer window, or lower min_days.",
+    )
+    NOT_SOLVED = (
+        "not_solved",
+        False,
+        "The equations could not be solved to eight digits. Check that equity and debt are in the same unit "
+        "of money, and that rates and volatilities are fractions.",
+    )
+    FILTERED = (
+        "filtered",
+        False,
+        "The asset volatility is outside 0.1% to 500%, or the debt is above 95% of the assets. Switch the "
+        "filters off to keep such firms.",
+    )
+    AT_BOUND = (
+        "at_bound",
+        True,
+        "The best fit has a parameter at an end of its range, where it has no standard error. The estimates "
+        "stand.",
+    )
+    NO_MEAN_REVERSION = (
+        "no_mean_reversion",
+        True,
+        "The PDs do not revert gradually to a positive mean, so each is read as a constant intensity. A "
+        "longer history may show the reversion.",
+    )
+    NEGATIVE_INTENSITY = (
+        "negative_intensity",
+        True,
+        "Some PDs are lower than the fitted process allows at zero intensity, so each PD is read as a "
+        "constant intensity instead. The series is short, or varies more than a square-root process can.",
+    )
+    SHORT_HISTORY = (
+        "short_history",
+        True,
+        "Too few consecutive PDs are known to fit a process, so each is read as a constant intensity. Use a "
+        "longer history, or lower min_changes.",
+    )
+
     @property
     def code(self) -> int:
         """The integer that stands for this status inside kernels. Stored results use the name."""
