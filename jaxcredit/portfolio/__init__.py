@@ -1,5 +1,6 @@
 """From default probabilities to count and loss distributions. All are kernels: arrays in, arrays out."""
 
+from jaxcredit.portfolio._counts import CountDistribution, count_distribution
 from jaxcredit.portfolio._layers import ShockLayer
 
-__all__ = ["ShockLayer"]
+__all__ = ["CountDistribution", "ShockLayer", "count_distribution"]

@@ -1,7 +1,14 @@
-"""Shocks that strike many obligors at once."""
+"""Shocks that strike many obligors at once, and the checks on the inputs of the portfolio kernels."""
+
+from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, Float, Int
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxcredit._errors import InputError
+from jaxcredit._precision import is_traced
 
 
 class ShockLayer(eqx.Module):
@@ -16,6 +23,87 @@ class ShockLayer(eqx.Module):
         group: In a group layer, each obligor's position in `probability`. The batch axes may be left out.
     """
 
-    probability: Float[Array, "*batch"] | Float[Array, "*batch groups"]
-    impact: Float[Array, "*batch obligors"]
-    group: Int[Array, "*#batch obligors"] | None = None
+    probability: Float[ArrayLike, "*batch"] | Float[ArrayLike, "*batch groups"]
+    impact: Float[ArrayLike, "*batch obligors"]
+    group: Int[ArrayLike, "*#batch obligors"] | None = None
+
+
+def as_array(values: Any, dtype: type | None = float) -> Any:
+    """Known values stay on the host, where checking them compiles nothing."""
+    return jnp.asarray(values, dtype) if is_traced(values) else np.asarray(values, dtype)
+
+
+def within(what: str, values: Any, low: float = 0.0, high: float = 1.0) -> Any:
+    """The values as an array, refused if any is known to lie outside the bounds."""
+    values = as_array(values)
+    if is_traced(values) or not values.size:
+        return values
+    if not (values.min() >= low and values.max() <= high and np.isfinite(values.max())):
+        valid = (values >= low) & (values <= high) & np.isfinite(values)
+        position = [int(index) for index in np.unravel_index(np.argmin(valid), values.shape)]
+        bounds = (
+            f"lie between {low:g} and {high:g}" if np.isfinite(high) else f"be finite and {low:g} or more"
+        )
+        found = values[tuple(position)]
+        raise InputError(f"{what} must {bounds}, but {what}{position or ''} is {found:g}.")
+    return values
+
+
+def require_shape(what: str, values: Any, *shapes: tuple[int, ...]) -> None:
+    if values.shape not in shapes:
+        wanted = " or ".join(dict.fromkeys(map(str, shapes)))
+        raise InputError(f"{what} must have the shape {wanted}, not {values.shape}.")
+
+
+def checked(
+    pds: Any, common: ShockLayer | None, group: ShockLayer | None
+) -> tuple[Any, ShockLayer | None, ShockLayer | None]:
+    """The inputs of a kernel as arrays whose shapes agree."""
+    pds = within("pds", pds)
+    if pds.ndim == 0:
+        raise InputError("pds must have an axis of obligors, its last, but is a single number.")
+    return pds, _checked_layer("common", common, pds.shape), _checked_layer("group", group, pds.shape)
+
+
+def _checked_layer(kind: str, layer: ShockLayer | None, shape: tuple[int, ...]) -> ShockLayer | None:
+    if layer is None:
+        return None
+    if not isinstance(layer, ShockLayer):
+        raise InputError(f"{kind} must be a ShockLayer or None, not a {type(layer).__name__}.")
+    if (layer.group is None) != (kind == "common"):
+        raise InputError("A group layer needs each obligor's `group`, and a common layer takes none.")
+    probability = within(f"{kind}.probability", layer.probability)
+    impact = within(f"{kind}.impact", layer.impact)
+    require_shape(f"{kind}.impact", impact, shape)
+    if layer.group is None:
+        require_shape("common.probability", probability, shape[:-1])
+        return ShockLayer(probability, impact)
+    groups = max(probability.shape[-1], 1) if probability.ndim else 1
+    require_shape("group.probability", probability, (*shape[:-1], groups))
+    codes = as_array(layer.group, None)
+    require_shape("group.group", codes, shape, shape[-1:])
+    if not np.issubdtype(codes.dtype, np.integer):
+        raise InputError(f"group.group must hold whole numbers, not {codes.dtype}.")
+    if not is_traced(codes):
+        within("group.group", codes, 0, groups - 1)
+    return ShockLayer(probability, impact, codes)
+
+
+def either(first: Any, second: Any) -> Any:
+    """The probability of at least one of two independent events, without cancellation."""
+    return first + (1 - first) * second
+
+
+def by_state(pds: Array, layer: ShockLayer | None) -> Float[Array, "states *batch obligors"]:
+    """Default probabilities without the layer's shock and with it, on a new first axis."""
+    if layer is None:
+        return pds[None]
+    return jnp.stack([pds, either(pds, jnp.broadcast_to(jnp.asarray(layer.impact), pds.shape))])
+
+
+def mixed(states: Float[Array, "states *batch points"], common: ShockLayer | None) -> Array:
+    """Average over whether the common shock arrives."""
+    if common is None:
+        return states[0]
+    arrival = jnp.asarray(common.probability)[..., None]
+    return (1 - arrival) * states[0] + arrival * states[1]

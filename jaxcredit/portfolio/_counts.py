@@ -1,0 +1,210 @@
+"""The distribution of the number of defaults in a period."""
+
+import functools
+import math
+from typing import Any, Literal, get_args
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxcredit._errors import InputError, require_choice, require_count
+from jaxcredit._precision import is_traced, require_float64
+from jaxcredit.portfolio._convolve import block_size, convolve, in_blocks, in_blocks_by_group
+from jaxcredit.portfolio._layers import ShockLayer, as_array, by_state, checked, mixed
+
+Method = Literal["exact", "additive"]
+
+
+class CountDistribution(eqx.Module):
+    """The distribution of a number of defaults N.
+
+    Attributes:
+        pmf: P(N = k) for k from 0 to `max_count`. It is not renormalised.
+        truncated_mass: P(N > max_count).
+    """
+
+    pmf: Float[Array, "*batch counts"]
+    truncated_mass: Float[Array, "*batch"]
+
+    def tail(self, k: Int[ArrayLike, "..."]) -> Float[Array, "..."]:
+        """P(N ≥ k), with the truncated mass. `k` broadcasts against the batch.
+
+        A `k` beyond the counts kept is refused, or gives NaN under a JAX transformation.
+        """
+        require_float64()
+        k = as_array(k, None)
+        if not np.issubdtype(k.dtype, np.integer):
+            raise InputError(f"k must be a whole number of defaults, not of type {k.dtype}.")
+        tail = _tail(self, k)
+        if not is_traced(tail) and np.any((k > self.pmf.shape[-1]) & (np.asarray(self.truncated_mass) > 0)):
+            raise InputError(f"P(N ≥ {k.max()}) lies beyond {self._cut}.")
+        return tail
+
+    def quantile(self, level: Float[ArrayLike, "..."]) -> Int[Array, "..."]:
+        """The least k with P(N ≤ k) ≥ level. `level` broadcasts against the batch.
+
+        One beyond the counts kept is refused, or gives max_count + 1 under a JAX transformation.
+        """
+        require_float64()
+        quantile = _quantile(self, checked_level(level))
+        if not is_traced(quantile) and np.any(np.asarray(quantile) == self.pmf.shape[-1]):
+            raise InputError(f"The quantile at {np.max(level):g} lies beyond {self._cut}.")
+        return quantile
+
+    @property
+    def _cut(self) -> str:
+        return f"max_count = {self.pmf.shape[-1] - 1}. Raise max_count"
+
+    @property
+    def _tails(self) -> Float[Array, "*batch counts+1"]:
+        """P(N ≥ k) up to max_count + 1, summed from the small end."""
+        masses = jnp.concatenate([self.pmf, self.truncated_mass[..., None]], axis=-1)
+        return jax.lax.cumsum(masses, axis=masses.ndim - 1, reverse=True)
+
+
+def checked_level(level: Any) -> Any:
+    level = as_array(level)
+    if not is_traced(level) and not np.all((level > 0) & (level < 1)):
+        raise InputError(f"level must lie between 0 and 1, such as 0.99, not {level}.")
+    return level
+
+
+def aligned(table: Float[Array, "*batch points"], query: Array) -> tuple[Array, Array]:
+    """Broadcast a query against a table's batch. The query gains a last axis of length 1."""
+    shape = jnp.broadcast_shapes(table.shape[:-1], query.shape)
+    return jnp.broadcast_to(table, (*shape, table.shape[-1])), jnp.broadcast_to(query, shape)[..., None]
+
+
+def look_up(table: Float[Array, "*batch points"], index: Int[Array, "..."]) -> Float[Array, "..."]:
+    """The table's entries at these positions, which are clipped to it."""
+    return jnp.take_along_axis(*aligned(table, jnp.clip(index, 0, table.shape[-1] - 1)), axis=-1)[..., 0]
+
+
+def first_at_level(exceedance: Float[Array, "*batch points"], level: Array) -> Int[Array, "..."]:
+    """The first point that is exceeded with probability 1 − level or less."""
+    exceedance, level = aligned(exceedance, level)
+    # The margin keeps rounding from deciding an exact tie, such as a PD of 1% at a level of 99%.
+    return jnp.sum(exceedance > (1 - level) * (1 + 1e-11), axis=-1)
+
+
+@jax.jit
+def _tail(distribution: CountDistribution, k: Array) -> Array:
+    tail = look_up(distribution._tails, k)
+    k = jnp.broadcast_to(k, tail.shape)
+    unknown = (k > distribution.pmf.shape[-1]) & (tail > 0)
+    return jnp.where(unknown, jnp.nan, jnp.where(k <= 0, 1.0, tail))
+
+
+@jax.jit
+def _quantile(distribution: CountDistribution, level: Array) -> Array:
+    return first_at_level(distribution._tails[..., 1:], level)
+
+
+def count_distribution(
+    pds: Float[ArrayLike, "*batch obligors"],
+    common: ShockLayer | None = None,
+    group: ShockLayer | None = None,
+    *,
+    max_count: int | None = None,
+    method: Method = "exact",
+) -> CountDistribution:
+    """Kernel: the distribution of the number of defaults, accurate in relative terms down to 1e-300.
+
+    Args:
+        pds: each obligor's own probability of default, apart from shocks. Pad `pds` and impacts with zeros.
+        common: a shock that can strike every obligor.
+        group: a shock for each group.
+        max_count: the largest count to keep, by default the largest possible. Cost is linear in it.
+        method: "additive" is appendix 6.1 B of Duan (2010). It adds up the layers' counts, so that an
+            obligor can default more than once.
+    """
+    require_float64()
+    require_choice("method", method, get_args(Method))
+    pds, common, group = checked(pds, common, group)
+    if max_count is None:
+        max_count = _most_defaults(pds, common, group, method)
+    require_count("max_count", max_count, 0)
+    return _count_distribution(pds, common, group, int(max_count), method)
+
+
+def _most_defaults(pds: Any, common: ShockLayer | None, group: ShockLayer | None, method: Method) -> int:
+    return pds.shape[-1] * (1 if method == "exact" else 1 + (common is not None) + (group is not None))
+
+
+@functools.partial(jax.jit, static_argnames=("max_count", "method"))
+def _count_distribution(
+    pds: Array, common: ShockLayer | None, group: ShockLayer | None, max_count: int, method: Method
+) -> CountDistribution:
+    if method == "additive" and (common is not None or group is not None):
+        (pds, group), common = _side_by_side(pds, common, group), None
+    states = by_state(by_state(pds, common), group)
+    lanes, obligors = math.prod(states.shape[1:-1]), pds.shape[-1]
+    flat = states.reshape(len(states), lanes, obligors)
+    if group is None:
+        blocks, swaps = in_blocks(flat, block_size(obligors, 1)), None
+    else:
+        codes, arrival = (
+            jnp.broadcast_to(x, (*states.shape[1:-1], x.shape[-1])).reshape(lanes, x.shape[-1])
+            for x in (jnp.asarray(group.group), jnp.asarray(group.probability))
+        )
+        blocks, swaps = jax.vmap(in_blocks_by_group, (1, 0, 0), (1, 2))(flat, codes, arrival)
+        swaps = swaps.transpose(1, 0, 2)
+    masses = convolve(blocks.transpose(2, 0, 3, 1), swaps, max_count)
+    masses = mixed(masses.T.reshape(*states.shape[1:-1], max_count + 2), common)
+    return CountDistribution(masses[..., :-1], masses[..., -1])
+
+
+def _side_by_side(
+    pds: Array, common: ShockLayer | None, group: ShockLayer | None
+) -> tuple[Array, ShockLayer]:
+    """The additive method as an exact one: each layer gets its own copy of the obligors, in new groups."""
+    nobody, first = jnp.zeros_like(pds), jnp.zeros(pds.shape, int)
+    arrivals, impacts, codes = [jnp.zeros((*pds.shape[:-1], 1))], [nobody], [first]
+    for layer in (common, group):
+        if layer is not None:
+            offset = first + len(arrivals)
+            arrival = jnp.asarray(layer.probability)
+            arrivals.append(arrival[..., None] if layer.group is None else arrival)
+            codes.append(offset if layer.group is None else offset + jnp.broadcast_to(layer.group, pds.shape))
+            impacts.append(jnp.asarray(layer.impact))
+    own = jnp.concatenate([pds] + [nobody] * (len(impacts) - 1), axis=-1)
+    return own, ShockLayer(*(jnp.concatenate(parts, axis=-1) for parts in (arrivals, impacts, codes)))
+
+
+def enough_counts(
+    pds: Float[ArrayLike, "*batch obligors"],
+    common: ShockLayer | None = None,
+    group: ShockLayer | None = None,
+    *,
+    method: Method = "exact",
+    tolerance: float = 1e-12,
+) -> int:
+    """A `max_count` that leaves less than `tolerance` of the mass in every member of the batch.
+
+    It is Chernoff's bound, with Poisson counts given the shocks, rounded up so that shapes repeat. The
+    inputs must be concrete.
+    """
+    pds, common, group = checked(pds, common, group)
+    tilts = np.geomspace(1e-3, 30, 80)
+    growth = np.expm1(tilts)
+    log_moment = pds.sum(-1)[..., None] * growth
+    for layer in (common, group):
+        if layer is not None:
+            arrival, struck = (x[..., None] for x in _expected_victims(layer))
+            with np.errstate(divide="ignore"):
+                log_moment += np.logaddexp(np.log1p(-arrival), np.log(arrival) + struck * growth).sum(-2)
+    bound = ((log_moment - np.log(tolerance)) / tilts).min(-1).max(initial=0)
+    return min(8 * math.ceil(bound / 8), _most_defaults(pds, common, group, method))
+
+
+def _expected_victims(layer: ShockLayer) -> tuple[Float[np.ndarray, "*batch shocks"], np.ndarray]:
+    """Each shock's probability, and the number of defaults that it is expected to cause."""
+    arrival, impact = np.asarray(layer.probability), np.asarray(layer.impact)
+    if layer.group is None:
+        return arrival[..., None], impact.sum(-1, keepdims=True)
+    first = np.arange(0, arrival.size, arrival.shape[-1]).reshape(*arrival.shape[:-1], 1)
+    cells = (first + np.asarray(layer.group)).ravel()
+    return arrival, np.bincount(cells, impact.ravel(), arrival.size).reshape(arrival.shape)
