@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxcredit._errors import InputError, require_choice, require_count
 from jaxcredit._precision import is_traced, require_float64
 from jaxcredit.portfolio._convolve import block_size, convolve, in_blocks, in_blocks_by_group
-from jaxcredit.portfolio._layers import ShockLayer, as_array, by_state, checked, mixed
+from jaxcredit.portfolio._layers import ShockLayer, as_array, by_state, checked, mixed, whole_numbers
 
 Method = Literal["exact", "additive"]
 
@@ -35,12 +35,10 @@ class CountDistribution(eqx.Module):
         A `k` beyond the counts kept is refused, or gives NaN under a JAX transformation.
         """
         require_float64()
-        k = as_array(k, None)
-        if not np.issubdtype(k.dtype, np.integer):
-            raise InputError(f"k must be a whole number of defaults, not of type {k.dtype}.")
-        tail = _tail(self, k)
-        if not is_traced(tail) and np.any((k > self.pmf.shape[-1]) & (np.asarray(self.truncated_mass) > 0)):
-            raise InputError(f"P(N ≥ {k.max()}) lies beyond {self._cut}.")
+        counts = whole_numbers("k", k)
+        tail, kept = _tail(self, counts), self.pmf.shape[-1]
+        if not is_traced(tail) and np.any((counts > kept) & (np.asarray(self.truncated_mass) > 0)):
+            raise InputError(f"P(N ≥ {counts.max()}) lies beyond {self._cut}.")
         return tail
 
     def quantile(self, level: Float[ArrayLike, "..."]) -> Int[Array, "..."]:
@@ -190,7 +188,7 @@ def enough_counts(
     pds, common, group = checked(pds, common, group)
     tilts = np.geomspace(1e-3, 30, 80)
     growth = np.expm1(tilts)
-    log_moment = pds.sum(-1)[..., None] * growth
+    log_moment = np.sum(pds, -1)[..., None] * growth
     for layer in (common, group):
         if layer is not None:
             arrival, struck = (x[..., None] for x in _expected_victims(layer))

@@ -33,6 +33,13 @@ def as_array(values: Any, dtype: type | None = float) -> Any:
     return jnp.asarray(values, dtype) if is_traced(values) else np.asarray(values, dtype)
 
 
+def whole_numbers(what: str, values: Any) -> Any:
+    values = as_array(values, None)
+    if not np.issubdtype(values.dtype, np.integer):
+        raise InputError(f"{what} must be of an integer type, not {values.dtype}.")
+    return values
+
+
 def within(what: str, values: Any, low: float = 0.0, high: float = 1.0) -> Any:
     """The values as an array, refused if any is known to lie outside the bounds."""
     values = as_array(values)
@@ -80,10 +87,8 @@ def _checked_layer(kind: str, layer: ShockLayer | None, shape: tuple[int, ...]) 
         return ShockLayer(probability, impact)
     groups = max(probability.shape[-1], 1) if probability.ndim else 1
     require_shape("group.probability", probability, (*shape[:-1], groups))
-    codes = as_array(layer.group, None)
+    codes = whole_numbers("group.group", layer.group)
     require_shape("group.group", codes, shape, shape[-1:])
-    if not np.issubdtype(codes.dtype, np.integer):
-        raise InputError(f"group.group must hold whole numbers, not {codes.dtype}.")
     if not is_traced(codes):
         within("group.group", codes, 0, groups - 1)
     return ShockLayer(probability, impact, codes)
