@@ -103,13 +103,11 @@ def _from_long(
     names = column(frame, obligor, "obligor column")
     refuse_cells(names, (names.isna() | names.isin([""])).to_numpy(), "names no obligor")
     timeline, periods = parse_periods(column(frame, period, "period column"), frequency)
-    if value is None:
-        others = [name for name in frame.columns if name not in (obligor, period)]
-        if len(others) != 1:
-            choice = f": one of {listing(others)}" if others else ", which the table lacks"
-            raise InputError(f"Set value to the column that holds the series{choice}.")
-        value = others[0]
-    values = parse_numbers(column(frame, value, "value column"))
+    choices = [name for name in frame.columns if name not in (obligor, period)] if value is None else [value]
+    if len(choices) != 1:
+        choice = f": one of {listing(choices)}" if choices else ", which the table lacks"
+        raise InputError(f"Set value to the column that holds the series{choice}.")
+    values = parse_numbers(column(frame, choices[0], "value column"))
 
     codes, obligors = pd.factorize(names, sort=True)
     rows = Rows(pd.Index(np.asarray(obligors)), codes, timeline, periods)
