@@ -127,6 +127,28 @@ class Status(StrEnum):
         "Too few consecutive PDs are known to fit a process, so each is read as a constant intensity. Use a "
         "longer history, or lower min_changes.",
     )
+    COLLAPSED_REGIME = (
+        "collapsed_regime",
+        False,
+        "From every start, a regime shrank onto a few periods or onto a run of equal values, where its "
+        "variance is zero. Use fewer regimes, or blank out a stray value. If the series is a default rate "
+        "with many zeros, fit the default counts instead.",
+    )
+    ONE_REGIME = (
+        "one_regime",
+        False,
+        "The data show a single regime: more regimes fit them no better. Use a longer history.",
+    )
+    SHORT_SERIES = (
+        "short_series",
+        False,
+        "Too few periods are observed for the number of parameters. Use a longer history, or fewer regimes.",
+    )
+    NO_VARIATION = (
+        "no_variation",
+        False,
+        "The series is constant, or follows exactly from its previous value, so it has no shocks to model.",
+    )
 
     @property
     def code(self) -> int:
