@@ -2,7 +2,7 @@
 
 from importlib.metadata import version as _version
 
-from jaxcredit import data, diagnostics, optim, portfolio
+from jaxcredit import cir, data, diagnostics, optim, portfolio
 from jaxcredit._errors import EstimationError, EstimationWarning, InputError, JaxcreditError
 from jaxcredit.data import Panel, read_panel
 from jaxcredit.intensity import (
@@ -33,6 +33,7 @@ __all__ = [
     "Panel",
     "RollingFit",
     "Status",
+    "cir",
     "data",
     "diagnostics",
     "fit",

@@ -1,0 +1,228 @@
+"""Default intensities that are linear in independent square-root factors (Yu, 2005)."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxcredit._errors import InputError, require_count
+from jaxcredit._limits import require_within
+from jaxcredit._precision import is_traced, require_float64
+from jaxcredit.cir._adjustment import best_adjustment
+from jaxcredit.cir._checks import FINITE, NOT_NEGATIVE, POSITIVE, PROBABILITY, checked
+from jaxcredit.cir._default_times import DefaultTimes, default_times
+from jaxcredit.cir._process import CIR
+from jaxcredit.cir._terms import Factors, Terms, hazard, joint_hazard, pair_correlation
+from jaxcredit.optim._status import statuses
+
+
+class AffineIntensity(eqx.Module):
+    """λᵢ(t) = αᵢ + Σₖ βᵢₖ Fₖ(t) + Gᵢ(t) − aᵢ/(t + bᵢ), with defaults independent given the factors.
+
+    A row of `loadings` is an obligor, or a class of like obligors. The other arguments have a value for each
+    row (or common factor), or one for all. Results lead with the shape of `horizon`.
+
+    Attributes:
+        common: the factors F.
+        loadings: β, of any sign.
+        specific: the obligors' own factors G. By default there are none.
+        constant: α.
+        a, b: the adjustment, which takes liquidity and tax premia out of an intensity fitted to spreads.
+        common_start, specific_start: where the factors start. None stands for their long-run means.
+        centred: whether each F enters as its distance from its long-run mean.
+    """
+
+    common: CIR
+    loadings: Float[Array, "obligors factors"]
+    specific: CIR
+    constant: Float[Array, "..."]
+    a: Float[Array, "..."]
+    b: Float[Array, "..."]
+    common_start: Float[Array, "..."] | None
+    specific_start: Float[Array, "..."] | None
+    centred: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        common: CIR,
+        loadings: Any,
+        specific: CIR | None = None,
+        *,
+        constant: Any = 0.0,
+        a: Any = 0.0,
+        b: Any = 1.0,
+        common_start: Any = None,
+        specific_start: Any = None,
+        centred: bool = False,
+    ) -> None:
+        self.common, self.specific = common, CIR(0.0, 0.0, 0.0) if specific is None else specific
+        if not (isinstance(self.common, CIR) and isinstance(self.specific, CIR)):
+            raise InputError("common and specific must each be one CIR, with arrays for several factors.")
+        self.loadings = checked("loadings", loadings, FINITE)
+        if self.loadings.ndim != 2:
+            raise InputError(
+                "loadings needs a row for each obligor and a column for each common factor, such as "
+                f"[[1.0], [0.5]], not the shape {self.loadings.shape}."
+            )
+        self.constant = checked("constant", constant, FINITE)
+        self.a, self.b = checked("a", a, FINITE), checked("b", b, POSITIVE)
+        self.common_start = _start("common_start", common_start)
+        self.specific_start = _start("specific_start", specific_start)
+        self.centred = centred
+        self._spread_terms()
+
+    def survival(self, horizon: Any) -> Float[Array, "*horizons obligors"]:
+        return jnp.exp(-hazard(self._terms(), checked("horizon", horizon, NOT_NEGATIVE)))
+
+    def default_probability(self, horizon: Any) -> Float[Array, "*horizons obligors"]:
+        """It is negative where the intensity is mostly so: see `lowest_intensity`."""
+        return -jnp.expm1(-hazard(self._terms(), checked("horizon", horizon, NOT_NEGATIVE)))
+
+    def joint_survival(self, horizon: Any, members: Any = None) -> Float[Array, "..."]:
+        """The probability that none of a set of obligors defaults.
+
+        Args:
+            members: how many obligors of each row the set holds; by default one. Leading axes are more sets.
+        """
+        obligors = len(self.loadings)
+        members = checked("members", np.ones(obligors) if members is None else members, NOT_NEGATIVE)
+        if members.shape[-1:] != (obligors,):
+            raise InputError(
+                f"members needs a count for each of {obligors} rows, not the shape {members.shape}."
+            )
+        return jnp.exp(-joint_hazard(self._terms(), checked("horizon", horizon, NOT_NEGATIVE), members))
+
+    def default_correlation(
+        self, horizon: Any, *, within_class: bool = False
+    ) -> Float[Array, "*horizons obligors obligors"]:
+        """Correlations of the indicators of default by `horizon`.
+
+        An entry is NaN where a default probability is not positive, or the joint transform has exploded.
+
+        Args:
+            within_class: put on the diagonal the correlation of two different obligors of that row, not 1.
+        """
+        pairs = pair_correlation(self._terms(), checked("horizon", horizon, POSITIVE))
+        if within_class:
+            return pairs
+        diagonal = jnp.broadcast_to(jnp.eye(len(self.loadings), dtype=bool), pairs.shape)
+        return jnp.where(diagonal & ~jnp.isnan(pairs), 1.0, pairs)
+
+    @property
+    def lowest_intensity(self) -> Float[Array, " obligors"]:
+        """The bound on each intensity over all times and factor values: −∞ with a negative loading.
+
+        Where it is negative the closed forms are no longer exact probabilities.
+        """
+        terms = self._terms()
+        lowest = terms.constant - jnp.maximum(terms.a, 0.0) / terms.b
+        return lowest + jnp.where((terms.loadings < 0).any(1), -jnp.inf, 0.0)
+
+    def with_default_probability(self, pd: Any, horizon: Any) -> "AffineIntensity":
+        """The model whose constants α give each obligor the default probability `pd` by its `horizon`."""
+        terms, obligors = self._terms(), len(self.loadings)
+        pd = _spread("pd", checked("pd", pd, PROBABILITY), obligors)
+        horizon = checked("horizon", horizon, POSITIVE)
+        now = hazard(terms, horizon if horizon.ndim == 0 else _spread("horizon", horizon, obligors))
+        now = now if horizon.ndim == 0 else jnp.diagonal(now)
+        if not is_traced(now) and np.isinf(now).any():
+            raise InputError("A negative loading makes the transform explode before that horizon.")
+        return eqx.tree_at(
+            lambda model: model.constant, self, self.constant - (jnp.log1p(-pd) + now) / horizon
+        )
+
+    def fit_adjustment(self, cumulative: Any, horizons: Any = None) -> "AdjustmentFit":
+        """Choose each a and b by least squares on the conditional default rates between `horizons`.
+
+        Args:
+            cumulative: default probabilities, with a row for each horizon and a column for each obligor.
+            horizons: rising years; by default 1, 2, 3 and so on.
+        """
+        terms, obligors = self._terms(), len(self.loadings)
+        cumulative = checked("cumulative", cumulative, PROBABILITY)
+        if cumulative.ndim != 2 or cumulative.shape[1] != obligors or len(cumulative) < 2:
+            raise InputError(
+                f"cumulative needs a row for each of two or more horizons and {obligors} columns, not the "
+                f"shape {cumulative.shape}."
+            )
+        checked("Each rise of the cumulative curve", cumulative[1:] - cumulative[:-1], NOT_NEGATIVE)
+        horizons = checked(
+            "horizons", np.arange(len(cumulative)) + 1 if horizons is None else horizons, POSITIVE
+        )
+        if horizons.shape != (len(cumulative),):
+            raise InputError(
+                f"The curve has {len(cumulative)} rows, but horizons has the shape {horizons.shape}."
+            )
+        steps = checked("Each step between horizons", horizons[1:] - horizons[:-1], POSITIVE)
+        hazards = hazard(terms._replace(a=np.zeros(obligors)), horizons + 0 * steps.sum())
+        a, b, codes = best_adjustment(horizons, hazards, cumulative)
+        return AdjustmentFit(eqx.tree_at(lambda model: (model.a, model.b), self, (a, b)), codes)
+
+    def simulate(self, key: PRNGKeyArray, horizon: Any, paths: int, steps: int = 120) -> DefaultTimes:
+        """Default times up to `horizon`. The factors are exact on a grid of `steps`, and linear in between."""
+        require_count("paths", paths)
+        require_count("steps", steps)
+        require_within("simulations", paths * len(self.loadings), "Each path simulates every obligor.")
+        horizon = checked("horizon", horizon, POSITIVE)
+        if horizon.ndim:
+            raise InputError(
+                "Simulate to one horizon, the longest. The default times serve all shorter ones."
+            )
+        return default_times(self._terms(), key, horizon, paths, steps)
+
+    def _terms(self) -> Terms:
+        require_float64()
+        return self._spread_terms()
+
+    def _spread_terms(self) -> Terms:
+        """Checked at each use, since optimisers and `jit` rebuild a module without calling `__init__`."""
+        loadings = checked("loadings", self.loadings, FINITE)
+        obligors, factors = loadings.shape
+        common = _factors("common", self.common, self.common_start, factors)
+        constant = _spread("constant", checked("constant", self.constant, FINITE), obligors)
+        return Terms(
+            common,
+            loadings,
+            _factors("specific", self.specific, self.specific_start, obligors),
+            constant - loadings @ common.theta if self.centred else constant,
+            _spread("a", checked("a", self.a, FINITE), obligors),
+            _spread("b", checked("b", self.b, POSITIVE), obligors),
+        )
+
+
+class AdjustmentFit(eqx.Module):
+    """The outcome of `AffineIntensity.fit_adjustment`.
+
+    Attributes:
+        model: holds the fitted `a` and `b`. Where the fit failed, a is NaN.
+    """
+
+    model: AffineIntensity
+    _codes: Int[Array, " obligors"]
+
+    @property
+    def converged(self) -> Bool[Array, " obligors"]:
+        return ~jnp.isnan(self.model.a)
+
+    @property
+    def status(self) -> np.ndarray:
+        """Each obligor's `Status`, outside `jit`. `at_bound` means b = 0.01, or 1e6: a constant adjustment."""
+        return statuses(self._codes)
+
+
+def _start(name: str, start: Any) -> Array | None:
+    return None if start is None else checked(name, start, NOT_NEGATIVE)
+
+
+def _spread(name: str, value: Array, size: int) -> Array:
+    if value.shape not in ((), (1,), (size,)):
+        raise InputError(f"{name} needs one value or {size}, to match loadings, not the shape {value.shape}.")
+    return value * np.ones(size)
+
+
+def _factors(name: str, process: CIR, start: Any, size: int) -> Factors:
+    kappa, theta, sigma = (_spread(name, value, size) for value in process._params())
+    start = _start(f"{name}_start", start)
+    return Factors(kappa, theta, sigma, theta if start is None else _spread(f"{name}_start", start, size))
