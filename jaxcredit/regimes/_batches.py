@@ -1,0 +1,159 @@
+"""The results of many regime fits: one for each series of a frame, or for each window of a series."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from jaxcredit._errors import InputError, counted, suggest
+from jaxcredit.data._periods import parse_period
+from jaxcredit.optim._covariance import standard_errors
+from jaxcredit.optim._status import Status
+from jaxcredit.regimes._estimates import Estimates, parameter_names
+from jaxcredit.regimes._fit import RegimeFit
+from jaxcredit.regimes._sample import Sample
+
+
+def batch_message(status: pd.Series, members: str) -> str:
+    """Which members did not fully converge, with the cause and the remedy."""
+    sentences = [
+        f"{len(marked):,} of {len(status):,} {members} (first: {marked.index[0]}): {Status(name).message}"
+        for name, marked in status.groupby(status.astype(str), sort=False)
+        if name != Status.CONVERGED
+    ]
+    return " ".join(sentences) or f"All {members} converged."
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Batch:
+    """Tables with a row for each fit. A fit that failed is NaN."""
+
+    _estimates: Estimates
+    _sample: Sample
+
+    _members = "fits"
+
+    @property
+    def _labels(self) -> pd.Index:
+        raise NotImplementedError
+
+    @property
+    def regimes(self) -> list[str]:
+        return self._estimates.regimes
+
+    @property
+    def params(self) -> pd.DataFrame:
+        return pd.DataFrame(self._estimates.params, self._labels, parameter_names(self._sample, self.regimes))
+
+    @property
+    def std_errors(self) -> pd.DataFrame:
+        return pd.DataFrame(standard_errors(self._estimates.covariance), self._labels, self.params.columns)
+
+    @property
+    def log_likelihood(self) -> pd.Series:
+        return pd.Series(self._estimates.log_likelihood, self._labels, name="log_likelihood")
+
+    @property
+    def status(self) -> pd.Series:
+        return pd.Series(list(map(Status, self._estimates.status)), self._labels, name="status", dtype=object)
+
+    @property
+    def converged(self) -> pd.Series:
+        return pd.Series([status.usable for status in self.status], self._labels, name="converged")
+
+    @property
+    def message(self) -> str:
+        return batch_message(self.status, self._members)
+
+    def summary(self) -> str:
+        spread = self.params.quantile([0.05, 0.5, 0.95]).set_axis(["5%", "median", "95%"]).T
+        title = f"Switching AR(1), {len(self.regimes)} regimes, {counted(len(self._labels), 'fit')}"
+        return "\n\n".join([title, spread.to_string(float_format="{:.4g}".format), self.message])
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RegimeFits(_Batch):
+    """A fit for each column of a frame. `fits[name]` gives one in full."""
+
+    _members = "series"
+
+    @property
+    def _labels(self) -> pd.Index:
+        return self._sample.values.columns
+
+    @property
+    def filtered(self) -> pd.DataFrame:
+        """Columns by regime and then by series, so that `filtered["high"]` is shaped like the data."""
+        return self._by_regime(self._estimates.filtered)
+
+    @property
+    def smoothed(self) -> pd.DataFrame:
+        """Laid out as `filtered`."""
+        return self._by_regime(self._estimates.smoothed)
+
+    def _by_regime(self, probabilities: np.ndarray) -> pd.DataFrame:
+        index = self._sample.index
+        tables = {
+            regime: pd.DataFrame(probabilities[:, : len(index), place].T, index, self._labels)
+            for place, regime in enumerate(self.regimes)
+        }
+        return pd.concat(tables, axis=1, names=["regime"])
+
+    def __getitem__(self, name: Any) -> RegimeFit:
+        if name not in self._labels:
+            raise InputError(f"There is no series {name!r}. {suggest(name, self._labels)}")
+        place = self._labels.get_loc(name)
+        sample = self._sample.part(columns=slice(place, place + 1))
+        return RegimeFit(self._estimates.one(place, len(sample.index)), sample)
+
+    def __iter__(self) -> Any:
+        return iter(self._labels)
+
+    def __len__(self) -> int:
+        return len(self._labels)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RollingRegimes(_Batch):
+    """A fit at each past date. Rows are labelled by the period that they forecast, and know nothing of it."""
+
+    _starts: Int[np.ndarray, " windows"]
+    _stops: Int[np.ndarray, " windows"]
+
+    _members = "windows"
+
+    @property
+    def _labels(self) -> pd.Index:
+        return self._sample.timeline.labels(self._sample.first + self._stops)
+
+    @property
+    def filtered(self) -> pd.DataFrame:
+        """The regime probabilities of each window's last period: the one before the row's label."""
+        last = self._estimates.filtered[np.arange(len(self._stops)), self._stops - self._starts - 1]
+        return pd.DataFrame(last, self._labels, self.regimes)
+
+    @property
+    def forecasts(self) -> pd.DataFrame:
+        """Each row's own period, out of sample: the regime probabilities, `level` and `level_std`."""
+        columns = [*self.regimes, "level", "level_std"]
+        table = np.full((len(self._stops), len(columns)), np.nan)
+        for window in np.flatnonzero(self.converged):
+            table[window] = self._fit(window).forecast().iloc[0]
+        return pd.DataFrame(table, self._labels, columns)
+
+    def at(self, period: object) -> RegimeFit:
+        """The fit that forecasts a period: the latest one made before it began."""
+        row = parse_period(period, self._sample.timeline) - self._sample.first
+        window = np.searchsorted(self._stops, row, side="right") - 1
+        if window < 0:
+            raise InputError(f"No window ends before {period}. The first forecast is for {self._labels[0]}.")
+        return self._fit(window)
+
+    def _fit(self, window: Any) -> RegimeFit:
+        sample = self._sample.part(slice(int(self._starts[window]), int(self._stops[window])))
+        return RegimeFit(self._estimates.one(window, len(sample.index)), sample)

@@ -1,0 +1,117 @@
+"""Each rating class's AR(1) in each regime, with the regimes taken as known: eqs. 9 to 11 of the paper."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxcredit._errors import EstimationWarning, InputError
+from jaxcredit.data._timeline import Timeline
+from jaxcredit.optim._status import Status
+from jaxcredit.regimes._batches import batch_message
+from jaxcredit.regimes._fit import RegimeFit
+from jaxcredit.regimes._sample import periods_on, series_sample
+
+# One more than the three parameters.
+_LEAST_PERIODS = 4
+_NAMES = ["beta", "theta", "v"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ClassFit:
+    """Tables with a row for each class and regime. A pair that could not be estimated is NaN.
+
+    Attributes:
+        params, std_errors: with the columns beta, theta and v.
+        n_periods: how many observations each pair has.
+    """
+
+    params: pd.DataFrame
+    std_errors: pd.DataFrame
+    log_likelihood: pd.Series
+    n_periods: pd.Series
+    _status: pd.Series
+
+    @property
+    def status(self) -> pd.Series:
+        return pd.Series(list(map(Status, self._status)), self._status.index, name="status", dtype=object)
+
+    @property
+    def converged(self) -> pd.Series:
+        return (self._status == Status.CONVERGED.value).rename("converged")
+
+    @property
+    def message(self) -> str:
+        return batch_message(self.status, "pairs of class and regime")
+
+    def summary(self) -> str:
+        table = self.params.map("{:.4g}".format) + self.std_errors.map(" ({:.2g})".format)
+        title = "AR(1) by class and regime, with standard errors that take the regimes as known"
+        return "\n\n".join([title, table.assign(periods=self.n_periods).to_string(), self.message])
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+def regime_of(regimes: Any, timeline: Timeline, periods: Int[np.ndarray, " periods"]) -> pd.Categorical:
+    """The regime of each period, from a fit or from labels indexed by period. It is missing where unknown."""
+    labels = regimes.classified if isinstance(regimes, RegimeFit) else regimes
+    if not isinstance(labels, pd.Series):
+        raise InputError("regimes must be a regime fit, or a Series with the regime of each period.")
+    known = labels.astype("category").set_axis(periods_on(timeline, labels.index, "regimes")).reindex(periods)
+    if known.isna().all():
+        raise InputError("The regimes and the series have no period in common.")
+    return pd.Categorical(known)
+
+
+def fit_classes(series: Any, regimes: RegimeFit | pd.Series) -> ClassFit:
+    """Estimate β, θ and v for each class in each regime.
+
+    Args:
+        series: a column for each class, such as its mean intensity.
+        regimes: a fit, whose `classified` regimes are used, or each period's regime.
+    """
+    sample = series_sample(series)
+    labels, values = regime_of(regimes, sample.timeline, sample.periods)[1:], sample.values.to_numpy()
+    rows = [
+        _autoregression(values[:-1, place][labels == regime], values[1:, place][labels == regime])
+        for place in range(values.shape[1])
+        for regime in labels.categories
+    ]
+    index = pd.MultiIndex.from_product([sample.values.columns, labels.categories], names=["class", "regime"])
+    params, errors, log_likelihood, count, status = zip(*rows, strict=True)
+    result = ClassFit(
+        pd.DataFrame(list(params), index, _NAMES),
+        pd.DataFrame(list(errors), index, _NAMES),
+        pd.Series(log_likelihood, index, name="log_likelihood"),
+        pd.Series(count, index, name="n_periods"),
+        pd.Series([cause.value for cause in status], index),
+    )
+    if not result.converged.all():
+        warnings.warn(result.message, EstimationWarning, stacklevel=2)
+    return result
+
+
+def _autoregression(
+    previous: Float[np.ndarray, " periods"], values: Float[np.ndarray, " periods"]
+) -> tuple[list[Any], list[Any], float, int, Status]:
+    """Maximum likelihood is least squares here. θ's standard error is by the delta method."""
+    seen = ~np.isnan(previous + values)
+    previous, values, count, unknown = previous[seen], values[seen], int(seen.sum()), [np.nan] * 3
+    if count < _LEAST_PERIODS:
+        return unknown, unknown, np.nan, count, Status.SHORT_SERIES
+    centre, spread, noise = previous.mean(), previous.std(), 1e-13 * np.abs(values).mean()
+    beta = np.mean((previous - centre) * (values - values.mean())) / spread**2 if spread > noise else np.nan
+    v = np.std(values - beta * previous)
+    if not v > noise:
+        return unknown, unknown, np.nan, count, Status.NO_VARIATION
+    theta, error = centre + (values.mean() - centre) / (1 - beta), v / np.sqrt(count)
+    errors = [
+        error / spread,
+        error * np.hypot(1, (theta - centre) / spread) / abs(1 - beta),
+        error / np.sqrt(2),
+    ]
+    return [beta, theta, v], errors, -count * (np.log(np.sqrt(2 * np.pi) * v) + 0.5), count, Status.CONVERGED

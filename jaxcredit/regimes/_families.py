@@ -1,0 +1,95 @@
+"""What a regime explains: the shocks of an AR(1) series, or default counts.
+
+In both families a log density is, up to a constant, the data's statistics times the regime's coefficients.
+So the search needs only the statistics, and their sums over the periods that each regime holds.
+"""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+OwnParams = Float[Array, "regimes own members"]
+ByStatistic = Float[Array, "regimes statistics members"]
+
+# Keeps an empty regime, or a class without defaults, finite until Newton's method takes over.
+_TRACE = 1e-6
+# A regime whose shocks are this small, beside those of a single regime, has no way back.
+_LEAST_VOLATILITY = 2e-4
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """A shock given the previous level, both standardised.
+
+    A regime's own parameters are an intercept, a slope on that level, and the log of its volatility.
+    """
+
+    n_own: int = 3
+
+    @staticmethod
+    def statistics(
+        shock: Float[np.ndarray, "periods series"], level: Float[np.ndarray, "periods series"]
+    ) -> Float[np.ndarray, "periods statistics series"]:
+        """Zero where the shock is missing."""
+        terms = [np.ones_like(shock), level, shock, level * level, level * shock, shock * shock]
+        return np.where(np.isnan(shock)[:, None], 0.0, np.stack(terms, axis=1))
+
+    def coefficients(self, own: OwnParams) -> ByStatistic:
+        intercept, slope, log_volatility = jnp.unstack(own, axis=1)
+        precision = jnp.exp(-2 * log_volatility)
+        constant = -0.5 * precision * intercept**2 - log_volatility
+        others = -intercept * slope, intercept, -0.5 * slope**2, slope, -0.5
+        return jnp.stack([constant, *(precision * factor for factor in others)], axis=1)
+
+    def best_params(self, sums: ByStatistic) -> OwnParams:
+        """Weighted least squares in each regime."""
+        _, x, y, xx, xy, yy = jnp.unstack(sums / (sums[:, :1] + _TRACE), axis=1)
+        slope = (xy - x * y) / (xx - x * x + _TRACE)
+        variance = jnp.maximum(yy - y * y - slope * (xy - x * y), (_LEAST_VOLATILITY / 2) ** 2)
+        return jnp.stack([y - slope * x, slope, 0.5 * jnp.log(variance)], axis=1)
+
+    def lost(self, own: OwnParams) -> Bool[Array, " members"]:
+        """Whether a member is on its way to a variance of zero, where the likelihood is infinite."""
+        return (own[:, 2] < np.log(_LEAST_VOLATILITY)).any(0)
+
+    def collapsed(self, own: OwnParams, sums: ByStatistic) -> Bool[Array, " members"]:
+        """Whether a regime owes its fit to a few points that happen to lie near a line.
+
+        The fewer its periods, the likelier that is, so the more volatility a regime must show.
+        """
+        periods = sums[:, 0] + _TRACE
+        least = jnp.minimum(0.25, (4 / periods) ** 2)
+        return self.lost(own) | ((periods < 3.5) | (own[:, 2] < jnp.log(least))).any(0)
+
+
+@dataclass(frozen=True)
+class Binomial:
+    """Defaults among each class's obligors. A regime's own parameters are the logits of the classes' PDs."""
+
+    n_own: int
+
+    @staticmethod
+    def statistics(
+        defaults: Float[np.ndarray, "periods classes"], obligors: Float[np.ndarray, "periods classes"]
+    ) -> Float[np.ndarray, "periods statistics"]:
+        return np.concatenate([defaults, obligors - defaults], axis=1)
+
+    def coefficients(self, own: OwnParams) -> ByStatistic:
+        return jax.nn.log_sigmoid(jnp.concatenate([own, -own], axis=1))
+
+    def best_params(self, sums: ByStatistic) -> OwnParams:
+        defaulted, survived = jnp.split(sums + _TRACE, 2, axis=1)
+        return jnp.log(defaulted / survived)
+
+    def lost(self, own: OwnParams) -> Bool[Array, " members"]:
+        """Never: a binomial likelihood is bounded."""
+        return jnp.zeros(own.shape[-1], bool)
+
+    def collapsed(self, own: OwnParams, sums: ByStatistic) -> Bool[Array, " members"]:
+        return self.lost(own)
+
+
+Family = Gaussian | Binomial

@@ -1,0 +1,182 @@
+"""The calls that estimate regimes."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import optax
+import pandas as pd
+
+from jaxcredit._errors import EstimationError, EstimationWarning, InputError, listing, require_count
+from jaxcredit._precision import in_float64
+from jaxcredit.data._timeline import Frequency
+from jaxcredit.regimes._batches import RegimeFits, RollingRegimes
+from jaxcredit.regimes._estimates import Estimates, estimates_of
+from jaxcredit.regimes._fit import RegimeFit
+from jaxcredit.regimes._model import SwitchingAR, require_estimates
+from jaxcredit.regimes._problems import counts_problem, least_observations, series_problem
+from jaxcredit.regimes._sample import Sample, counts_sample, series_sample
+from jaxcredit.regimes._search import Options, search
+
+# The chain of six regimes already has 30 parameters, and compiling grows faster than that.
+MOST_REGIMES = 6
+_MOST_STARTS = 10_000
+
+
+@in_float64
+def fit(
+    series: Any,
+    regimes: int = 2,
+    *,
+    covariates: Any = None,
+    start: SwitchingAR | None = None,
+    starts: int | None = None,
+    seed: int = 0,
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int | None = None,
+    throw: bool = True,
+) -> Any:
+    """Estimate a switching AR(1) by maximum likelihood, in whatever units the series has.
+
+    A Series or a flat array gives a `RegimeFit`. A frame gives `RegimeFits`, with all its columns fitted in
+    one batch: a column that fails is marked and gives NaN, with one warning for them all.
+
+    Args:
+        covariates: what the transitions depend on. Row t drives the move from period t to period t + 1.
+        start: a model to start from, in place of the search.
+        starts: how many starts the search makes for each series; by default 16 for each regime after the first.
+        seed: for the starts after the first ten, which are fixed.
+        optimizer: any optax optimiser, in place of damped Newton. It sees standardised parameters.
+        max_steps: by default 200 for Newton's method and 10,000 for another optimiser.
+        throw: whether a single fit that fails raises `EstimationError`, or returns with its status.
+    """
+    options, sample = _options(regimes, starts, seed, optimizer, max_steps), series_sample(series, covariates)
+    values, rows = sample.values.to_numpy(), _covariate_rows(sample)
+    problem = series_problem(values, np.repeat(rows, values.shape[1], axis=2), regimes)
+    if start is not None:
+        require_estimates(start)
+        if start.b.shape != (regimes, regimes - 1, rows.shape[1]):
+            raise InputError("start must have as many regimes and covariates as the fit.")
+    first = None if start is None else problem.standardised(start)
+    estimates = estimates_of(problem, search(problem, options, first))
+    if np.ndim(series) == 1:
+        return _single(estimates, sample, throw)
+    return _warned(RegimeFits(estimates, sample))
+
+
+@in_float64
+def fit_rolling(
+    series: Any,
+    window: int,
+    regimes: int = 2,
+    *,
+    step: int = 1,
+    expanding: bool = False,
+    covariates: Any = None,
+    starts: int | None = None,
+    seed: int = 0,
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int | None = None,
+) -> RollingRegimes:
+    """Estimate a switching AR(1) as it would have been estimated at each past date, all in one batch.
+
+    Each window has its own scaling, starts and order of regimes. Other arguments are as for `fit`.
+
+    Args:
+        window: how many periods before each forecast period to use.
+        step: how many periods pass between estimates. The period after the data always gets one.
+        expanding: use all earlier periods, with `window` as the least.
+    """
+    options, sample = _options(regimes, starts, seed, optimizer, max_steps), series_sample(series, covariates)
+    if sample.values.shape[1] != 1:
+        raise InputError("A rolling fit takes one series. Choose a column.")
+    values, rows = sample.values.to_numpy()[:, 0], _covariate_rows(sample)[:, :, 0]
+    require_count("window", window, least=least_observations(regimes, rows.shape[1]) + 1)
+    require_count("step", step)
+    if window > len(values):
+        raise InputError(
+            f"The window of {window} periods is longer than the series, which has {len(values)}."
+        )
+    stops = np.append(np.arange(window, len(values), step), len(values))
+    firsts = np.zeros_like(stops) if expanding else stops - window
+    places = firsts + np.arange((stops - firsts).max())[:, None]
+    windows = np.where(places < stops, values[places], np.nan)
+    window_rows = np.where((places < stops)[:, None], np.swapaxes(rows[places], 1, 2), np.nan)
+    problem = series_problem(windows, window_rows, regimes)
+    return _warned(RollingRegimes(estimates_of(problem, search(problem, options)), sample, firsts, stops))
+
+
+@in_float64
+def fit_counts(
+    counts: pd.DataFrame,
+    regimes: int = 2,
+    *,
+    period: str = "period",
+    group: str | None = None,
+    obligors: str = "obligors",
+    defaults: str = "defaults",
+    frequency: Frequency | None = None,
+    covariates: Any = None,
+    starts: int | None = None,
+    seed: int = 0,
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int | None = None,
+    throw: bool = True,
+) -> RegimeFit:
+    """Estimate regimes from default counts: binomial, with a PD for each class in each shared regime.
+
+    Args:
+        counts: a row for each period and class, with its obligors at the start and its defaults.
+        group: the column of classes, such as ratings. Without it there is one row for each period.
+    """
+    options = _options(regimes, starts, seed, optimizer, max_steps)
+    sample = counts_sample(counts, period, group, obligors, defaults, frequency, covariates)
+    assert sample.obligors is not None
+    tables = sample.values.to_numpy(), sample.obligors.to_numpy()
+    problem = counts_problem(*tables, _covariate_rows(sample), regimes)
+    return _single(estimates_of(problem, search(problem, options)), sample, throw)
+
+
+def _options(
+    regimes: int,
+    starts: int | None,
+    seed: int,
+    optimizer: optax.GradientTransformation | None,
+    steps: int | None,
+) -> Options:
+    require_count("regimes", regimes, least=2)
+    starts = 16 * (regimes - 1) if starts is None else starts
+    steps = (200 if optimizer is None else 10_000) if steps is None else steps
+    require_count("starts", starts)
+    require_count("seed", seed, least=0)
+    require_count("max_steps", steps)
+    for what, count, most in ("regimes", regimes, MOST_REGIMES), ("starts", starts, _MOST_STARTS):
+        if count > most:
+            raise InputError(f"{what} can be at most {most:,}, not {count:,}.")
+    return Options(starts, seed, optimizer, steps)
+
+
+def _covariate_rows(sample: Sample) -> np.ndarray:
+    """The covariates with an axis for the series, once each is seen to vary on its own."""
+    rows = sample.covariates.to_numpy(float)
+    moved = rows - rows[:1]
+    moved = moved / np.maximum(np.abs(moved).max(0), np.finfo(float).tiny)
+    for place, name in enumerate(sample.covariates.columns):
+        if np.linalg.matrix_rank(moved[:, : place + 1], rtol=1e-9) <= place:
+            raise InputError(
+                f"The covariate {listing([name])} is constant, or collinear with those before it. Remove it."
+            )
+    return rows[:, :, None]
+
+
+def _single(estimates: Estimates, sample: Sample, throw: bool) -> RegimeFit:
+    result = RegimeFit(estimates.one(0, len(sample.index)), sample)
+    if throw and not result.converged:
+        raise EstimationError(result.message)
+    return result
+
+
+def _warned(result: Any) -> Any:
+    if not result.converged.all():
+        warnings.warn(result.message, EstimationWarning, stacklevel=4)
+    return result

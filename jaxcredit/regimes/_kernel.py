@@ -1,0 +1,74 @@
+"""The two compiled stages of the search: EM steps, and the optimiser."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxcredit.optim._solve import Quadratic, Solution, hold_fixed, solve
+from jaxcredit.regimes._chain import log_odds_of
+from jaxcredit.regimes._families import ByStatistic
+from jaxcredit.regimes._likelihood import ByMove, Data, Params, Weights, infer, quadratic, terms_of
+
+_TOLERANCE = 1e-10
+# Added to the count of each move, so that EM never closes one for good.
+_PRIOR_MOVES = 0.01
+
+
+class Posterior(NamedTuple):
+    params: Params
+    log_likelihood: Float[Array, " members"]
+    collapsed: Bool[Array, " members"]
+    filtered: Weights
+    smoothed: Weights
+
+
+def _best_params(data: Data, sums: ByStatistic, moves: ByMove, prior: float) -> Params:
+    """The M step. The covariates' slopes have no closed form, and stay at zero."""
+    intercepts = log_odds_of((moves * data.inside[:, None, None]).sum(0) + prior)[:, :, None]
+    chain = jnp.pad(intercepts, [(0, 0), (0, 0), (0, data.covariates.shape[1]), (0, 0)])
+    parts = data.family.best_params(sums), chain
+    return jnp.concatenate([part.reshape(-1, sums.shape[-1]) for part in parts])
+
+
+@jax.jit
+def params_from_paths(paths: Int[Array, "periods members"], data: Data) -> Params:
+    """Starts from guessed paths of the regimes. They are blurred, so that no regime starts on a few points."""
+    weights = jax.nn.one_hot(paths, data.regimes, axis=1, dtype=float)
+    moves = weights[:, :, None] * jnp.roll(weights, -1, axis=0)[:, None]
+    return _best_params(data, data.sums(weights + 0.005), moves, prior=0.5)
+
+
+@jax.jit
+def improve(params: Params, data: Data, steps: Int[Array, ""] | int) -> Posterior:
+    """Take EM steps, perhaps none, and give the regime probabilities where they end."""
+
+    def step(_: Array, carry: tuple[Params, Posterior]) -> tuple[Params, Posterior]:
+        at = carry[0]
+        seen = infer(terms_of(at, data), data)
+        sums = data.sums(seen.smoothed)
+        collapsed = data.family.collapsed(data.own(at), sums)
+        here = Posterior(at, seen.log_likelihood, collapsed, seen.filtered, seen.smoothed)
+        return _best_params(data, sums, seen.moves, _PRIOR_MOVES), here
+
+    members = params.shape[1]
+    blank = jnp.zeros((len(data.inside), data.regimes, members))
+    first = Posterior(params, jnp.zeros(members), jnp.zeros(members, bool), blank, blank)
+    return jax.lax.fori_loop(0, steps + 1, step, (params, first))[1]
+
+
+@eqx.filter_jit
+def maximise(
+    params: Params, data: Data, max_steps: Int[Array, ""], optimizer: optax.GradientTransformation | None
+) -> Solution:
+    """Run the optimiser. Like its parameters, the solution has the members last."""
+
+    def evaluate(at: Float[Array, "members params"], _: Array) -> Quadratic:
+        lost = data.family.lost(data.own(at.T))
+        return hold_fixed(quadratic(at.T, data), jnp.broadcast_to(~lost[:, None], at.shape))
+
+    solution = solve(evaluate, params.T, optimizer, tolerance=_TOLERANCE, max_steps=max_steps)
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), solution)

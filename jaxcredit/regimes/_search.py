@@ -1,0 +1,172 @@
+"""The search for each series' best interior optimum.
+
+The likelihood has many local optima, and is infinite wherever a variance collapses. So many starts take cheap
+EM steps, the best distinct ones go on to the optimiser, and the best of those that has not collapsed wins.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+from jaxtyping import Bool, Float, Int, PyTree
+
+from jaxcredit._progress import track
+from jaxcredit.optim._solve import Solution
+from jaxcredit.optim._status import Status, usable
+from jaxcredit.regimes._families import Gaussian
+from jaxcredit.regimes._kernel import Posterior, improve, maximise, params_from_paths
+from jaxcredit.regimes._likelihood import Data
+from jaxcredit.regimes._problems import Problem
+from jaxcredit.regimes._starts import guess_paths
+
+Params = Float[np.ndarray, "params members"]
+Owners = Int[np.ndarray, " members"]
+
+_EM_STEPS = 12
+_STARTS_PER_FINALIST = 4
+# Starts whose log-likelihoods are closer than this after EM are on their way to the same optimum.
+_SAME_OPTIMUM = 0.02
+# Most members need no more Newton steps than this. The rest run again together, and hold nobody up.
+_QUICK_STEPS = 10
+_SERIES_AT_ONCE = 256
+# Curvature below this is that of a probability on its way to 0 or 1.
+FLAT = 1e-7
+
+
+@dataclass(frozen=True)
+class Options:
+    starts: int
+    seed: int
+    optimizer: optax.GradientTransformation | None
+    max_steps: int
+
+
+class Optima(NamedTuple):
+    """Where searches ended, in standard units, with the members last."""
+
+    params: Params
+    log_likelihood: Float[np.ndarray, " members"]
+    hessian: Float[np.ndarray, "params params members"]
+    status: Int[np.ndarray, " members"]
+    filtered: Float[np.ndarray, "periods regimes members"]
+    smoothed: Float[np.ndarray, "periods regimes members"]
+
+
+def search(problem: Problem, options: Options, start: Params | None = None) -> Optima:
+    """The best optimum of each series, or why it has none. `start` takes the place of all the guesses."""
+    best, wanted = _nothing(problem), np.flatnonzero(problem.status == Status.CONVERGED.code)
+    groups = [wanted[first : first + _SERIES_AT_ONCE] for first in range(0, len(wanted), _SERIES_AT_ONCE)]
+    for series in track(groups, "Fitting regimes"):
+        if start is not None:
+            _keep_best(best, _finish(problem, start[:, series], series, options), series)
+            continue
+        owners = np.repeat(series, options.starts)
+        level, shock = problem.level[:, series], problem.shock[:, series]
+        paths = guess_paths(level, shock, problem.data.regimes, options.starts, options.seed)
+        guesses = _in_batches(params_from_paths, paths, problem.data, owners)
+        params, chosen = _finalists(problem, guesses, owners, options.starts)
+        _keep_best(best, _finish(problem, params[:, chosen], owners[chosen], options), owners[chosen])
+        # EM is drawn to a collapse. Where it left nothing, Newton's method tries every guess as it stands.
+        if (again := ~usable(best.status[owners])).any():
+            _keep_best(best, _finish(problem, guesses[:, again], owners[again], options), owners[again])
+    return best
+
+
+def _nothing(problem: Problem) -> Optima:
+    data, series = problem.data, len(problem.status)
+    size = data.regimes * (data.family.n_own + (data.regimes - 1) * (1 + data.covariates.shape[1]))
+    probabilities = len(data.inside), data.regimes
+    params, value, hessian, filtered, smoothed = (
+        np.full((*shape, series), np.nan)
+        for shape in [(size,), (), (size, size), probabilities, probabilities]
+    )
+    return Optima(params, value, hessian, problem.status.copy(), filtered, smoothed)
+
+
+def _in_batches(kernel: Callable[[Any, Data], PyTree], inputs: np.ndarray, data: Data, owners: Owners) -> Any:
+    """Run a kernel on batches of one width, so that it compiles once however many members there are."""
+    width = 64 if jax.device_put(0).devices().pop().platform == "cpu" else 4096
+    batches = np.minimum(np.arange(len(owners) + -len(owners) % width), len(owners) - 1).reshape(-1, width)
+    results = [
+        kernel(inputs.take(batch, -1), jax.tree.map(lambda leaf, at=batch: leaf.take(owners[at], -1), data))
+        for batch in batches
+    ]
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., : len(owners)], *results)
+
+
+def _finalists(problem: Problem, guesses: Params, owners: Owners, starts: int) -> tuple[Params, Owners]:
+    """Every guess after EM, and the places of each series' best distinct ones."""
+    params, value, collapsed = _in_batches(
+        lambda *batch: improve(*batch, _EM_STEPS)[:3], guesses, problem.data, owners
+    )
+    value = np.where(collapsed | ~np.isfinite(value), -1e300, value).reshape(-1, starts)
+    order = np.argsort(-value, axis=1, kind="stable")
+    distinct = -np.diff(np.take_along_axis(value, order, 1), prepend=np.inf) > _SAME_OPTIMUM
+    chosen = distinct & (np.cumsum(distinct, 1) <= -(-starts // _STARTS_PER_FINALIST))
+    return params, (order + starts * np.arange(len(value))[:, None])[chosen]
+
+
+def _finish(problem: Problem, params: Params, owners: Owners, options: Options) -> Optima:
+    def run(members: Any, steps: int) -> Solution:
+        return _in_batches(
+            lambda at, data: maximise(at, data, np.array(steps), options.optimizer),
+            params[:, members],
+            problem.data,
+            owners[members],
+        )
+
+    solution = run(slice(None), min(_QUICK_STEPS, options.max_steps))
+    if (slow := solution.status == Status.MAX_STEPS.code).any():
+        for whole, part in zip(solution, run(slow, options.max_steps), strict=True):
+            whole[..., slow] = part  # pyright: ignore[reportIndexIssue]
+    posterior = _in_batches(
+        lambda *batch: improve(*batch, 0), np.asarray(solution.params), problem.data, owners
+    )
+    status = _judge(problem, solution, posterior, owners)
+    found = posterior.params, posterior.log_likelihood, solution.hessian, status
+    return Optima(*map(np.asarray, (*found, posterior.filtered, posterior.smoothed)))
+
+
+def _judge(problem: Problem, solution: Solution, posterior: Posterior, owners: Owners) -> Owners:
+    """The loop's status, amended. A probability of 0 or 1 is an estimate, though its logit has none."""
+    hessian, value = np.moveaxis(np.asarray(solution.hessian), -1, 0), posterior.log_likelihood
+    finite = np.isfinite(hessian).all((1, 2)) & np.isfinite(value)
+    curvature, axes = np.linalg.eigh(np.where(finite[:, None, None], hessian, 0.0))
+    own = problem.split(np.asarray(posterior.params))[0]
+    unpinned = curvature[:, 0] < -FLAT
+    if isinstance(problem.data.family, Gaussian):
+        unpinned |= flat_parameters(curvature, axes)[:, : own.shape[0] * own.shape[1]].any(1)
+    # A regime that is never visited, or is the twin of another, is one too many.
+    unpinned |= ((posterior.smoothed * problem.data.inside[:, None, owners]).sum(0) < 1e-3).any(0)
+    for one, other in itertools.combinations(np.clip(own, -20, 20), 2):
+        unpinned |= np.abs(one - other).max(0) < 1e-3
+    causes = {
+        Status.COLLAPSED_REGIME: posterior.collapsed,
+        Status.NOT_FINITE: ~finite | (solution.status == Status.NOT_FINITE.code),
+        Status.ONE_REGIME: np.abs(value - problem.one_regime[owners]) < 1e-6,
+        Status.MAX_STEPS: solution.status == Status.MAX_STEPS.code,
+        Status.NOT_AN_OPTIMUM: unpinned | (value < problem.one_regime[owners]),
+        Status.AT_BOUND: curvature[:, 0] < FLAT,
+    }
+    return np.select(list(causes.values()), [status.code for status in causes], Status.CONVERGED.code)
+
+
+def flat_parameters(
+    curvature: Float[np.ndarray, "members axes"], axes: Float[np.ndarray, "members params axes"]
+) -> Bool[np.ndarray, "members params"]:
+    """The parameters that can move without changing the likelihood."""
+    return (axes**2 * (curvature < FLAT)[:, None]).sum(2) > 1e-4
+
+
+def _keep_best(best: Optima, found: Optima, owners: Owners) -> None:
+    """An optimum beats any other ending, and a collapse, whose likelihood means nothing, loses to all."""
+    hopeless = np.isin(found.status, [Status.COLLAPSED_REGIME.code, Status.NOT_FINITE.code])
+    value = np.where(hopeless, found.status == Status.COLLAPSED_REGIME.code, found.log_likelihood)
+    order = np.lexsort((-value, hopeless, ~usable(found.status), owners))
+    winners = order[np.unique(owners[order], return_index=True)[1]]
+    for kept, candidates in zip(best, found, strict=True):
+        kept[..., owners[winners]] = candidates[..., winners]

@@ -1,0 +1,59 @@
+"""Guesses at the path of the regimes. Each ranks the periods by some score and cuts the ranking."""
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import ndimage
+
+# The score (see `_scores`) and the share of the periods that go to the top regime.
+_RECIPES = [
+    (0, 0.2),
+    (1, 0.15),
+    (2, 0.25),
+    (3, 0.15),
+    (4, 0.3),
+    (5, 0.5),
+    (0, 0.5),
+    (6, 0.5),
+    (2, 0.8),
+    (2, 0.06),
+]
+_WAVES = 6
+
+
+def _scores(
+    level: Float[np.ndarray, "periods series"], shock: Float[np.ndarray, "periods series"]
+) -> Float[np.ndarray, "series scores periods"]:
+    """Regimes show in the level, in the drift, in the size of the shocks, or as eras."""
+
+    def smooth(values: np.ndarray, width: int) -> np.ndarray:
+        return ndimage.convolve1d(values, np.ones(width) / np.sqrt(width), mode="constant")
+
+    seen = ~np.isnan(shock.T)
+    level, shock = np.nan_to_num(level.T), np.nan_to_num(shock.T)
+    size = np.where(seen, np.abs(shock) - 0.8, 0.0)
+    time = np.cumsum(seen, 1) / seen.sum(1, keepdims=True)
+    waves = [np.cos(np.pi * cycles * time) for cycles in range(2, 2 + _WAVES)]
+    return np.stack(
+        [level, shock, smooth(shock, 5), size, smooth(size, 5), smooth(size, 15), time, *waves], 1
+    )
+
+
+def guess_paths(
+    level: Float[np.ndarray, "periods series"],
+    shock: Float[np.ndarray, "periods series"],
+    regimes: int,
+    starts: int,
+    seed: int,
+) -> Int[np.ndarray, "periods members"]:
+    """`starts` paths for each series in turn: the fixed recipes, and then random blends of the scores."""
+    scores, random = _scores(level, shock), np.random.default_rng(seed)
+    blends, shares = random.normal(size=(starts, scores.shape[1])), random.uniform(0.1, 0.5, starts)
+    for start, (score, share) in zip(range(starts), _RECIPES, strict=False):
+        blends[start], shares[start] = np.arange(scores.shape[1]) == score, share
+    seen = ~np.isnan(shock.T)[:, None]
+    blended = np.where(seen, blends @ scores, np.inf)
+    quantiles = (np.arange(1, regimes) / regimes) ** -np.log2(1 - shares)[:, None]
+    places = (quantiles * (seen.sum(2, keepdims=True) - 1)).astype(int)
+    cuts = np.take_along_axis(np.sort(blended, axis=2), places, axis=2)
+    paths = (blended[:, :, None] > cuts[..., None]).sum(2, dtype=np.int8)
+    return paths.reshape(-1, len(shock)).T
