@@ -2,7 +2,7 @@
 
 from importlib.metadata import version as _version
 
-from jaxcredit import cir, data, diagnostics, optim, portfolio
+from jaxcredit import cir, data, diagnostics, optim, portfolio, regimes
 from jaxcredit._errors import EstimationError, EstimationWarning, InputError, JaxcreditError
 from jaxcredit.data import Panel, read_panel
 from jaxcredit.intensity import (
@@ -43,6 +43,7 @@ __all__ = [
     "optim",
     "portfolio",
     "read_panel",
+    "regimes",
     "simulate_events",
     "simulate_panel",
     "simulated_truth",
