@@ -2,5 +2,17 @@
 
 from jaxcredit.diagnostics._accuracy import accuracy
 from jaxcredit.diagnostics._calibration import calibration, expected_vs_observed, log_score
+from jaxcredit.diagnostics._clustering import clustering
+from jaxcredit.diagnostics._rescale import rescale
+from jaxcredit.diagnostics._single_tests import fisher_dispersion, prahl
 
-__all__ = ["accuracy", "calibration", "expected_vs_observed", "log_score"]
+__all__ = [
+    "accuracy",
+    "calibration",
+    "clustering",
+    "expected_vs_observed",
+    "fisher_dispersion",
+    "log_score",
+    "prahl",
+    "rescale",
+]

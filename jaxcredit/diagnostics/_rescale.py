@@ -1,0 +1,165 @@
+"""Time rescaling (Das, Duffie and Kapadia, section 2): a right model's defaults become a Poisson process."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxcredit._errors import InputError, counted, require_choice, require_count
+from jaxcredit.data._events import DEFAULTED
+from jaxcredit.data._panel import Panel
+from jaxcredit.diagnostics._clock import Spread, accumulate, has_date, row_ends
+from jaxcredit.diagnostics._sources import Kind, Source, model_of, row_intensities
+from jaxcredit.intensity._baseline import Baseline, estimate_weights, flat_baseline
+from jaxcredit.intensity._rolling import RollingFit
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Rescaled:
+    """Defaults on a clock that advances by one for each default that the model expects.
+
+    Attributes:
+        times: the defaults' times on that clock, in order.
+        notes: what was left out or placed at random.
+    """
+
+    times: Float[np.ndarray, " defaults"]
+    notes: tuple[str, ...]
+    _by_period: Float[np.ndarray, " periods"]
+    _panel: Panel
+
+    @property
+    def expected(self) -> float:
+        """The clock's last reading: the intensity accumulated over all rows."""
+        return float(self._by_period.sum())
+
+    @property
+    def observed(self) -> int:
+        return len(self.times)
+
+    @property
+    def gaps(self) -> Float[np.ndarray, " defaults-1"]:
+        """The times between successive defaults."""
+        return np.diff(self.times)
+
+    def counts(self, bin_size: float) -> Int[np.ndarray, " bins"]:
+        """The defaults in each bin that expects `bin_size` of them. A last, incomplete bin is left out."""
+        require_bin_size(bin_size)
+        bins = int(self.expected / bin_size)
+        return np.bincount((self.times / bin_size).astype(int), minlength=bins)[:bins]
+
+    def __repr__(self) -> str:
+        defaults = counted(self.observed, "simulated default" if self._panel.simulated else "default")
+        return "\n".join([f"Rescaled({defaults}, {self.expected:,.1f} expected)", *self.notes])
+
+
+def require_bin_size(size: object) -> None:
+    if isinstance(size, bool) or not isinstance(size, numbers.Real) or not 0 < float(size) < np.inf:
+        raise InputError(f"A bin size is a positive number of expected defaults, not {size!r}.")
+
+
+def rescale(
+    source: Source,
+    panel: Panel,
+    *,
+    kind: Kind | None = None,
+    horizon: float | None = None,
+    baseline: Baseline | Literal["model"] | None = "model",
+    spread: Spread = "day",
+    seed: int = 0,
+) -> Rescaled:
+    """Put the panel's defaults on the clock of some intensities.
+
+    Args:
+        source: a fit, a rolling fit, a model with parameters, the name of a panel column, or a frame with
+            obligor, period, and intensity or pd. Rows that a frame or a rolling fit lacks are left out.
+        kind: whether a column holds yearly intensities or PDs. A frame's column of that name is used.
+        horizon: the years that the PDs cover; by default one period.
+        baseline: the model's own, none, or any other. Weights that are not fixed are estimated from the
+            default dates: inside each window for a rolling fit.
+        spread: a default is placed at random within its "day", its run of days in one baseline "segment",
+            or its "period". With "none" it stays at noon. One without a date is placed within its period.
+    """
+    if not isinstance(panel, Panel):
+        raise InputError(f"The second argument must be a Panel, not {type(panel).__name__}.")
+    require_choice("spread", spread, get_args(Spread))
+    require_count("seed", seed, least=0)
+    intensity = row_intensities(source, panel, kind, horizon)
+    covered = ~np.isnan(intensity)
+    hazard = np.where(covered, intensity, 0.0) * panel.period_length
+    calendar, weights = _calendar(source, panel, baseline)
+    # The simulators draw from other streams, so one seed can serve them and this.
+    ends = row_ends(panel, hazard, calendar, weights, spread, np.random.default_rng([seed, 2]))
+    by_period, times = accumulate(panel._position, hazard, ends, covered & (panel._event == DEFAULTED))
+    if not by_period.sum() > 0:
+        raise InputError("Every intensity is 0, so there is no clock to put the defaults on.")
+    return Rescaled(times, _notes(source, panel, covered, spread, seed), by_period, panel)
+
+
+def _calendar(
+    source: Source, panel: Panel, choice: Baseline | str | None
+) -> tuple[Baseline, Float[np.ndarray, "periods segments"]]:
+    """The baseline, and the weights that hold in each period."""
+    own = isinstance(choice, str) and choice == "model"
+    baseline = getattr(model_of(source), "baseline", None) if own else choice
+    baseline = flat_baseline() if baseline is None else baseline
+    if not isinstance(baseline, Baseline):
+        raise InputError(f'baseline must be a Baseline, None or "model", not {choice!r}.')
+    periods = np.arange(panel._rows.period[0], panel._rows.period[-1] + 1)
+    rolling = source if isinstance(source, RollingFit) else None
+    if baseline.fixed or (own and rolling is None and baseline._weights is not None):
+        return baseline, np.tile(baseline.weights.to_numpy(), (len(periods), 1))
+    if rolling is None:
+        return baseline, _estimated(baseline, panel, np.ones((1, len(periods)), bool)).repeat(len(periods), 0)
+    weights, sample = rolling._estimates.baseline, rolling._sample
+    if not own or weights is None:
+        weights = _estimated(
+            baseline, panel, (sample.start[:, None] <= periods) & (periods < sample.stop[:, None])
+        )
+    return baseline, weights[np.maximum(rolling._window_for(periods), 0)]
+
+
+def _estimated(
+    baseline: Baseline, panel: Panel, covers: Bool[np.ndarray, "windows periods"]
+) -> Float[np.ndarray, "windows segments"]:
+    dated = has_date(panel) & (panel._event == DEFAULTED)
+    if panel._dates is None or not dated.any():
+        raise InputError("A baseline is estimated from default dates. Name their column with event_date.")
+    counts = np.zeros((covers.shape[1], len(baseline.segments)))
+    np.add.at(counts, (panel._position[dated], baseline._segment_of(panel._dates[dated])), 1)
+    days = baseline._days_in(panel._timeline, panel._rows.period[0] + np.arange(len(counts)))
+    return estimate_weights(covers @ counts, covers * counts.sum(1), days)
+
+
+def _notes(
+    source: Source, panel: Panel, covered: Bool[np.ndarray, " rows"], spread: Spread, seed: int
+) -> tuple[str, ...]:
+    defaulted, missing, notes = panel._event == DEFAULTED, ~covered, []
+    rolled = isinstance(source, RollingFit)
+    if isinstance(source, RollingFit):
+        missing &= source._window_for(panel._rows.period) >= 0
+    if missing.any():
+        notes.append(
+            f"Left out: {counted(int(missing.sum()), 'row')} with "
+            f"{counted(int((missing & defaulted).sum()), 'default')}, "
+            f"{'whose window gave no estimate' if rolled else 'which the frame does not cover'}."
+        )
+    dated = covered & defaulted & has_date(panel)
+    if undated := int((covered & defaulted & ~dated).sum()):
+        notes.append(
+            f"Placed at random within the {panel.frequency} for want of a date: {counted(undated, 'default')} "
+            f"(seed {seed}). Clustering within a {panel.frequency} cannot be seen in them."
+        )
+    if panel._dates is not None and dated.any():
+        if spread != "none":
+            span = panel.frequency if spread == "period" else spread
+            notes.append(f"Each dated default is placed at random within its {span} (seed {seed}).")
+        elif ties := int(pd.Index(panel._dates[dated]).duplicated().sum()):
+            notes.append(
+                f"Defaults on one day count as simultaneous. That gives {counted(ties, 'gap')} of 0, which "
+                'the tests read as clustering; spread="day" avoids it.'
+            )
+    return tuple(notes)

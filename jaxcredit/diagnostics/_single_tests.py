@@ -1,0 +1,108 @@
+"""Two of the clustering tests on their own, for counts or gaps that are already at hand."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import ArrayLike, Float
+
+from jaxcredit._errors import InputError, counted, require_count
+from jaxcredit._limits import require_within
+from jaxcredit._precision import in_float64
+from jaxcredit.data._columns import refuse_cells
+from jaxcredit.data._numbers import parse_numbers
+from jaxcredit.diagnostics import _p_values as p_values
+from jaxcredit.diagnostics._battery import FEWEST_BINS, FEWEST_GAPS
+from jaxcredit.diagnostics._rescale import require_bin_size
+from jaxcredit.diagnostics._simulated import Batch
+from jaxcredit.diagnostics._statistics import count_statistics
+
+
+@dataclass(frozen=True)
+class SingleTest:
+    """A statistic, its p-value by the paper's formula, and a simulated one with its standard error."""
+
+    statistic: float
+    p_value: float
+    simulated_p_value: float
+    simulation_error: float
+
+
+@in_float64
+def fisher_dispersion(
+    counts: Float[ArrayLike, " bins"],
+    bin_size: float,
+    *,
+    recentred: bool = False,
+    simulations: int = 10_000,
+    seed: int = 0,
+) -> SingleTest:
+    """Fisher's W = Σ (X − c)² / c, for counts that should be Poisson with mean c = `bin_size`.
+
+    Args:
+        recentred: use the counts' own mean for c, so that a wrong level is not read as clustering.
+    """
+    require_bin_size(bin_size)
+    values, random = (
+        _sample(counts, "counts", FEWEST_BINS["dispersion"], whole=True),
+        _generator(simulations, seed),
+    )
+    if recentred and not values.any():
+        raise InputError("Every count is 0, so there is no mean to recentre on.")
+    bins, batch = len(values), Batch.holding(len(values))
+
+    def measure(counts: np.ndarray) -> ArrayLike:
+        found = count_statistics(batch.pad(counts.astype(np.int32)), bins, float(bin_size))
+        return found["recentred_dispersion" if recentred else "dispersion"]
+
+    def draw(histories: int) -> np.ndarray:
+        if recentred:
+            return random.multinomial(int(values.sum()), np.full(bins, 1 / bins), histories)
+        return random.poisson(bin_size, (histories, bins))
+
+    statistic = float(np.asarray(measure(values[None]))[0])
+    draws = batch.map(lambda part: measure(draw(part.stop - part.start)), simulations)
+    return _result(statistic, p_values.dispersion_p_value(statistic, bins), draws)
+
+
+@in_float64
+def prahl(gaps: Float[ArrayLike, " gaps"], *, simulations: int = 10_000, seed: int = 0) -> SingleTest:
+    """Prahl's M, which grows with the share of gaps far below their mean. Their unit does not matter."""
+    values, random = _sample(gaps, "gaps", FEWEST_GAPS, whole=False), _generator(simulations, seed)
+    if not values.any():
+        raise InputError("Every gap is 0, so there is no mean to compare them with.")
+    size, batch = len(values), Batch.holding(len(values))
+    statistic = float(np.asarray(batch.gap_statistics(values[None])["prahl"])[0])
+    draws = batch.map(
+        lambda part: batch.gap_statistics(random.standard_exponential((part.stop - part.start, size)))[
+            "prahl"
+        ],
+        simulations,
+    )
+    return _result(statistic, p_values.prahl_p_value(statistic, size), draws)
+
+
+def _generator(simulations: int, seed: int) -> np.random.Generator:
+    require_count("simulations", simulations)
+    require_within("simulations", simulations)
+    require_count("seed", seed, least=0)
+    return np.random.default_rng([seed, 3])
+
+
+def _sample(given: Any, name: str, fewest: int, whole: bool) -> Float[np.ndarray, " n"]:
+    if np.ndim(given) != 1:
+        raise InputError(f"{name} must be one row of numbers, not an array of shape {np.shape(given)}.")
+    cells = given.rename(name) if isinstance(given, pd.Series) else pd.Series(np.asarray(given), name=name)
+    values = parse_numbers(cells)
+    refuse_cells(cells, ~((values >= 0) & np.isfinite(values)), "is not a finite number of 0 or more")
+    if whole:
+        refuse_cells(cells, (values % 1 != 0) | (values >= 2**30), "is not a whole number of defaults")
+    if len(values) < fewest:
+        raise InputError(f"The test needs at least {fewest} {name}, and has {counted(len(values), 'value')}.")
+    return values
+
+
+def _result(statistic: float, p_value: float, draws: Float[np.ndarray, " simulations"]) -> SingleTest:
+    simulated = p_values.simulated_p_value(statistic, draws)
+    return SingleTest(statistic, p_value, simulated, float(p_values.simulation_error(simulated, len(draws))))

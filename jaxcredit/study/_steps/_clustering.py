@@ -1,0 +1,289 @@
+"""`[clustering]`: test whether defaults cluster more than each model, or each column of intensities, allows."""
+
+from collections.abc import Callable, Iterator
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, model_validator
+
+from jaxcredit._errors import InputError, counted, listing
+from jaxcredit._progress import track
+from jaxcredit.diagnostics._clock import Spread
+from jaxcredit.diagnostics._clustering import BIN_SIZES, Clustering, clustering, require_resolution
+from jaxcredit.diagnostics._rescale import Rescaled, rescale
+from jaxcredit.diagnostics._sources import why_not_rescalable
+from jaxcredit.plots import _clustering as plots
+from jaxcredit.study._model_settings import BaselineKey
+from jaxcredit.study._sections import Chart, Section, Table
+from jaxcredit.study._settings import Count, Settings, Years
+from jaxcredit.study._steps._models import about_model
+from jaxcredit.study._study import Step, Study
+
+_TITLE = "Do defaults cluster more than the model allows?"
+_METHOD = (
+    "Time is rescaled so that each model expects one default per unit, and cut into bins that each expect the "
+    "same number. If the model is right and defaults are otherwise independent, the bins' counts are Poisson "
+    "and the gaps between defaults exponential. A rejection says that the intensities are wrong or that "
+    "defaults depend on each other. It does not show contagion. A model fitted in sample passes more easily, "
+    "and out of sample the error in its estimates counts against it."
+)
+_GRIDS = {
+    "dispersion": "Fisher's dispersion test: do the counts vary too much?",
+    "upper_quartile_mean": "The upper-quartile test: do the worst bins hold too many defaults?",
+    "autoregression": "The autoregression: does one bin's count predict the next?",
+}
+
+
+class ClusteringSettings(Settings):
+    bin_sizes: list[Annotated[float, Field(gt=0)]] = Field(default=list(BIN_SIZES), min_length=1)
+    macro: list[str] = Field(default_factory=list)
+    baseline: BaselineKey | None = None
+    spread: Spread = "day"
+    simulations: Count = 10_000
+    significance: float = 0.05
+    intensity_columns: list[str] = Field(default_factory=list)
+    pd_columns: list[str] = Field(default_factory=list)
+    pd_horizon: Years | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> "ClusteringSettings":
+        require_resolution(self.simulations, self.significance)
+        if self.pd_horizon is not None and not self.pd_columns:
+            raise ValueError("pd_horizon describes pd_columns, but there are none.")
+        return self
+
+
+class _Case(NamedTuple):
+    """One row of the papers' grid."""
+
+    model: str
+    sample: str
+    baseline: str
+
+
+_Results = dict[_Case, Clustering]
+
+
+def run(study: Study, settings: ClusteringSettings) -> list[Section]:
+    names = [*study.fits, *settings.intensity_columns, *settings.pd_columns]
+    if not names:
+        raise InputError("[clustering] has nothing to test. Add [models], intensity_columns or pd_columns.")
+    if repeated := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
+        raise InputError(
+            f"[clustering] tells models and columns apart by name, but {listing(repeated)} repeats."
+        )
+    skipped = [
+        f"Model {name!r} is not tested for clustering by time rescaling: {reason}."
+        for name, fit in study.fits.items()
+        if (reason := why_not_rescalable(fit.model))
+    ]
+    options = settings.model_dump(include={"bin_sizes", "macro", "simulations", "significance"})
+    results: _Results = {}
+    for case, rescaled in track(list(_cases(study, settings)), "Testing"):
+        results[case] = clustering(rescaled, **options, seed=study.config.seed)
+    if not results:
+        return [Section(_TITLE, skipped, [])]
+    # A model is judged with its baseline, which comes last, if it has one.
+    judged = {(case.model, case.sample): case for case in results}
+    leading = {case: results[case] for case in judged.values()}
+    blocks = [
+        _METHOD,
+        _verdicts(results),
+        *_notes(results),
+        *_charts(leading),
+        *_grids(results),
+        *_files(results),
+    ]
+    return [Section(_TITLE, [*_findings(leading, results), *skipped], blocks)]
+
+
+def _sources(study: Study, settings: ClusteringSettings) -> Iterator[tuple[str, str, dict[str, Any]]]:
+    """Each name and sample, with the arguments that rescale it."""
+    panel = study.panel
+    for name, fit in study.fits.items():
+        if why_not_rescalable(fit.model) is None:
+            yield name, "in sample", {"source": fit, "panel": panel}
+            # The last window forecasts the period after the data.
+            if name in study.rolling and study.rolling[name].converged.iloc[:-1].any():
+                yield name, "out of sample", {"source": study.rolling[name], "panel": panel}
+    for name in [*settings.intensity_columns, *settings.pd_columns]:
+        kind = (
+            {"kind": "pd", "horizon": settings.pd_horizon}
+            if name in settings.pd_columns
+            else {"kind": "intensity"}
+        )
+        rows = panel.drop_missing([name]) if study.config.data.drop_missing else panel
+        yield name, "as given", {"source": name, "panel": rows, **kind}
+
+
+def _cases(study: Study, settings: ClusteringSettings) -> Iterator[tuple[_Case, Rescaled]]:
+    for name, sample, arguments in _sources(study, settings):
+        baselines: dict[str, Any] = {"without": None}
+        if name in study.fits and getattr(study.fits[name].model, "baseline", None) is not None:
+            baselines["with"] = "model"
+        elif settings.baseline is not None:
+            baselines["with"] = settings.baseline.build()
+        for label, baseline in baselines.items():
+            with about_model(name):
+                rescaled = rescale(
+                    **arguments, baseline=baseline, spread=settings.spread, seed=study.config.seed
+                )
+            yield _Case(name, sample, label), rescaled
+
+
+def _findings(leading: _Results, results: _Results) -> Iterator[str]:
+    for case, result in leading.items():
+        who = (
+            f"Column {case.model!r}" if case.sample == "as given" else f"Model {case.model!r}, {case.sample}"
+        )
+        # A fit reproduces the number of defaults that it was fitted to, which is no finding.
+        by_construction = case.sample == "in sample" and result.level_p_value > result.significance
+        flat = results[case._replace(baseline="without")]
+        sentences = [
+            f"{who}: {result._on_clustering}.",
+            "Without its baseline it fails." if flat.clustered and not result.clustered else "",
+            "" if by_construction else result._on_level,
+            result._on_macro,
+        ]
+        yield " ".join(filter(None, sentences))
+
+
+def _stacked(results: _Results, table: Callable[[Clustering], pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat({case: table(result) for case, result in results.items()}, names=_Case._fields)
+
+
+def _verdicts(results: _Results) -> Table:
+    def row(result: Clustering) -> pd.DataFrame:
+        cells = {
+            "verdict": {True: "fails", False: "passes", None: "not tested"}[result.clustered],
+            "p_value": result.p_value,
+            "simulation_error": result.simulation_error,
+            "expected": result.rescaled.expected,
+            "observed": result.rescaled.observed,
+            "level_p_value": result.level_p_value,
+        }
+        return pd.DataFrame([cells])
+
+    first = next(iter(results.values()))
+    caption = (
+        f"The verdict at the {100 * first.significance:g}% level, from {counted(first.simulations, 'simulation')}. "
+        "Its p-value allows for the number of tests. The level, expected against observed defaults, is tested "
+        "apart and does not affect it."
+    )
+    formats = dict.fromkeys(["p_value", "simulation_error", "level_p_value"], ".4f") | {"expected": ",.1f"}
+    return Table("clustering_verdicts", _stacked(results, row), caption, formats)
+
+
+def _notes(results: _Results) -> list[str]:
+    """What was left out or placed at random, and which tests did not run. Each is said once."""
+    about: dict[str, dict[str, None]] = {}
+    for case, result in results.items():
+        tests = result.tests[result.tests["not_run"] != ""]
+        reasons = [
+            f"Not run, at bin size {size:g}: {listing(group['test'].unique())} ({reason})."
+            for (size, reason), group in tests.groupby(["bin_size", "not_run"])
+        ]
+        reasons += [
+            f"Not run: {listing(group['test'].unique())} ({reason})."
+            for reason, group in tests[tests["bin_size"].isna()].groupby("not_run")
+        ]
+        dropped = result.rescaled._panel.dropped if case.sample == "as given" else {}
+        reasons += [f"Dropped: {counted(rows, 'row')}, {why}." for why, rows in dropped.items()]
+        for note in [*result.rescaled.notes, *reasons]:
+            about.setdefault(note, {})[f"{case.model!r} {case.sample}"] = None
+    everyone = len({case[:2] for case in results})
+    by_subject: dict[str, list[str]] = {}
+    for note, cases in about.items():
+        by_subject.setdefault("" if len(cases) == everyone else f"For {', '.join(cases)}. ", []).append(note)
+    return [subject + " ".join(notes) for subject, notes in by_subject.items()]
+
+
+def _charts(leading: _Results) -> list[Chart]:
+    by_sample: dict[str, dict[str, Rescaled]] = {}
+    for case, result in leading.items():
+        if result.clustered is not None:
+            by_sample.setdefault(case.sample, {})[case.model] = result.rescaled
+    if not by_sample:
+        return []
+    gaps = Chart(
+        plots.gap_distributions(by_sample), "Clustering makes both very short and very long gaps too common."
+    )
+    sizes = sorted({size for result in leading.values() for size in result.moments["bin_size"].dropna()})
+    if not sizes:
+        return [gaps]
+    # The paper draws a small and a large bin size: of the usual seven, 2 and 8.
+    shown = sorted({sizes[len(sizes) // 4], sizes[2 * len(sizes) // 3]})
+    caption = "Defaults per bin. Clustering makes both nearly empty and very full bins too common."
+    return [Chart(plots.bin_histograms(by_sample, shown), caption), gaps]
+
+
+def _starred(p_value: float) -> str:
+    if np.isnan(p_value):
+        return "not run"
+    return f"{p_value:.4f}" + "*" * sum(p_value <= level for level in (0.05, 0.01, 0.001))
+
+
+def _grids(results: _Results) -> list[str | Table]:
+    def grid(chosen: Callable[[pd.DataFrame], pd.Series], label: Callable[[Any], str]) -> pd.DataFrame:
+        def row(result: Clustering) -> pd.DataFrame:
+            tests = result.tests[result.tests["recentred"] & chosen(result.tests)]
+            return pd.DataFrame(
+                [{label(test): _starred(test.simulated_p_value) for test in tests.itertuples()}]
+            )
+
+        return _stacked(results, row)
+
+    def by_bin_size(name: str) -> pd.DataFrame:
+        return grid(lambda tests: tests["test"] == name, lambda test: f"{test.bin_size:g}")
+
+    names = {
+        "joint_upper_quartile_mean": "upper-quartile mean",
+        "joint_upper_quartile_median": "upper-quartile median",
+        "prahl": "Prahl",
+        "kolmogorov_smirnov": "Kolmogorov-Smirnov",
+    }
+    others = grid(lambda tests: tests["bin_size"].isna(), lambda test: names[test.test])
+    return [
+        "The tests one by one follow, as simulated p-values recentred on the observed number of defaults. Stars "
+        "mark 5%, 1% and 0.1%; among so many tests, a few come by chance. clustering_tests.csv also has each "
+        "test as the papers define it, and clustering_moments.csv the moments of counts and gaps.",
+        *(
+            Table(None, by_bin_size(name), f"{caption} Columns are bin sizes.")
+            for name, caption in _GRIDS.items()
+        ),
+        Table(
+            None, others, "The upper-quartile tests over all bin sizes together, and the tests of the gaps."
+        ),
+        *_macro(results),
+    ]
+
+
+def _macro(results: _Results) -> list[Table]:
+    def row(result: Clustering) -> pd.DataFrame:
+        slopes = result.regressions.dropna(subset="adjusted_p_value")
+        return pd.DataFrame(
+            [slopes.groupby("term", sort=False)["adjusted_p_value"].min().to_dict()]
+        )
+
+    table = _stacked(results, row).map(_starred)
+    caption = (
+        "Does a macro variable explain the excess defaults? The smallest p-value of its regressions, allowing for "
+        "their number. clustering_regressions.csv has the coefficients."
+    )
+    return [Table(None, table, caption)] if len(table.columns) else []
+
+
+def _files(results: _Results) -> list[Table]:
+    return [
+        Table("clustering_tests", _stacked(results, lambda result: result.tests)),
+        Table("clustering_regressions", _stacked(results, lambda result: result.regressions)),
+        Table("clustering_moments", _stacked(results, lambda result: result.moments)),
+        Table(
+            "rescaled_defaults",
+            _stacked(results, lambda result: pd.DataFrame({"time": result.rescaled.times})),
+        ),
+    ]
+
+
+STEP = Step("clustering", ClusteringSettings, run, order=60, needs=("data",))
