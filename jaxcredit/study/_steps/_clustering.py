@@ -262,9 +262,7 @@ def _grids(results: _Results) -> list[str | Table]:
 def _macro(results: _Results) -> list[Table]:
     def row(result: Clustering) -> pd.DataFrame:
         slopes = result.regressions.dropna(subset="adjusted_p_value")
-        return pd.DataFrame(
-            [slopes.groupby("term", sort=False)["adjusted_p_value"].min().to_dict()]
-        )
+        return pd.DataFrame([slopes.groupby("term", sort=False)["adjusted_p_value"].min().to_dict()])
 
     table = _stacked(results, row).map(_starred)
     caption = (
