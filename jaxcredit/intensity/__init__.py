@@ -1,9 +1,11 @@
 """Default intensity models: likelihood, fit, rolling fit and simulation."""
 
 from jaxcredit.intensity._baseline import Baseline
+from jaxcredit.intensity._bootstrap import bootstrap_likelihood_ratio
 from jaxcredit.intensity._economy import simulate_panel, simulated_truth
 from jaxcredit.intensity._fit import Fit
 from jaxcredit.intensity._fitting import fit, fit_rolling, log_likelihood
+from jaxcredit.intensity._hierarchical import HierarchicalIntensity, Shock
 from jaxcredit.intensity._nested import likelihood_ratio
 from jaxcredit.intensity._rolling import RollingFit
 from jaxcredit.intensity._simulate import simulate_events
@@ -12,8 +14,11 @@ from jaxcredit.intensity._standard import Intensity
 __all__ = [
     "Baseline",
     "Fit",
+    "HierarchicalIntensity",
     "Intensity",
     "RollingFit",
+    "Shock",
+    "bootstrap_likelihood_ratio",
     "fit",
     "fit_rolling",
     "likelihood_ratio",

@@ -137,3 +137,26 @@ def risk_slopes(
     slopes = (params[:, 1:] / units.scale)[:, design.varying]
     first = np.searchsorted(windows.stop, np.arange(windows.n_periods), side="right")
     return slopes[np.minimum(first, len(windows) - 1)]
+
+
+def first_guess(
+    design: Design, units: Units, windows: Windows, panel: Panel, events: Int[np.ndarray, " events"]
+) -> Float[np.ndarray, "windows columns+1"]:
+    """Standard coefficients of the log rate over its mean. They are exact for normal covariates and rare events."""
+    periods = panel._rows.period[events] - panel._rows.period[0]
+    sums = np.zeros_like(design.means)
+    np.add.at(sums, periods, design.at(events))
+    counts = windows.total(np.bincount(periods, minlength=windows.n_periods))[:, None]
+    free = units.free[:, 1:] & (counts > 0)
+    gap = free * (windows.total(sums) / np.maximum(counts, 1) - units.centre) / units.scale
+    correlation = units.correlation * (free[:, :, None] & free[:, None, :]) + 1e-3 * np.eye(free.shape[1])
+    slopes = np.linalg.solve(correlation, gap[..., None])[..., 0]
+    return np.column_stack([-(slopes * gap).sum(1) / 2, slopes])
+
+
+def mean_rate(
+    panel: Panel, windows: Windows, events: Int[np.ndarray, " windows"]
+) -> Float[np.ndarray, " windows"]:
+    """Events per year at risk, kept positive so that even an empty window has a start."""
+    rows = panel._bounds[windows.stop] - panel._bounds[windows.start]
+    return np.maximum(events, 1) / (np.maximum(rows, 1) * panel.period_length)

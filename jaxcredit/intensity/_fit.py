@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from jaxcredit._errors import EstimationError, InputError, counted, listing
+from jaxcredit._precision import in_float64
 from jaxcredit.data._panel import Panel
 from jaxcredit.intensity._model import Covariance, DefaultModel, Estimates
 from jaxcredit.intensity._sample import Sample
@@ -98,7 +99,8 @@ class Fit:
 
     @property
     def n_params(self) -> int:
-        return int(self._estimates.reported[0].sum()) + self.model._hidden_params
+        unbounded = self._estimates.blamed[0].sum() if self.status == Status.UNBOUNDED_SHOCK else 0
+        return int(self._estimates.reported[0].sum() + unbounded) + self.model._hidden_params
 
     @property
     def aic(self) -> float:
@@ -144,16 +146,29 @@ class Fit:
     def __repr__(self) -> str:
         return self.summary()
 
+    @in_float64
     def predict(self, panel: Panel) -> pd.DataFrame:
         """Each row's yearly intensity, and its probability (`pd`) of the event within its period."""
-        self._require_estimates()
-        return predictions(
-            panel, self.model._intensities(panel, self._estimates.params, np.zeros(len(panel), int))
-        )
+        return predictions(panel, self.model._intensities(*self._applied_to(panel)))
 
     def forecast(self, panel: Panel) -> pd.DataFrame:
         """The period after the panel, for the obligors still at risk, at their last known covariates."""
         return self.predict(panel._next_period())
+
+    @in_float64
+    def shock_probabilities(self, panel: Panel, *, prior: bool = False) -> pd.DataFrame:
+        """By period, the probability that the common shock struck, and each group's, given who defaulted.
+
+        With `prior`, the probability as the period began.
+        """
+        return self.model._shock_probabilities(*self._applied_to(panel), prior)
+
+    def _applied_to(
+        self, panel: Panel
+    ) -> tuple[Panel, Float[np.ndarray, "sets params"], Int[np.ndarray, " rows"]]:
+        """The rows that this result predicts, its sets of parameters, and which set serves each row."""
+        self._require_estimates()
+        return panel, self._estimates.params, np.zeros(len(panel), int)
 
     def _require_estimates(self) -> None:
         if not self.converged:

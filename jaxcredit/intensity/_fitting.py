@@ -8,7 +8,6 @@ import optax
 
 from jaxcredit._errors import EstimationError, EstimationWarning, InputError, require_choice, require_count
 from jaxcredit._precision import in_float64, is_traced, require_float64
-from jaxcredit.data._encoding import learn_terms
 from jaxcredit.data._events import EVENT_CODES
 from jaxcredit.data._panel import Panel
 from jaxcredit.intensity._fit import Fit
@@ -111,5 +110,4 @@ def _prepare(
     if max_steps is None:
         max_steps = 200 if optimizer is None else 10_000
     require_count("max_steps", max_steps)
-    terms = {term.covariate: term for term in learn_terms(model._terms, panel)}
-    return model._with_terms(terms), Settings(cov, optimizer, max_steps)
+    return model._fitted_to(panel), Settings(cov, optimizer, max_steps)

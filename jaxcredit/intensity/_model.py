@@ -3,10 +3,11 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -15,10 +16,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcredit._errors import InputError, listing, suggest
 from jaxcredit._precision import is_traced
-from jaxcredit.data._encoding import Term, Terms, coefficient_names, design_matrix
+from jaxcredit.data._encoding import Term, Terms, coefficient_names, design_matrix, learn_terms
 from jaxcredit.data._events import Event
 from jaxcredit.data._panel import Panel
 from jaxcredit.intensity._windows import Windows
+from jaxcredit.optim._covariance import transformed
+from jaxcredit.optim._solve import Solution
+from jaxcredit.optim._status import usable
+from jaxcredit.portfolio._layers import ShockLayer
 
 Covariance = Literal["hessian", "robust", "obligor", "period"]
 
@@ -36,7 +41,8 @@ class Estimates:
     """One estimate for each window, in the units of the user's columns.
 
     Attributes:
-        params: what to predict with. A coefficient that is not `reported` holds a value that has no effect.
+        params: what to predict with. A coefficient that is not `reported` holds where its search ended, or a value
+            that has no effect.
         blamed: the coefficients that a status other than converged is about.
         baseline: each window's baseline weights, for a model that has a baseline.
     """
@@ -48,7 +54,42 @@ class Estimates:
     status: Int[np.ndarray, " windows"]
     blamed: Bool[np.ndarray, "windows params"]
     steps: Int[np.ndarray, " windows"]
-    baseline: Float[np.ndarray, "windows segments"] | None = field(default=None)
+    baseline: Float[np.ndarray, "windows segments"] | None = None
+
+    @classmethod
+    def from_standard_units(
+        cls,
+        solution: Solution,
+        status: Int[np.ndarray, " windows"],
+        blamed: Bool[np.ndarray, "windows params"],
+        log_likelihood: Float[ArrayLike, " windows"],
+        covariance: Float[np.ndarray, "windows params params"],
+        estimated: Bool[np.ndarray, "windows params"],
+        to_original: Float[np.ndarray, "windows params params"],
+        baseline: Float[np.ndarray, "windows segments"] | None = None,
+    ) -> "Estimates":
+        """Undo the standardising, and blank out whatever was not estimated."""
+        found = usable(status)
+        reported = estimated & found[:, None]
+        params = np.einsum("wij,wj->wi", to_original, np.where(found[:, None], solution.params, np.nan))
+        pairs = reported[:, :, None] & reported[:, None, :]
+        covariance = np.where(pairs, transformed(to_original, np.where(pairs, covariance, 0.0)), np.nan)
+        log_likelihood = np.where(found, log_likelihood, np.nan)
+        return cls(
+            params, reported, covariance, log_likelihood, status, blamed, np.asarray(solution.steps), baseline
+        )
+
+
+class Risks(NamedTuple):
+    """Each row's own yearly rate and, by layer, each shock's yearly rate and its impact on the row."""
+
+    own: Float[Any, "*rows"]
+    shocks: dict[str, tuple[Float[Any, "*rows"], Float[Any, "*rows"]]]
+
+
+def require_ridge(ridge: float) -> None:
+    if not 0 <= ridge < np.inf:
+        raise InputError(f"ridge must be 0 or more, not {ridge!r}.")
 
 
 class DefaultModel(eqx.Module):
@@ -104,6 +145,60 @@ class DefaultModel(eqx.Module):
         """Kernel: each row's probability of the event within `horizon` years, at constant covariates."""
         return -jnp.expm1(-self.intensity(design) * horizon)
 
+    def layers(
+        self,
+        design: Float[ArrayLike, "rows columns"],
+        horizon: Float[ArrayLike, ""],
+        group: Int[ArrayLike, " rows"] | None = None,
+        n_groups: int | None = None,
+    ) -> tuple[Float[Array, " rows"], ShockLayer | None, ShockLayer | None]:
+        """Kernel: one period's rows as `portfolio` takes them: own PDs, the common layer and the group layer.
+
+        Args:
+            horizon: the period's length in years.
+            group: each row's group, counted from 0, for a model with a group layer.
+            n_groups: needed only when `group` is traced.
+        """
+        own, shocks = self._rates(design)
+        common = grouped = None
+        if "common" in shocks:
+            rate, impact = shocks["common"]
+            common = ShockLayer(-jnp.expm1(-rate.mean() * horizon), impact)
+        if "group" in shocks:
+            if group is None:
+                raise InputError("The model has a group layer, so it needs each row's group.")
+            n_groups = int(np.max(group)) + 1 if n_groups is None else n_groups
+            rate, impact = shocks["group"]
+            total, count = (
+                jax.ops.segment_sum(part, group, n_groups) for part in (rate, jnp.ones_like(rate))
+            )
+            grouped = ShockLayer(-jnp.expm1(-total / jnp.maximum(count, 1) * horizon), impact, group)
+        return -jnp.expm1(-own * horizon), common, grouped
+
+    def _rates(self, design: Float[ArrayLike, "*rows columns"]) -> Risks:
+        return Risks(self.intensity(design), {})
+
+    def _row_rates(
+        self, panel: Panel, params: Float[np.ndarray, "sets params"], which: Int[np.ndarray, " rows"]
+    ) -> Risks:
+        """`_rates` in NumPy, with each row under its own set of parameters."""
+        return Risks(self._intensities(panel, params, which), {})
+
+    def _shock_probabilities(
+        self,
+        panel: Panel,
+        params: Float[np.ndarray, "sets params"],
+        which: Int[np.ndarray, " rows"],
+        prior: bool,
+    ) -> pd.DataFrame:
+        raise InputError(
+            "This model has no shocks. Those belong to a HierarchicalIntensity with a common or group layer."
+        )
+
+    def _fitted_to(self, panel: Panel) -> Self:
+        """A copy without parameters that knows the categories of the panel's text covariates."""
+        return self._with_terms({term.covariate: term for term in learn_terms(self._terms, panel)})
+
     @property
     def _coefficients(self) -> Any:
         if self.coefficients is None:
@@ -148,7 +243,9 @@ class DefaultModel(eqx.Module):
         """Each row's intensity λ under its own set of parameters. Its event has probability 1 − exp(−λΔt)."""
 
     @abstractmethod
-    def _log_likelihood(self, panel: Panel) -> Float[Array, ""]:
+    def _log_likelihood(
+        self, panel: Panel, weights: Float[ArrayLike, " rows"] | None = None
+    ) -> Float[Array, ""]:
         """Row by row, without the tiled kernel, so that it can be differentiated to any order."""
 
     def _draw(self, panel: Panel, random: np.random.Generator) -> Bool[np.ndarray, " rows"]:

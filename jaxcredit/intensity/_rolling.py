@@ -6,9 +6,10 @@ from typing import TypeVar
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jaxcredit._errors import InputError, counted
+from jaxcredit._precision import in_float64
 from jaxcredit.data._panel import Panel
 from jaxcredit.data._periods import parse_period
 from jaxcredit.intensity._fit import COVARIANCE_NAMES, Fit, Summary, explain, predictions
@@ -103,6 +104,7 @@ class RollingFit:
         estimates, sample = _one(self._estimates, window), _one(self._sample, window)
         return Fit(self.model._holding(estimates, 0), self.cov, estimates, sample)
 
+    @in_float64
     def predict(self, panel: Panel) -> pd.DataFrame:
         """Out of sample: each row under the latest estimates made before its period.
 
@@ -138,6 +140,22 @@ class RollingFit:
 
     def __repr__(self) -> str:
         return self.summary()
+
+    @in_float64
+    def shock_probabilities(self, panel: Panel, *, prior: bool = False) -> pd.DataFrame:
+        """As `Fit.shock_probabilities`, with each period under the estimates made before it."""
+        return self.model._shock_probabilities(*self._applied_to(panel), prior)
+
+    def _applied_to(
+        self, panel: Panel
+    ) -> tuple[Panel, Float[np.ndarray, "sets params"], Int[np.ndarray, " rows"]]:
+        """The rows that this result predicts, its sets of parameters, and which set serves each row."""
+        self._sample.require_same_timeline(panel)
+        which = self._window_for(panel._rows.period)
+        later = panel._take(
+            which >= 0, f"The panel ends before the first forecast, which is for {self.periods[0]}."
+        )
+        return later, self._estimates.params, which[which >= 0]
 
     def _window_for(self, periods: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
         """The latest window that ended before each period, or −1."""

@@ -16,7 +16,7 @@ from jaxcredit.data._panel import Panel
 from jaxcredit.intensity import _links
 from jaxcredit.intensity._baseline import Baseline
 from jaxcredit.intensity._links import Link
-from jaxcredit.intensity._model import DefaultModel, Estimates, Settings
+from jaxcredit.intensity._model import DefaultModel, Estimates, Settings, require_ridge
 from jaxcredit.intensity._outcomes import Outcomes, Timing, row_log_likelihood
 from jaxcredit.intensity._standard_fit import estimate
 from jaxcredit.intensity._windows import Windows
@@ -57,8 +57,7 @@ class Intensity(DefaultModel):
         require_choice("link", link, get_args(Link))
         require_choice("timing", timing, get_args(Timing))
         require_choice("event", event, EVENT_CODES)
-        if not 0 <= ridge < np.inf:
-            raise InputError(f"ridge must be 0 or more, not {ridge!r}.")
+        require_ridge(ridge)
         if baseline is not None and timing != "continuous":
             raise InputError('A baseline moves intensity within a period, so it needs timing="continuous".')
         self.coefficients, self._encoding = None, plain_terms(covariates)
@@ -117,14 +116,16 @@ class Intensity(DefaultModel):
     ) -> Float[np.ndarray, " rows"]:
         return _links.host_intensity(self.link, linear_predictor(self._encoding, panel, params, which))
 
-    def _log_likelihood(self, panel: Panel) -> Float[Array, ""]:
+    def _log_likelihood(
+        self, panel: Panel, weights: Float[ArrayLike, " rows"] | None = None
+    ) -> Float[Array, ""]:
         outcomes = self._outcomes(panel)
-        weights = outcomes.baseline.weights.to_numpy()
+        baseline = outcomes.baseline.weights.to_numpy()
         predictor = jnp.asarray(self.design(panel)) @ self._coefficients
         terms = row_log_likelihood(
-            self.link, self.timing, predictor, outcomes.happened, outcomes.exposure(weights)
+            self.link, self.timing, predictor, outcomes.happened, outcomes.exposure(baseline)
         )
-        return terms.sum() + outcomes.log_baseline(weights)
+        return (terms if weights is None else terms * weights).sum() + outcomes.log_baseline(baseline)
 
 
 def linear_predictor(

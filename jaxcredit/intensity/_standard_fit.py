@@ -10,7 +10,7 @@ import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcredit.data._encoding import Terms
-from jaxcredit.intensity._design import Design, Units, risk_slopes, window_units
+from jaxcredit.intensity._design import Design, Units, first_guess, mean_rate, risk_slopes, window_units
 from jaxcredit.intensity._kernel import Predictor, cell_sums, differentiated
 from jaxcredit.intensity._links import Link, intensity_derivatives, predictor_of
 from jaxcredit.intensity._model import Estimates, Settings
@@ -61,11 +61,8 @@ class StandardObjective(eqx.Module):
         )
         loss = jax.tree.map(lambda rate, event: self.period_length * rate - event, hazard, events)
         gradient, hessian = loss.derivatives(self.predictor)
-        pull = jnp.asarray(self.penalty)[None] * params
-        value = loss.value.sum((1, 2)) + (pull * params).sum(1) / 2
-        return hold_fixed(
-            Quadratic(value, gradient + pull, hessian + jnp.diag(self.penalty)[None]), jnp.asarray(self.free)
-        )
+        quadratic = Quadratic(loss.value.sum((1, 2)), gradient, hessian).penalised(params, self.penalty)
+        return hold_fixed(quadratic, jnp.asarray(self.free))
 
 
 @functools.partial(jax.jit, static_argnames="optimizer")
@@ -118,9 +115,11 @@ def estimate(
 ) -> Estimates:
     design = Design.build(terms, outcomes.panel)
     units = window_units(design, windows, penalised=ridge > 0)
-    null, guess = _starts(design, units, link, outcomes, windows)
-    objective = build_objective(design, units, link, ridge, outcomes, windows, guess)
     events = windows.total(outcomes.counts.sum(1))
+    null = np.zeros(units.free.shape)
+    null[:, 0] = predictor_of(link, mean_rate(outcomes.panel, windows, events))
+    guess = null + first_guess(design, units, windows, outcomes.panel, np.flatnonzero(outcomes.happened))
+    objective = build_objective(design, units, link, ridge, outcomes, windows, guess)
     solution = search(objective, null, guess, events, settings)
 
     weights, bounds = np.asarray(objective.baseline), outcomes.panel._bounds
@@ -146,39 +145,19 @@ def estimate(
     if len(outcomes.baseline.segments) > 1:
         spans = map(slice, bounds[windows.start], bounds[windows.stop])
         log_likelihood += [outcomes.log_baseline(*window) for window in zip(weights, spans, strict=True)]
-    return in_original_units(
-        solution, status, log_likelihood, covariance, units.free, units.to_original, weights
+    runaway = (status == Status.NO_FINITE_ESTIMATE.code)[:, None] & runaway_columns(solution)
+    blamed = np.where(usable(status)[:, None], ~units.free, runaway)
+    return Estimates.from_standard_units(
+        solution, status, blamed, log_likelihood, covariance, units.free, units.to_original, weights
     )
 
 
-def in_original_units(
-    solution: Solution,
-    status: Int[np.ndarray, " windows"],
-    log_likelihood: Float[np.ndarray, " windows"],
-    covariance: Float[np.ndarray, "windows params params"],
-    free: Bool[np.ndarray, "windows params"],
-    to_original: Float[np.ndarray, "windows params params"],
-    baseline: Float[np.ndarray, "windows segments"] | None = None,
-) -> Estimates:
-    """Undo the standardising, and blank out whatever was not estimated."""
-    found = usable(status)
-    reported = free & found[:, None]
-    params = np.where(
-        found[:, None],
-        np.einsum("wij,wj->wi", to_original, np.where(found[:, None], solution.params, 0)),
-        np.nan,
-    )
-    pairs = reported[:, :, None] & reported[:, None, :]
-    covariance = np.where(pairs, transformed(to_original, np.where(pairs, covariance, 0.0)), np.nan)
-    runaway = np.where((status == Status.NO_FINITE_ESTIMATE.code)[:, None], np.abs(solution.direction), 0.0)
-    # The intercept moves with any runaway column, so it is named only when alone.
-    columns = runaway > 0.01 * runaway.max(1, keepdims=True)
+def runaway_columns(solution: Solution) -> Bool[np.ndarray, "windows params"]:
+    """The coefficients that the Newton step still moves. The intercept follows any, so it is named only alone."""
+    step = np.abs(solution.direction)
+    columns = step > 0.01 * step.max(1, keepdims=True)
     columns[:, 0] &= ~columns[:, 1:].any(1)
-    blamed = np.where(found[:, None], ~free, columns)
-    log_likelihood = np.where(found, log_likelihood, np.nan)
-    return Estimates(
-        params, reported, covariance, log_likelihood, status, blamed, np.asarray(solution.steps), baseline
-    )
+    return columns
 
 
 def search(
@@ -200,23 +179,3 @@ def search(
     rough = run(guess, True, _SAMPLE_TOLERANCE, 12)
     start = np.where(usable(rough.status)[:, None], rough.params, null)
     return run(start, False, _TOLERANCE, settings.max_steps)
-
-
-def _starts(
-    design: Design, units: Units, link: Link, outcomes: Outcomes, windows: Windows
-) -> tuple[Float[np.ndarray, "windows params"], Float[np.ndarray, "windows params"]]:
-    """The constant intensity, and the estimate that would be exact for normal covariates and rare events."""
-    events = outcomes.counts.sum(1)
-    rows = outcomes.eventful[outcomes.happened[outcomes.eventful]]
-    sums = np.zeros_like(design.means)
-    np.add.at(sums, np.repeat(np.arange(len(events)), events), design.at(rows))
-    events = np.maximum(windows.total(events), 1)
-    years = np.maximum(windows.total(design.counts), 1) * outcomes.panel.period_length
-    null = np.zeros(units.free.shape)
-    null[:, 0] = predictor_of(link, events / years)
-
-    free = units.free[:, 1:]
-    gap = free * (windows.total(sums) / events[:, None] - units.centre) / units.scale
-    correlation = units.correlation * (free[:, :, None] & free[:, None, :]) + 1e-3 * np.eye(free.shape[1])
-    slopes = np.linalg.solve(correlation, gap[..., None])[..., 0]
-    return null, np.column_stack([null[:, 0] - (slopes * gap).sum(1) / 2, slopes])

@@ -26,9 +26,15 @@ class NewtonState(NamedTuple):
 
 
 def newton_direction(
-    gradient: Float[Array, " params"], hessian: Float[Array, "params params"], convex: bool
+    gradient: Float[Array, " params"],
+    hessian: Float[Array, "params params"],
+    convex: bool,
+    reach: Float[Array, ""] | float = jnp.inf,
 ) -> Float[Array, " params"]:
-    """−H⁻¹g. Unless `convex`, negative curvature counts as positive, so the direction leads downhill."""
+    """−H⁻¹g. Unless `convex`, negative curvature counts as positive, so the direction leads downhill.
+
+    The move along each principal axis is then also cut at `reach`, so a flat ridge does not hold back the rest.
+    """
     if convex:
         floor = _CURVATURE_FLOOR * jnp.abs(jnp.diag(hessian)) + jnp.finfo(hessian.dtype).tiny
         factor = jnp.linalg.cholesky(hessian + jnp.diag(floor), symmetrize_input=False)
@@ -38,7 +44,7 @@ def newton_direction(
     curvature, axes = jnp.linalg.eigh(hessian)
     curvature = jnp.abs(curvature)
     floor = _CURVATURE_FLOOR * curvature.max() + jnp.finfo(hessian.dtype).tiny
-    return -axes @ (gradient @ axes / jnp.maximum(curvature, floor))
+    return -axes @ jnp.clip(gradient @ axes / jnp.maximum(curvature, floor), -reach, reach)
 
 
 def newton(*, convex: bool = False, radius: float = 2.0) -> optax.GradientTransformationExtraArgs:
@@ -66,11 +72,12 @@ def newton(*, convex: bool = False, radius: float = 2.0) -> optax.GradientTransf
             raise InputError("Newton's method needs update(gradient, state, params, value=..., hessian=...).")
         here, unravel = ravel_pytree(params)
         value = extra_args["value"]
-        direction = newton_direction(ravel_pytree(updates)[0], extra_args["hessian"], convex)
+        last_step = jnp.abs(here - state.anchor).max()
+        reach = jnp.maximum(state.radius, 2 * last_step)
+        direction = newton_direction(ravel_pytree(updates)[0], extra_args["hessian"], convex, reach)
         improved = value <= state.value + _VALUE_NOISE * (1 + jnp.abs(state.value))
         accepted = improved & jnp.isfinite(value) & jnp.isfinite(direction).all()
-        last_step = jnp.abs(here - state.anchor).max()
-        forward = NewtonState(here, value, direction, jnp.maximum(state.radius, 2 * last_step))
+        forward = NewtonState(here, value, direction, reach)
         back = state._replace(radius=last_step / 4)
         state = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), forward, back)
         length = jnp.abs(state.direction).max()

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxcredit.optim._newton import newton, newton_direction
 from jaxcredit.optim._status import Status
@@ -17,6 +17,7 @@ _RUNNING = -1
 # A Newton step this long that gains nothing means that the optimum lies at infinity.
 _RUNAWAY_STEP = 0.02
 _SETTLED_STEP = 1e-4
+_RETREATS = 5
 
 
 class Quadratic(NamedTuple):
@@ -25,6 +26,17 @@ class Quadratic(NamedTuple):
     value: Float[Array, " members"]
     gradient: Float[Array, "members params"]
     hessian: Float[Array, "members params params"]
+
+    def penalised(
+        self, params: Float[Array, "members params"], ridge: Float[ArrayLike, " params"]
+    ) -> "Quadratic":
+        """Add Σ ridge · params² / 2."""
+        pull = jnp.asarray(ridge)[None] * params
+        return Quadratic(
+            self.value + (pull * params).sum(1) / 2,
+            self.gradient + pull,
+            self.hessian + jnp.diag(ridge)[None],
+        )
 
 
 # Called with every member's parameters and with which members still run; it may skip the others.
@@ -72,6 +84,7 @@ def solve(
     *,
     convex: bool = False,
     tolerance: Float[Array, "*members"] | float = 1e-12,
+    runaway_gain: Float[Array, ""] | float = 1e-9,
     max_steps: Int[Array, ""] | int = 200,
     wanted: Bool[Array, " members"] | None = None,
 ) -> Solution:
@@ -79,6 +92,7 @@ def solve(
 
     A member converges when its Newton decrement g·H⁻¹g, twice the gain still to be had, is under
     `tolerance`. It then takes that last step unevaluated and stops, so no member affects another.
+    One whose step stays long while its decrement falls under `runaway_gain` too has no finite optimum.
     Members that are not `wanted` never run, and keep their start.
     """
     transformation = optax.with_extra_args_support(newton(convex=convex) if optimizer is None else optimizer)
@@ -91,18 +105,24 @@ def solve(
         running = before.status == _RUNNING
         here = evaluate(before.params, running)
         direction = jax.vmap(functools.partial(newton_direction, convex=convex))(here.gradient, here.hessian)
-        status = _judge(here, direction, tolerance)
+        status = _judge(here, direction, tolerance, runaway_gain)
         # Newton's method steps back from an overflow by itself, but has nowhere to go from a bad start.
         stuck = ~jnp.isfinite(here.value) & ((before.steps == 0) | (optimizer is not None))
         status = jnp.where(stuck, Status.NOT_FINITE.code, status)
-        status = jnp.where((status == _RUNNING) & (before.steps >= max_steps), Status.MAX_STEPS.code, status)
+        # Out of steps, Newton's method first takes back a step that failed.
+        retreating = (
+            ~(here.value <= before.value) & (before.steps < max_steps + _RETREATS) & (optimizer is None)
+        )
+        spent = (status == _RUNNING) & (before.steps >= max_steps) & ~retreating
+        status = jnp.where(spent, Status.MAX_STEPS.code, status)
 
         updates, state = _update(transformation, evaluate, here, state, before.params)
         converged = status == Status.CONVERGED.code
         move = jnp.where(
             converged[:, None], direction, jnp.where((status == _RUNNING)[:, None], updates, 0.0)
         )
-        after = Solution(before.params + move, here.value, here.hessian, direction, status, before.steps + 1)
+        value = jnp.where(status == _RUNNING, jnp.fmin(here.value, before.value), here.value)
+        after = Solution(before.params + move, value, here.hessian, direction, status, before.steps + 1)
         return jax.tree.map(jax.vmap(jnp.where), Solution(*[running] * len(after)), after, before), state
 
     first = Solution(
@@ -122,14 +142,17 @@ def solve(
 
 
 def _judge(
-    here: Quadratic, direction: Float[Array, "members params"], tolerance: Float[Array, " members"]
+    here: Quadratic,
+    direction: Float[Array, "members params"],
+    tolerance: Float[Array, " members"],
+    runaway_gain: Float[Array, ""] | float,
 ) -> Int[Array, " members"]:
     decrement = -(here.gradient * direction).sum(1)
     step = jnp.abs(direction).max(1)
     finite = jnp.isfinite(here.value)
     # A loose tolerance allows a long last step, so the bound on the step follows it.
     settled = (decrement < tolerance) & (step < jnp.maximum(_SETTLED_STEP, jnp.sqrt(tolerance)))
-    runaway = (decrement < jnp.minimum(tolerance, 1e-9)) & (step > _RUNAWAY_STEP)
+    runaway = (decrement < jnp.minimum(tolerance, runaway_gain)) & (step > _RUNAWAY_STEP)
     status = jnp.where(finite & runaway, Status.NO_FINITE_ESTIMATE.code, _RUNNING)
     return jnp.where(finite & settled, Status.CONVERGED.code, status).astype(int)
 

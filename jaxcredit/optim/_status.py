@@ -67,6 +67,13 @@ class Status(StrEnum):
         "The data show no shock in a layer, so that layer is switched off and the other estimates stand "
         "without it. Remove the layer, or use a longer history.",
     )
+    UNBOUNDED_SHOCK = (
+        "unbounded_shock",
+        True,
+        "The data show too few shocks to bound those coefficients: the likelihood is flat along them. They "
+        "are held where it stopped rising, and the other estimates stand. Use fewer covariates in the shock, "
+        "or add a ridge penalty such as ridge=1.",
+    )
     CONSTANT_SHOCK = (
         "constant_shock",
         True,

@@ -1,0 +1,222 @@
+"""The search for the hierarchical model's best optimum.
+
+The likelihood has several optima, and its highest point often lies where a shock never comes or always
+does. Those boundaries are searched as models of their own, and compete with the interior starts.
+"""
+
+import functools
+import itertools
+from typing import Literal, NamedTuple
+
+import jax
+import numpy as np
+import optax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxcredit.intensity._design import mean_rate
+from jaxcredit.intensity._links import Link, predictor_of
+from jaxcredit.intensity._mixture import INDIVIDUAL, SHOCKS
+from jaxcredit.intensity._model import Settings
+from jaxcredit.intensity._shock_cells import Blocks
+from jaxcredit.intensity._shock_objective import ShockData, ShockObjective, WindowRows
+from jaxcredit.optim._solve import Solution, solve
+
+Mode = Literal["free", "always", "off"]
+
+_OFF = -40.0  # a predictor at which a shock has no effect in float64
+_CERTAIN = 700.0  # a hazard at which a shock always comes
+_FINALISTS = 3
+_HEAT_STEPS = 20
+_ROUGH, _EXACT = 1e-4, 1e-10  # Newton decrements
+_TIE = 1e-5
+
+
+class Search(NamedTuple):
+    blocks: Blocks
+    link: Link
+    ridge: float
+    starts: int
+    min_gain: float
+
+    @property
+    def shocks(self) -> list[str]:
+        return [layer for layer in SHOCKS if f"{layer}.arrival" in self.blocks]
+
+
+class Entrant(NamedTuple):
+    """One shock's part in a start: its probability per period, its share of defaults, and how selective it is."""
+
+    mode: Mode
+    probability: float = 1.0
+    share: float = 0.0
+    steepness: float = 0.0
+
+
+class Finalists(NamedTuple):
+    """Each window's best few optima on all rows. The first has no shocks.
+
+    Attributes:
+        score: the penalised log-likelihood, less the price of the free parameters.
+    """
+
+    solution: Solution
+    free: Bool[np.ndarray, "windows finalists params"]
+    modes: np.ndarray
+    score: Float[np.ndarray, "windows finalists"]
+    objective: ShockObjective
+
+
+def entrants(shocks: int, starts: int) -> list[tuple[Entrant, ...]]:
+    """The starts for each mix of modes, beginning with no shock at all. None depends on the data."""
+    found = []
+    for modes in itertools.product(("off", "free", "always"), repeat=shocks):
+        free, always = modes.count("free"), modes.count("always")
+        count = (
+            starts
+            if free == shocks > 0
+            else -(-starts // 2)
+            if free and not always
+            else 2
+            if always == shocks == 1
+            else 1
+        )
+        for index in range(count):
+            # Rare to frequent for the first shock, and in another order for the second.
+            places = (index + 0.5) / count, (0.5 + 0.618 * index) % 1
+            found.append(
+                tuple(_entrant(mode, place, index) for mode, place in zip(modes, places, strict=False))
+            )
+    return found
+
+
+def _entrant(mode: Mode, place: float, index: int) -> Entrant:
+    if mode == "off":
+        return Entrant(mode)
+    probability = 1.0 if mode == "always" else 1 / (1 + np.exp(4 - 6 * place))
+    return Entrant(
+        mode,
+        probability,
+        0.1 + 0.25 * probability**0.5,
+        (0.4, 1.0, 0.0)[index % 3] if mode == "free" else (0.3, 1.6)[index % 2],
+    )
+
+
+def _starts(
+    search: Search,
+    data: ShockData,
+    starts: list[tuple[Entrant, ...]],
+    base: Float[np.ndarray, "windows params"],
+    events: Int[np.ndarray, " windows"],
+) -> tuple[Float[np.ndarray, "windows starts params"], Bool[np.ndarray, "windows starts params"]]:
+    """Parameters near `base` at which each shock explains its share of the defaults, and which are free."""
+    params, free = (np.repeat(part[:, None], len(starts), axis=1) for part in (base, data.free))
+    years = data.panel.period_length
+    per_row = mean_rate(data.panel, data.windows, events) * years
+    for index, start in enumerate(starts):
+        for layer, entrant in zip(search.shocks, start, strict=True):
+            arrival, impact = data.slices[f"{layer}.arrival"], data.slices[f"{layer}.impact"]
+            params[:, index, arrival.start : impact.stop] = 0.0
+            free[:, index, arrival] &= entrant.mode == "free"
+            free[:, index, impact] &= entrant.mode != "off"
+            if entrant.mode == "off":
+                params[:, index, [arrival.start, impact.start]] = _OFF
+                continue
+            hazard = _CERTAIN if entrant.mode == "always" else -np.log1p(-entrant.probability)
+            params[:, index, arrival.start] = predictor_of(search.link, np.array(hazard / years))
+            share = entrant.share if INDIVIDUAL in data.slices else 1 / len(start)
+            slopes = entrant.steepness * data.guesses[layer][:, 1:]
+            slopes *= 2 / np.maximum(np.abs(slopes).sum(1, keepdims=True), 2)
+            level = np.log(share * per_row / entrant.probability) - (slopes**2).sum(1) / 2
+            params[:, index, impact] = np.column_stack([np.minimum(level, 0.0), slopes])
+        if INDIVIDUAL in data.slices:
+            params[:, index, 0] += np.log1p(-sum(entrant.share for entrant in start))
+    return params, free
+
+
+@functools.partial(jax.jit, static_argnames="optimizer")
+def _minimise(
+    objective: ShockObjective,
+    start: Float[Array, "members params"],
+    free: Bool[Array, "members params"],
+    wanted: Bool[Array, " members"],
+    sampled: Bool[Array, ""],
+    max_steps: Int[Array, ""],
+    optimizer: optax.GradientTransformation | None,
+) -> Solution:
+    tolerance = jax.numpy.where(sampled, _ROUGH, _EXACT)
+    evaluate = functools.partial(objective, free=free, sampled=sampled)
+    return solve(
+        evaluate,
+        start,
+        optimizer,
+        tolerance=tolerance,
+        runaway_gain=tolerance,
+        max_steps=max_steps,
+        wanted=wanted,
+    )
+
+
+def find_optima(
+    search: Search, data: ShockData, rows: WindowRows, events: Int[np.ndarray, " windows"], settings: Settings
+) -> Finalists:
+    """Run every start a little way on a sample of the survivors, and take the best on to all rows."""
+    starts = entrants(len(search.shocks), search.starts)
+    heats = data.objective(rows, len(starts), search.link, search.ridge)
+    # With few windows, a second compilation would cost more than the idle members do.
+    width = len(starts) if len(data.windows) * len(starts) <= 32 else min(_FINALISTS, len(starts))
+    final = heats if width == len(starts) else data.objective(rows, width, search.link, search.ridge)
+    has_events = (events > 0)[:, None]
+
+    def run(
+        objective: ShockObjective,
+        start: np.ndarray,
+        free: np.ndarray,
+        wanted: np.ndarray,
+        sampled: bool,
+        steps: int,
+    ) -> tuple[Solution, np.ndarray]:
+        members = start.shape[:2]
+        arguments = [
+            np.broadcast_to(wanted & has_events, members).ravel(),
+            np.bool_(sampled),
+            np.int64(steps),
+        ]
+        flat = (part.reshape(-1, part.shape[2]) for part in (start, free))
+        solution = jax.device_get(_minimise(objective, *flat, *arguments, settings.optimizer))
+        solution = Solution(*(part.reshape(*members, *part.shape[1:]) for part in solution))
+        score = -np.asarray(solution.value) - max(search.min_gain, _TIE) * free.sum(2)
+        return solution, np.where(np.isnan(score), -np.inf, score)
+
+    base = np.zeros(data.free.shape)
+    if INDIVIDUAL in data.slices:
+        base[:, 0] = predictor_of(search.link, mean_rate(data.panel, data.windows, events))
+        params, free = _starts(search, data, starts[:1] * width, base, events)
+        base = np.asarray(run(final, params, free, np.arange(width) == 0, True, _HEAT_STEPS)[0].params[:, 0])
+    params, free = _starts(search, data, starts, base, events)
+    heat_steps = _HEAT_STEPS if settings.optimizer is None else settings.max_steps // 10
+    solution, score = run(heats, params, free, np.array(True), True, heat_steps)
+
+    order, wanted = _shortlist(score, width)
+    params, free = (
+        np.take_along_axis(np.asarray(part), order[..., None], axis=1) for part in (solution.params, free)
+    )
+    solution, score = run(final, params, free, wanted, True, settings.max_steps // 2)
+    contending = (score > score.max(1, keepdims=True) - 3) | (np.arange(width) == 0)
+    solution, score = run(
+        final, np.asarray(solution.params), free, wanted & contending, False, settings.max_steps
+    )
+    modes = np.array([[entrant.mode for entrant in start] for start in starts], str)
+    return Finalists(solution, free, modes[order], score, final)
+
+
+def _shortlist(
+    score: Float[np.ndarray, "windows starts"], width: int
+) -> tuple[Int[np.ndarray, "windows width"], Bool[np.ndarray, "windows width"]]:
+    """The start without shocks, then the best others. One that merely repeats a better one is not wanted."""
+    order = 1 + np.argsort(-score[:, 1:], axis=1, kind="stable")
+    ranked = np.take_along_axis(score, order, axis=1)
+    repeats = np.zeros(ranked.shape, bool)
+    repeats[:, 1:] = ranked[:, 1:] > ranked[:, :-1] - 1e-3
+    distinct_first = np.argsort(repeats, axis=1, kind="stable")[:, : width - 1]
+    order, repeats = (np.take_along_axis(part, distinct_first, axis=1) for part in (order, repeats))
+    return np.insert(order, 0, 0, axis=1), np.insert(~repeats, 0, True, axis=1)
