@@ -114,7 +114,7 @@ class HierarchicalIntensity(DefaultModel):
     def intensity(self, design: Float[ArrayLike, "*rows columns"]) -> Float[Array, "*rows"]:
         """Kernel: each row's yearly rate of default from all layers together, in continuous time (eq. 9)."""
         own, shocks = self._rates(design)
-        return sum((rate * impact for rate, impact in shocks.values()), own)
+        return own + sum(rate * impact for rate, impact in shocks.values())
 
     def probability(
         self, design: Float[ArrayLike, "*rows columns"], horizon: Float[ArrayLike, ""]
@@ -127,7 +127,7 @@ class HierarchicalIntensity(DefaultModel):
         design: Float[ArrayLike, "*batch 2 columns"],
         *,
         same_group: bool = False,
-        exit_rates: ArrayLike = (0.0, 0.0),  # pyright: ignore[reportArgumentType]
+        exit_rates: Float[ArrayLike, "*batch 2"] | None = None,
     ) -> Pair:
         """Kernel: two rows of one period as a `Pair`, for double default and default correlation."""
         own, shocks = self._rates(design)
@@ -141,7 +141,7 @@ class HierarchicalIntensity(DefaultModel):
             group_rates=group_rates,
             group_impacts=group,
             same_group=same_group,
-            exit_rates=exit_rates,
+            exit_rates=0 * own if exit_rates is None else exit_rates,
         )
 
     @property

@@ -33,9 +33,9 @@ def hazards(link: Link, predictors: Mapping[str, Array], years: Float[ArrayLike,
         layer: softplus(predictors[block]) for layer in SHOCKS if (block := hazard_block(layer)) in predictors
     }
     if INDIVIDUAL in predictors:
-        found[INDIVIDUAL] = years * intensity(
-            link, jnp.minimum(predictors[INDIVIDUAL], 200) if link == "exp" else predictors[INDIVIDUAL]
-        )
+        # An infinite hazard would turn gradients into NaN.
+        own = jnp.minimum(predictors[INDIVIDUAL], 200) if link == "exp" else predictors[INDIVIDUAL]
+        found[INDIVIDUAL] = intensity(link, own) * years
     return found
 
 

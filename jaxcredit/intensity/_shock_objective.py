@@ -107,22 +107,19 @@ class ShockObjective(eqx.Module):
     def _slices(self) -> dict[str, slice]:
         return {block: slice(start, stop) for block, start, stop in self.blocks}
 
-    def _sums(self, params: Array, running: Array, sampled: ArrayLike) -> dict[str, CellSums]:
-        sums = {}
-        for layer, tiles in self.tiles.items():
-            link, years = (self.link, self.period_length) if layer == INDIVIDUAL else ("softplus", 1.0)
-            own = params[:, self._slices[hazard_block(layer)]]
-            rates = cell_sums(
-                lambda at, *_, link=link: intensity_derivatives(link, at),
-                tiles,
+    def _sums(self, params: Array, running: Array, sampled: Bool[Array, ""] | bool) -> dict[str, CellSums]:
+        def of(layer: str) -> CellSums:
+            link: Link = self.link if layer == INDIVIDUAL else "softplus"
+            own = (
+                self.tiles[layer],
                 self.band,
                 self.predictors[layer],
-                own,
-                running,
-                sampled,
+                params[:, self._slices[hazard_block(layer)]],
             )
-            sums[layer] = CellSums(*(years * part for part in rates))
-        return sums
+            sums = cell_sums(lambda at, *_: intensity_derivatives(link, at), *own, running, sampled)
+            return CellSums(*(part * self.period_length for part in sums)) if layer == INDIVIDUAL else sums
+
+        return {layer: of(layer) for layer in self.tiles}
 
     def _each_member(self, member: Callable[..., PyTree], params: Array, sums: dict[str, CellSums]) -> PyTree:
         """Map over members, with the members of a window sharing its rows."""
@@ -145,7 +142,9 @@ class ShockObjective(eqx.Module):
     ) -> Float[Array, " span"]:
         """One member's log-likelihood in each period, a `step` away from where the sums were taken."""
         slices = self._slices
-        predictors = {block: rows.covariates[block] @ (at + step)[part] for block, part in slices.items()}
+        predictors = {
+            block: jnp.dot(rows.covariates[block], (at + step)[part]) for block, part in slices.items()
+        }
         survival = by_state(
             {layer: values[layer] + slopes[layer] @ step[slices[hazard_block(layer)]] for layer in values}
         )

@@ -2,5 +2,6 @@
 
 from jaxcredit.portfolio._counts import CountDistribution, count_distribution
 from jaxcredit.portfolio._layers import ShockLayer
+from jaxcredit.portfolio._pairs import Pair
 
-__all__ = ["CountDistribution", "ShockLayer", "count_distribution"]
+__all__ = ["CountDistribution", "Pair", "ShockLayer", "count_distribution"]

@@ -4,7 +4,7 @@ The paper's closed forms divide by zero without exits. These are the same quanti
 exponential of the pair's Markov chain, which has no singular case.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxcredit._errors import InputError
 from jaxcredit._precision import is_traced, require_float64
+from jaxcredit.portfolio._layers import as_array, within
 
 # The chain of the pair, beside a chain for each obligor alone. Exits lead out of all three.
 _BOTH_ALIVE, _BOTH_DEFAULTED = 0, 3
@@ -61,13 +62,13 @@ class Pair(eqx.Module):
         require_float64()
         given = {
             "own_rates": own_rates,
-            "common_rate": jnp.asarray(common_rate)[..., None],
+            "common_rate": as_array(common_rate)[..., None],
             "common_impacts": common_impacts,
             "group_rates": group_rates,
             "group_impacts": group_impacts,
             "exit_rates": exit_rates,
         }
-        arrays = {name: _checked(name, jnp.asarray(values, float)) for name, values in given.items()}
+        arrays = {name: _checked(name, values) for name, values in given.items()}
         shape = jnp.broadcast_shapes(*(array.shape for array in arrays.values()), (2,))
         self.own_rates, common, self.common_impacts, groups, self.group_impacts, self.exit_rates = (
             jnp.broadcast_to(array, shape) for array in arrays.values()
@@ -101,7 +102,7 @@ class Pair(eqx.Module):
 
     def outcomes(self, horizon: Float[ArrayLike, "*horizons"]) -> PairOutcomes:
         """At constant rates. Each result has the batch's axes and then the horizons'."""
-        return _at_constant_rates(self, _checked("horizon", jnp.asarray(horizon, float)))
+        return _at_constant_rates(self, _checked("horizon", horizon))
 
     def outcomes_over_paths(self, step: Float[ArrayLike, ""]) -> tuple[PairOutcomes, PairOutcomes]:
         """For varying rates: the outcomes after each step, and their Monte Carlo standard errors.
@@ -113,20 +114,18 @@ class Pair(eqx.Module):
             raise InputError(
                 f"Varying rates need the batch axes (paths, steps), not {self.common_rate.shape}."
             )
-        return _over_paths(self, _checked("step", jnp.asarray(step, float)))
+        return _over_paths(self, _checked("step", step))
 
 
-def _checked(name: str, values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def _checked(name: str, values: Any) -> Any:
     """Refuse impossible values. Under `jit` they turn to NaN."""
-    most = 1.0 if name.endswith("impacts") else np.finfo(float).max
-    valid = (values >= 0) & (values <= most)
+    most = 1.0 if name.endswith("impacts") else np.inf
+    values = within(name, values, high=most)
     if name.endswith("s") and values.shape[-1:] != (2,):
         raise InputError(
             f"{name} needs a last axis of 2, one for each obligor, not the shape {values.shape}."
         )
-    if not is_traced(valid) and not valid.all():
-        raise InputError(f"{name} must be {'between 0 and 1' if most == 1 else 'finite and not negative'}.")
-    return jnp.where(valid, values, jnp.nan)
+    return jnp.where((values >= 0) & (values <= most), values, jnp.nan) if is_traced(values) else values
 
 
 def _transition(pair: Pair, years: Float[Array, ""]) -> Float[Array, "8 8"]:
@@ -158,7 +157,7 @@ def _at_constant_rates(pair: Pair, horizon: Float[Array, "*horizons"]) -> PairOu
     batch = pair.common_rate.shape
     flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[len(batch) :]), pair)
     transitions = jax.vmap(jax.vmap(_transition, (None, 0)), (0, None))(flat, horizon.ravel())
-    return _read((_START @ transitions).reshape(*batch, *horizon.shape, 8))
+    return _read(jnp.matmul(_START, transitions).reshape(*batch, *horizon.shape, 8))
 
 
 @jax.jit

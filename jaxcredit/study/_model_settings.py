@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, model_validator
 
 from jaxcredit.data._events import Event
-from jaxcredit.intensity import Baseline, Intensity
+from jaxcredit.intensity import Baseline, HierarchicalIntensity, Intensity, Shock
 from jaxcredit.intensity._baseline import Cycle
 from jaxcredit.intensity._links import Link
 from jaxcredit.intensity._model import Covariance, DefaultModel
@@ -48,6 +48,7 @@ class ModelSettings(Settings):
     """What all kinds of model share."""
 
     link: Link = "exp"
+    ridge: float = 0.0
     cov: Covariance = "hessian"
     max_steps: Count | None = None
 
@@ -65,7 +66,6 @@ class IntensitySettings(ModelSettings):
     covariates: list[str]
     timing: Timing = "discrete"
     event: Event = "default"
-    ridge: float = 0.0
     baseline: BaselineKey | None = None
 
     def build(self) -> Intensity:
@@ -75,8 +75,39 @@ class IntensitySettings(ModelSettings):
         )
 
 
+class ShockKeys(Settings):
+    arrival: list[str] = Field(default_factory=list)
+    impact: list[str] = Field(default_factory=list)
+
+
+class HierarchicalSettings(ModelSettings):
+    kind: Literal["hierarchical"]
+    individual: list[str] | None = None
+    common: ShockKeys | None = None
+    group: ShockKeys | None = None
+    link: Link = "softplus"
+    starts: Count = 6
+    min_gain: float = 1.0
+
+    def build(self) -> HierarchicalIntensity:
+        common, group = (
+            None if keys is None else Shock(keys.arrival, keys.impact) for keys in (self.common, self.group)
+        )
+        return HierarchicalIntensity(
+            self.individual,
+            common,
+            group,
+            self.link,
+            ridge=self.ridge,
+            starts=self.starts,
+            min_gain=self.min_gain,
+        )
+
+
 def _default_kind(table: Any) -> Any:
     return {"kind": "intensity", **table} if isinstance(table, dict) else table
 
 
-AnyModel = Annotated[IntensitySettings, Field(discriminator="kind"), BeforeValidator(_default_kind)]
+AnyModel = Annotated[
+    IntensitySettings | HierarchicalSettings, Field(discriminator="kind"), BeforeValidator(_default_kind)
+]

@@ -44,6 +44,12 @@ class Study:
             self.hashes[str(path)] = hashlib.file_digest(file, "sha256").hexdigest()
         return path
 
+    @property
+    def judged(self) -> dict[str, Fit] | dict[str, RollingFit]:
+        """The rolling fits if they forecast any period of the panel, and otherwise the whole-panel fits."""
+        rolled = self.rolling and all(result.converged.iloc[:-1].any() for result in self.rolling.values())
+        return self.rolling if rolled else self.fits
+
     @cached_property
     def in_sample(self) -> dict[str, pd.DataFrame]:
         return {name: fit.predict(self.panel) for name, fit in self.fits.items()}

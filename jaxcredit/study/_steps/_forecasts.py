@@ -43,7 +43,7 @@ class _Judged:
 
 
 def run(study: Study, settings: ForecastSettings) -> list[Section]:
-    rolled = bool(study.rolling) and any(frame["pd"].notna().any() for frame in study.out_of_sample.values())
+    rolled = study.judged is study.rolling
     predictions = study.out_of_sample if rolled else study.in_sample
     sections = []
     for event in ("default", "exit"):

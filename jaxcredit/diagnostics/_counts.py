@@ -1,0 +1,185 @@
+"""Judging the predicted distribution of each period's default count (Duan, sections 2.2 and 4.2)."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy import special, stats
+
+from jaxcredit._errors import InputError, require_count
+from jaxcredit._precision import in_float64
+from jaxcredit.data._encoding import category_codes
+from jaxcredit.data._events import EVENT_CODES
+from jaxcredit.data._panel import Panel
+from jaxcredit.intensity import Fit, RollingFit
+from jaxcredit.intensity._tiles import round_up
+from jaxcredit.portfolio import ShockLayer, count_distribution
+from jaxcredit.portfolio._counts import enough_counts
+
+_TERCILES = ("bottom third", "middle third", "top third")
+
+
+class _Portfolios(NamedTuple):
+    """Each period's obligors, padded with zeros."""
+
+    pds: Float[np.ndarray, "periods obligors"]
+    common: ShockLayer | None
+    group: ShockLayer | None
+
+    @in_float64
+    def log_pmf(self, max_count: int) -> Float[np.ndarray, "periods counts"]:
+        with np.errstate(divide="ignore"):
+            plain = np.log(np.asarray(count_distribution(*self, max_count=max_count).pmf))
+            if self.common is not None or self.group is not None or np.isfinite(plain[:, -1]).all():
+                return plain
+            # A shock's count can be rarer than 1e-308 without shocks. Scaling all odds up brings it in range.
+            tilt = np.maximum(max_count / np.e / np.maximum(self.pds.sum(1, keepdims=True), 1e-200), 1.0)
+            norm = 1 + self.pds * (tilt - 1)
+            tilted = count_distribution(np.minimum(self.pds * tilt / norm, 1.0), max_count=max_count).pmf
+            restored = (
+                np.log(np.asarray(tilted))
+                + np.log(norm).sum(1, keepdims=True)
+                - np.arange(max_count + 1) * np.log(tilt)
+            )
+        return np.where(plain > -600, plain, restored)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CountForecast:
+    """A model's distribution of the number of defaults in each period, beside the number observed."""
+
+    observed: pd.Series
+    _portfolios: _Portfolios
+    _log_pmf: Float[np.ndarray, "periods counts"]
+
+    @property
+    def pmf(self) -> pd.DataFrame:
+        """A row for each period and a column for each count. Under 1e-12 of the mass lies beyond."""
+        return pd.DataFrame(np.exp(self._log_pmf), index=self.observed.index).rename_axis(columns="defaults")
+
+    @property
+    def log_score(self) -> pd.Series:
+        """The log of the probability given to each period's count."""
+        scores = self._log_pmf[np.arange(len(self.observed)), self.observed.to_numpy()]
+        return pd.Series(scores, index=self.observed.index, name="log_score")
+
+    def signature(self, by: pd.Series | None = None) -> pd.DataFrame:
+        """The share of periods with each count, `observed` and `predicted`.
+
+        Args:
+            by: a value for each period. The table then has a part for each tercile of it.
+        """
+        predicted = self.pmf
+        seen = pd.DataFrame(
+            self.observed.to_numpy()[:, None] == predicted.columns.to_numpy(),
+            predicted.index,
+            predicted.columns,
+        )
+        if by is None:
+            return pd.DataFrame({"observed": seen.mean(), "predicted": predicted.mean()})
+        values = by.reindex(predicted.index)
+        if values.isna().any() or len(values) < 3:
+            raise InputError(
+                "Terciles need three periods or more, and a value of `by` for each period forecast."
+            )
+        tercile = pd.qcut(values.rank(method="first"), 3, labels=_TERCILES).rename("tercile")
+        parts = {"observed": seen, "predicted": predicted}
+        return pd.DataFrame({name: part.groupby(tercile).mean().stack() for name, part in parts.items()})
+
+    def __repr__(self) -> str:
+        return f"CountForecast({len(self.observed)} periods, log score {self.log_score.sum():,.2f})"
+
+
+@in_float64
+def count_forecast(fit: Fit | RollingFit, panel: Panel) -> CountForecast:
+    """The exact count distribution of every period that a fit predicts: out of sample, for a rolling fit."""
+    if not isinstance(fit, Fit | RollingFit):
+        raise InputError(f"Expected the result of fit or fit_rolling, not a {type(fit).__name__}.")
+    panel, params, which = fit._applied_to(panel)
+    estimated = np.isfinite(params[:, 0])[which]
+    panel, which = panel._take(estimated, "No window has estimates to forecast with."), which[estimated]
+    periods, starts, period = np.unique(panel._rows.period, return_index=True, return_inverse=True)
+    place = np.arange(len(panel)) - starts[period]
+
+    obligors = round_up(place.max() + 1)
+
+    def spread(values: Any, column: np.ndarray = place, width: int = obligors) -> np.ndarray:
+        table = np.zeros((len(periods), width), values.dtype)
+        table[period, column] = values
+        return table
+
+    def chance(rate: Any) -> np.ndarray:
+        return -np.expm1(-rate * panel.period_length)
+
+    own, shocks = fit.model._row_rates(panel, params, which)
+    common = group = None
+    if "common" in shocks:
+        common = ShockLayer(chance(shocks["common"][0])[starts], spread(shocks["common"][1]))
+    if "group" in shocks:
+        codes, names = category_codes(str(panel._group), panel)
+        group = ShockLayer(
+            spread(chance(shocks["group"][0]), codes, len(names)), spread(shocks["group"][1]), spread(codes)
+        )
+    portfolios = _Portfolios(spread(chance(own)), common, group)
+    counts = np.bincount(period, panel._event == EVENT_CODES[fit.model.event]).astype(int)
+    observed = pd.Series(counts, index=panel._timeline.labels(periods), name="observed")
+    return CountForecast(
+        observed, portfolios, portfolios.log_pmf(round_up(max(enough_counts(*portfolios), counts.max(), 32)))
+    )
+
+
+def kullback_leibler(base: CountForecast, other: CountForecast) -> pd.Series:
+    """Σ p·log(p / q) in each period that both forecast, with p from `base` (eq. 24)."""
+    periods = base.observed.index.intersection(other.observed.index)
+    if periods.empty:
+        raise InputError("The two forecasts have no period in common.")
+    counts = base._log_pmf.shape[1]
+    wide = other._log_pmf if other._log_pmf.shape[1] >= counts else other._portfolios.log_pmf(counts - 1)
+    log_p, log_q = (
+        base._log_pmf[base.observed.index.get_indexer(periods)],
+        wide[other.observed.index.get_indexer(periods), :counts],
+    )
+    held = log_p > -600
+    terms = np.exp(log_p) * (np.where(held, log_p, 0.0) - np.where(held, log_q, 0.0))
+    return pd.Series(np.maximum(terms.sum(1), 0.0), index=periods, name="kullback_leibler")
+
+
+@dataclass(frozen=True, eq=False)
+class CountCalibration:
+    """Tests of a count distribution. If it is right, `transforms` are independent and uniform.
+
+    Attributes:
+        statistic: their Kolmogorov-Smirnov distance from the uniform, with its `p_value`.
+        dispersion: the mean square of their normal quantiles. Above 1, counts vary more than forecast, and
+            `dispersion_p_value` is the one-sided χ² p-value of that.
+    """
+
+    statistic: float
+    p_value: float
+    dispersion: float
+    dispersion_p_value: float
+    transforms: pd.Series = field(repr=False)
+
+
+def count_calibration(forecast: CountForecast, *, seed: int) -> CountCalibration:
+    """The randomised probability-integral test: P(N < n) + U·P(N = n) for each period's count n.
+
+    It holds for any model, clustered or not. The p-values are meant for out-of-sample forecasts.
+    """
+    require_count("seed", seed, least=0)
+    pmf, observed = np.exp(forecast._log_pmf), forecast.observed.to_numpy()[:, None]
+    share = np.random.default_rng(seed).random((len(pmf), 1))
+    counted_below = np.clip(observed + share - np.arange(pmf.shape[1]), 0, 1)
+    below, above = (pmf * counted_below).sum(1), (pmf * (1 - counted_below)).sum(1)
+    # The smaller tail keeps its digits.
+    squares = special.ndtri(np.clip(np.minimum(below, above), 1e-300, 1)) ** 2
+    distance: Any = stats.kstest(below, "uniform")
+    return CountCalibration(
+        float(distance.statistic),
+        float(distance.pvalue),
+        float(squares.mean()),
+        float(special.chdtrc(len(squares), squares.sum())),
+        pd.Series(below, index=forecast.observed.index, name="transform"),
+    )

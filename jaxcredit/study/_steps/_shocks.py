@@ -1,0 +1,228 @@
+"""`[shocks]`: what the hierarchical models found, and how their count distributions compare with the others'."""
+
+from typing import Annotated
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from jaxcredit import diagnostics
+from jaxcredit._errors import InputError, counted
+from jaxcredit.data._events import DEFAULTED
+from jaxcredit.data._panel import Panel
+from jaxcredit.diagnostics._counts import CountForecast
+from jaxcredit.intensity import HierarchicalIntensity, bootstrap_likelihood_ratio
+from jaxcredit.plots import _shocks as plots
+from jaxcredit.study._sections import Chart, Section, Table, by_model
+from jaxcredit.study._settings import Settings, Years
+from jaxcredit.study._steps._models import about_model
+from jaxcredit.study._study import Step, Study
+
+# Fewer shocks than this say little about how often they come.
+_FEW_SHOCKS = 10
+
+
+class ShockSettings(Settings):
+    replications: Annotated[int, Field(ge=0)] = 0
+    terciles_of: str | None = None
+    horizons: list[Years] = Field(default=[1.0, 3.0, 5.0], min_length=1)
+
+
+def run(study: Study, settings: ShockSettings) -> list[Section]:
+    shocked = {
+        name: fit.model
+        for name, fit in study.fits.items()
+        if isinstance(fit.model, HierarchicalIntensity) and fit.model._search.shocks
+    }
+    if not shocked:
+        if settings.model_fields_set:
+            raise InputError('[shocks] needs a model with kind = "hierarchical" and a common or group layer.')
+        return []
+    findings, blocks = _posteriors(study, shocked)
+    if settings.replications:
+        tested, table = _bootstrap(study, shocked, settings.replications)
+        findings, blocks = findings + tested, [*blocks, table]
+    blocks.append(_pairs(study, shocked, settings.horizons))
+    return [Section("Shocks", findings, blocks), _counts(study, shocked, settings.terciles_of)]
+
+
+def _period_mean(panel: Panel, values: np.ndarray) -> pd.Series:
+    means = pd.Series(values).groupby(panel._rows.period).mean()
+    return means.set_axis(panel._timeline.labels(means.index.to_numpy()))
+
+
+def _posteriors(study: Study, shocked: dict[str, HierarchicalIntensity]) -> tuple[list[str], list]:
+    panel, findings, blocks, tables = study.panel, [], [], {}
+    defaults = pd.Series(np.bincount(panel._position, panel._event == DEFAULTED), index=panel.periods)
+    for name, model in shocked.items():
+        fit = study.fits[name]
+        prior, posterior = (
+            fit.shock_probabilities(panel, prior=flag).rename_axis(columns="shock") for flag in (True, False)
+        )
+        tables[name] = pd.DataFrame({"prior": prior.stack(), "posterior": posterior.stack()})
+        findings += [
+            f"Model {name!r} {_shock_count(layer, posterior.filter(regex=f'^{layer}'), panel)}"
+            for layer in model._search.shocks
+            if fit.params.filter(like=f"{layer}.arrival").notna().any()
+        ]
+        blocks.append(
+            Chart(
+                plots.shock_probabilities(defaults, posterior), f"Model {name!r}, fitted on the whole panel."
+            )
+        )
+    return findings, [*blocks, Table("shock_probabilities", by_model(tables))]
+
+
+def _shock_count(layer: str, posterior: pd.DataFrame, panel: Panel) -> str:
+    """How many shocks the data show, and a caution if they are too few to learn from."""
+    unit = panel.frequency if layer == "common" else f"group-{panel.frequency}"
+    struck, chances = float(posterior.sum().sum()), int(posterior.notna().sum().sum())
+    text = f"finds about {struck:,.0f} {layer} shocks in {counted(chances, unit)}."
+    if min(struck, chances - struck) < _FEW_SHOCKS:
+        rarer = "shocks" if struck < chances / 2 else f"calm {unit}s"
+        text += f" So few {rarer} say little about how often a shock comes, or why: treat its arrival as a rough guess."
+    return text
+
+
+def _bootstrap(
+    study: Study, shocked: dict[str, HierarchicalIntensity], replications: int
+) -> tuple[list[str], Table]:
+    findings, rows = [], {}
+    for name, model in shocked.items():
+        with about_model(name):
+            test = bootstrap_likelihood_ratio(
+                model, study.panel, replications=replications, seed=study.config.seed
+            )
+        rows[name] = {
+            "statistic": test.statistic,
+            "critical_value": test.critical_value(),
+            "p_value": test.p_value,
+            "p_value_error": test.p_value_error,
+        }
+        verdict = "improve" if test.p_value <= 0.05 else "do not clearly improve"
+        findings.append(
+            f"The shocks of {name!r} {verdict} on its individual layer alone (bootstrap p = {test.p_value:.3f})."
+        )
+    caption = f"Likelihood ratios against the standard model, with 5% critical values from {replications:,} histories."
+    return findings, Table("bootstrap", pd.DataFrame(rows).T.rename_axis("model"), caption)
+
+
+def _pairs(study: Study, shocked: dict[str, HierarchicalIntensity], horizons: list[float]) -> Table:
+    """Two copies of an obligor at the 90th percentile of risk in the last period."""
+    last, tables = study.panel.between(study.panel.periods[-1]), {}
+    exit_rate = study.panel.n_exits / (len(study.panel) * study.panel.period_length)
+    for name, model in shocked.items():
+        row = np.argsort(study.in_sample[name]["pd"].to_numpy()[-len(last) :])[int(0.9 * len(last))]
+        pair = model.pair(model.design(last)[[row, row]], same_group=True, exit_rates=np.full(2, exit_rate))
+        ours, standard = (each.outcomes(np.array(horizons)) for each in (pair, pair.standard()))
+        columns = {
+            "default": ours.first_default,
+            "double_default": ours.double_default,
+            "double_default_without_shocks": standard.double_default,
+            "correlation": ours.correlation,
+        }
+        tables[name] = pd.DataFrame(
+            {key: np.asarray(values) for key, values in columns.items()}, pd.Index(horizons, name="years")
+        )
+    caption = (
+        "Two like obligors of one group, at the 90th percentile of risk in the last period, with rates held constant. "
+        "The standard model with the same default rates gives them no correlation."
+    )
+    table = by_model(tables)
+    return Table("pairs", table, caption, dict.fromkeys(table.columns, ".3%"))
+
+
+def _counts(study: Study, shocked: dict[str, HierarchicalIntensity], terciles_of: str | None) -> Section:
+    panel, results = study.panel, study.judged
+    sample = "Out of sample" if results is study.rolling else "In sample"
+    forecasts = {
+        name: diagnostics.count_forecast(result, panel)
+        for name, result in results.items()
+        if result.model.event == "default"
+    }
+    arrival = (
+        term
+        for model in shocked.values()
+        for term in model._blocks.get("common.arrival", ())
+        if term.categories is None
+    )
+    terciles_of = terciles_of or next((term.covariate for term in arrival), None)
+    covariate = (
+        None if terciles_of is None else _period_mean(panel, panel._numbers(terciles_of)).rename(terciles_of)
+    )
+
+    tests = {
+        name: diagnostics.count_calibration(forecast, seed=study.config.seed)
+        for name, forecast in forecasts.items()
+    }
+    scores = pd.concat({name: forecast.log_score for name, forecast in forecasts.items()}, axis=1).dropna()
+    table = pd.DataFrame(
+        {
+            name: {
+                "log_score": scores[name].sum(),
+                "uniformity_p_value": test.p_value,
+                "dispersion": test.dispersion,
+                "dispersion_p_value": test.dispersion_p_value,
+            }
+            for name, test in tests.items()
+        }
+    ).T.rename_axis("model")
+    caption = f"{sample}, for each period's count. With a dispersion above 1, counts vary more than forecast."
+    blocks = [
+        Table("count_scores", table, caption, dict.fromkeys(table.columns, ".3f") | {"log_score": ",.1f"}),
+        *_signatures(forecasts, covariate, sample),
+        Chart(
+            plots.transforms({name: test.transforms for name, test in tests.items()}),
+            f"{sample}. A right distribution gives level bars.",
+        ),
+        *_distances(study, forecasts, shocked, covariate),
+    ]
+    best = table["log_score"].idxmax()
+    verdict = (
+        "are consistent with"
+        if min(tests[best].p_value, tests[best].dispersion_p_value) > 0.025
+        else "still depart from"
+    )
+    finding = f"{sample}, {best!r} predicts each period's count best; the counts {verdict} its distribution."
+    return Section("Default counts", [finding], blocks)
+
+
+def _signatures(
+    forecasts: dict[str, CountForecast], covariate: pd.Series | None, sample: str
+) -> list[Chart | Table]:
+    parts = {"All periods": {name: forecast.signature() for name, forecast in forecasts.items()}}
+    if covariate is not None and all(len(forecast.observed) >= 3 for forecast in forecasts.values()):
+        for name, forecast in forecasts.items():
+            for tercile, table in forecast.signature(covariate).groupby("tercile"):
+                parts.setdefault(f"{covariate.name}: {tercile}", {})[name] = table.droplevel("tercile")
+    table = pd.concat({title: by_model(tables) for title, tables in parts.items()}, names=["periods"])
+    caption = (
+        f"{sample}: how often each count occurred, and each model's distribution averaged over the periods."
+    )
+    return [Chart(plots.signatures(parts), caption), Table("signatures", table)]
+
+
+def _distances(
+    study: Study,
+    forecasts: dict[str, CountForecast],
+    shocked: dict[str, HierarchicalIntensity],
+    covariate: pd.Series | None,
+) -> list[Chart | Table]:
+    """Each hierarchical model against the standard model whose covariates are most like its own."""
+    standard = [name for name in forecasts if name not in shocked]
+    if not standard:
+        return []
+    series = {}
+    for name, model in shocked.items():
+        nearest = min(
+            standard, key=lambda other: len(set(study.fits[other].model.columns) ^ set(model.columns))
+        )
+        series[f"{name} from {nearest}"] = diagnostics.kullback_leibler(forecasts[name], forecasts[nearest])
+    caption = "How far each period's count distribution lies from that of a standard model."
+    return [
+        Chart(plots.distances(series, covariate), caption),
+        Table("kullback_leibler", pd.concat(series, names=["models"]).to_frame()),
+    ]
+
+
+STEP = Step("shocks", ShockSettings, run, order=65, needs=("models",), implied_by="models")
