@@ -1,29 +1,71 @@
 """Finding a frame's columns, and pointing at a bad cell."""
 
+import re
+import unicodedata
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from jaxcredit._errors import InputError, suggest
+from jaxcredit._errors import InputError, listing, suggest
+from jaxcredit.data._notes import in_file
+
+
+class RowsError(InputError):
+    """Some rows are at fault. `jaxcredit check` sets them aside, to find the problems behind them."""
+
+    file: str | None = None
+    lines: pd.Index | None = None
+
+    def at(self, file: str | None, lines: pd.Index | None) -> "RowsError":
+        self.file, self.lines = file, lines
+        return self
+
+
+def matching(name: object, names: Iterable[object]) -> list:
+    """The names equal to `name`, or else those that differ only in case, padding, or a space for an underscore."""
+    names = list(names)
+    return [name] if name in names else [other for other in names if _loose(other) == _loose(name)]
+
+
+def _loose(name: object) -> str:
+    return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFC", str(name)).strip()).casefold()
 
 
 def column(frame: pd.DataFrame, name: str, role: str = "column") -> pd.Series:
     """The column of that name, or an error that says which `role` it was to play."""
-    if name not in frame.columns:
-        raise InputError(f"The {role} {name!r} is not in the data. {suggest(name, frame.columns)}")
-    found = frame[name]
+    names = [name] if name in frame.columns else matching(name, frame.columns)
+    if not names:
+        raise InputError(
+            f"{in_file(frame)}The {role} {name!r} is not in the data. {suggest(name, frame.columns)}"
+        )
+    if len(set(names)) > 1:
+        raise InputError(f"{in_file(frame)}The {role} {name!r} could be any of {listing(names)}. Name one.")
+    found = frame[names[0]]
     if isinstance(found, pd.DataFrame):
-        raise InputError(f"The data have {found.shape[1]} columns named {name!r}. Rename all but one.")
+        raise InputError(
+            f"{in_file(frame)}The data have {found.shape[1]} columns named {name!r}. Rename all but one."
+        )
     return found
 
 
-def refuse_cells(values: pd.Series, bad: Bool[np.ndarray, " rows"], problem: str, remedy: str = "") -> None:
-    """Raise for the first bad cell, if there is one. The index of a file's frame holds line numbers."""
-    if not bad.any():
-        return
+def describe_cells(values: pd.Series, bad: Bool[np.ndarray, " rows"], problem: str, remedy: str = "") -> str:
+    """A message about the first bad cell. The index of a file's frame holds line numbers."""
     first = int(np.argmax(bad))
     cell = values.iloc[first]
-    shown = "an empty cell" if pd.isna(cell) else repr(str(cell))
+    shown = "an empty cell" if pd.isna(cell) is True or str(cell) == "" else repr(shortened(str(cell)))
     place = f"{'line' if values.index.name == 'line' else 'row'} {values.index[first]}"
     others = f" (and {bad.sum() - 1:,} more)" if bad.sum() > 1 else ""
-    raise InputError(f"Column {values.name!r}, {place}{others}: {shown} {problem}. {remedy}".rstrip())
+    return f"{in_file(values)}Column {values.name!r}, {place}{others}: {shown} {problem}. {remedy}".rstrip()
+
+
+def refuse_cells(values: pd.Series, bad: Bool[np.ndarray, " rows"], problem: str, remedy: str = "") -> None:
+    """Raise for the first bad cell, if there is one."""
+    if bad.any():
+        error = RowsError(describe_cells(values, bad, problem, remedy))
+        raise error.at(values.attrs.get("file"), values.index[np.asarray(bad)])
+
+
+def shortened(text: str, most: int = 60) -> str:
+    return text if len(text) <= most else f"{text[:most]}..."

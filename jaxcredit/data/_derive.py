@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 from jaxcredit._errors import InputError, require_count, suggest
 from jaxcredit.data._columns import column, refuse_cells
 from jaxcredit.data._histories import Rows
+from jaxcredit.data._labels import cell_text, find_labels, label_places
 from jaxcredit.data._numbers import holds_categories, parse_numbers
 from jaxcredit.data._periods import parse_period
 
@@ -80,8 +81,7 @@ class Map(Derived):
 
     def _compute(self, rows: Rows, covariates: pd.DataFrame) -> Values:
         labels = column(covariates, self.column)
-        scale = {str(label): float(number) for label, number in self.values.items()}
-        mapped = _as_text(labels).map(scale).to_numpy(np.float64, na_value=np.nan)
+        mapped = np.array([*self.values.values(), np.nan], np.float64)[label_places(labels, self.values)]
         refuse_cells(
             labels, np.isnan(mapped) & labels.notna().to_numpy(), "is not in the map", "Add it to values."
         )
@@ -131,19 +131,11 @@ class Step(Derived):
         return (rows.period >= parse_period(self.start, rows.timeline)).astype(np.float64)
 
 
-def _as_text(labels: pd.Series) -> pd.Series:
-    """Labels as text. A column of whole numbers turns to floats when it has a gap, which must not matter."""
-    text = labels.astype("str")
-    return text.str.removesuffix(".0") if pd.api.types.is_float_dtype(labels) else text
-
-
 def _has_label(labels: pd.Series, wanted: object) -> Bool[np.ndarray, " rows"]:
-    text = _as_text(labels)
-    present = set(text.dropna().unique())
-    chosen = [str(label) for label in (wanted if isinstance(wanted, list | tuple) else [wanted])]
-    for label in chosen:
-        if label not in present:
-            raise InputError(
-                f"Column {labels.name!r} never holds {label!r}. {suggest(label, sorted(present))}"
-            )
-    return text.isin(chosen).to_numpy()
+    chosen = list(wanted) if isinstance(wanted, list | tuple) else [wanted]
+    present = list(labels.dropna().unique())
+    for label, place in zip(chosen, find_labels(chosen, present), strict=True):
+        if place < 0:
+            known = sorted(map(cell_text, present))
+            raise InputError(f"Column {labels.name!r} never holds {str(label)!r}. {suggest(label, known)}")
+    return label_places(labels, chosen) >= 0

@@ -4,11 +4,12 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxcredit._errors import InputError, listing
+from jaxcredit._limits import require_within
 from jaxcredit.data._columns import column
+from jaxcredit.data._labels import find_labels, label_codes
 from jaxcredit.data._numbers import holds_categories
 from jaxcredit.data._panel import MISSING_REMEDY, Panel
 
@@ -68,6 +69,9 @@ def _learn(covariate: str, panel: Panel) -> Term:
     if not holds_categories(column(panel._covariates, covariate, "covariate")):
         return Term(covariate)
     codes, categories = category_codes(covariate, panel)
+    require_within(
+        "categories", len(categories), f"The covariate {covariate!r} is text, so it becomes dummies."
+    )
     first_seen = np.full(len(categories), np.iinfo(np.int64).max)
     np.minimum.at(first_seen, codes, panel._rows.period)
     return Term(covariate, tuple(categories[int(index)] for index in np.argsort(first_seen, kind="stable")))
@@ -75,16 +79,16 @@ def _learn(covariate: str, panel: Panel) -> Term:
 
 def category_codes(covariate: str, panel: Panel) -> tuple[Int[np.ndarray, " rows"], Sequence[str]]:
     """Each row's place among the column's sorted labels, and those labels."""
-    codes, categories = pd.factorize(column(panel._covariates, covariate, "covariate"), sort=True)
+    codes, categories = label_codes(column(panel._covariates, covariate, "covariate"))
     panel._rows.refuse(codes < 0, f"the covariate {covariate!r} is missing", MISSING_REMEDY)
-    return codes, [str(category) for category in categories]
+    return codes, categories
 
 
 def _encode(term: Term, panel: Panel) -> list[Float[np.ndarray, " rows"]]:
     if term.categories is None:
         return [panel._numbers(term.covariate)]
     codes, categories = category_codes(term.covariate, panel)
-    places = pd.Index(term.categories).get_indexer(categories)[codes]
+    places = find_labels(categories, term.categories)[codes]
     panel._rows.refuse(
         places < 0,
         f"the model has never seen {term.covariate} = {categories[codes[np.argmin(places)]]!r}",

@@ -1,27 +1,73 @@
 """The one reader of tables."""
 
+import csv
+import lzma
 import os
+import zipfile
+import zlib
 from collections.abc import Collection
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
 from jaxcredit._errors import InputError
+from jaxcredit.data._cells import settle_columns
+from jaxcredit.data._delimited import read_delimited
+from jaxcredit.data._options import options_for
+from jaxcredit.data._typed import read_typed
+from jaxcredit.data._unpack import unpacked
 
 FilePath = str | os.PathLike[str]
 
+_DAMAGE = (
+    EOFError,
+    NotImplementedError,
+    csv.Error,
+    lzma.LZMAError,
+    pa.ArrowInvalid,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 
-def read_table(path: FilePath, *, text: Collection[str] = ()) -> pd.DataFrame:
-    """Read a CSV or Parquet file. The `text` columns are identifiers, and are kept as written."""
+
+def read_table(path: FilePath, *, text: Collection[str] = (), **options: Any) -> pd.DataFrame:
+    """Read a CSV, TSV, Parquet, Excel or Stata file, which may be compressed. The index holds line numbers.
+
+    A column that is all numbers becomes numeric. Any other stays text, and is judged when it is used.
+
+    Args:
+        text: columns of identifiers, which are kept as written.
+        decimal: "." or ",", where 1,234 could be read either way.
+        day_first: whether 03/04/2001 is in April.
+        encoding: of text that is not UTF-8, UTF-16 or Western, such as "cp1251".
+        separator: the character between cells.
+        sheet: of a workbook with several.
+        header: the line that names the columns, counted from 1.
+        skip: lines to leave out, such as a row of units.
+        missing: further codes for a missing value, such as -999.
+        categories: columns of labels that look like numbers or like missing values, such as industry codes.
+    """
     path = Path(path)
+    chosen = options_for(path, options)
+    require_file(path)
+    try:
+        data, separator = unpacked(path), None
+        if (frame := read_typed(data, chosen, path.name)) is None:
+            frame, separator = read_delimited(data, chosen, path.name)
+        del data
+    except InputError as error:
+        raise InputError(f"Cannot read {str(path)!r}: {error}") from error
+    except (OSError, *_DAMAGE) as error:
+        cause = getattr(error, "strerror", None) or f"it is damaged or cut short ({error})"
+        raise InputError(f"Cannot read {str(path)!r}: {cause}.") from error
+    frame.attrs = {"file": path.name, "decimal": chosen.decimal, "day_first": chosen.day_first}
+    return settle_columns(frame, text, chosen, points_expected=separator in (",", None))
+
+
+def require_file(path: Path) -> None:
+    if path.is_dir():
+        raise InputError(f"{str(path)!r} is a folder. Name a file.")
     if not path.is_file():
         raise InputError(f"There is no file {str(path)!r}.")
-    try:
-        if path.suffix.lower() in (".parquet", ".pq"):
-            return pd.read_parquet(path)
-        frame = pd.read_csv(path, converters=dict.fromkeys(text, str), low_memory=False)
-    except (OSError, ValueError, pa.ArrowException) as error:
-        raise InputError(f"Cannot read {str(path)!r}: {error}") from error
-    frame.index = pd.RangeIndex(2, len(frame) + 2, name="line")
-    return frame

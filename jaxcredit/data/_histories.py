@@ -6,15 +6,17 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int, Shaped
 
-from jaxcredit._errors import InputError, counted
-from jaxcredit.data._events import DEFAULTED, SURVIVED
+from jaxcredit._errors import counted
+from jaxcredit.data._columns import RowsError
+from jaxcredit.data._events import DEFAULTED, EXITED, SURVIVED
+from jaxcredit.data._labels import as_text
 from jaxcredit.data._timeline import Timeline
 
 AfterDefault = Literal["refuse", "keep_first", "keep_last"]
 
 
 class Rows:
-    """Who and when each row is, sorted by period and then obligor."""
+    """Who and when each row is, sorted by period and then obligor. Rows from a `file` know their `lines`."""
 
     def __init__(
         self,
@@ -22,11 +24,18 @@ class Rows:
         obligor: Int[np.ndarray, " rows"],
         timeline: Timeline,
         period: Int[np.ndarray, " rows"],
+        file: str | None = None,
+        lines: pd.Index | None = None,
     ) -> None:
         self.obligors, self.obligor, self.timeline, self.period = obligors, obligor, timeline, period
+        self.file, self.lines = file, lines
 
     def take(self, rows: Shaped[np.ndarray, " kept"]) -> "Rows":
-        return Rows(self.obligors, self.obligor[rows], self.timeline, self.period[rows])
+        lines = None if self.lines is None else self.lines[rows]
+        return Rows(self.obligors, self.obligor[rows], self.timeline, self.period[rows], self.file, lines)
+
+    def later(self, periods: int) -> "Rows":
+        return Rows(self.obligors, self.obligor, self.timeline, self.period + periods, self.file, self.lines)
 
     def key(self) -> Int[np.ndarray, " rows"]:
         """One integer for each obligor and period, rising with the rows."""
@@ -40,6 +49,12 @@ class Rows:
         found = np.minimum(np.searchsorted(keys, asked), len(keys) - 1)
         return np.where((keys[found] == asked) & (obligor >= 0), found, -1)
 
+    def places_of(self, names: pd.Series) -> Int[np.ndarray, " asked"]:
+        """Each name's place among the obligors, or −1. The number 1004 is the obligor '1004'."""
+        if names.dtype == self.obligors.dtype:
+            return self.obligors.get_indexer(names)
+        return pd.Index(as_text(self.obligors.to_series())).get_indexer(as_text(names))
+
     def refuse(self, bad: Bool[np.ndarray, " rows"], problem: str, remedy: str) -> None:
         """Raise for the first bad row, if there is one, naming its obligor and period."""
         if not bad.any():
@@ -47,7 +62,9 @@ class Rows:
         first = int(np.argmax(bad))
         who, when = str(self.obligors[self.obligor[first]]), self.timeline.name(self.period[first])
         others = f" (and {counted(int(bad.sum()) - 1, 'more row')})" if bad.sum() > 1 else ""
-        raise InputError(f"Obligor {who!r}, period {when}{others}: {problem}. {remedy}")
+        where = "" if self.lines is None else f"{self.file}, {self.lines.name or 'row'} {self.lines[first]}: "
+        error = RowsError(f"{where}Obligor {who!r}, period {when}{others}: {problem}. {remedy}")
+        raise error.at(self.file, None if self.lines is None else self.lines[bad])
 
     def first_period(self, chosen: Bool[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
         """For each row, its obligor's first period among the chosen rows, or a period beyond all others."""
@@ -73,14 +90,7 @@ def settle_defaults(
     first_default = rows.first_period(event == DEFAULTED)
     late = rows.period > first_default
     if after_default == "keep_last":
-        last = rows.period == rows.last_period()
-        relabelled = np.where((event == DEFAULTED) & ~last, SURVIVED, event).astype(np.int8)
-        rows.refuse(
-            late & last & (event != DEFAULTED),
-            "the last row is not a default, though an earlier one is",
-            'Use after_default="keep_first" to end each history at its first default.',
-        )
-        return np.ones_like(late), relabelled
+        return np.ones_like(late), _on_last_row(rows, event, late)
     if after_default == "refuse":
         rows.refuse(
             late,
@@ -90,6 +100,24 @@ def settle_defaults(
             "row is the default.",
         )
     return ~late, event
+
+
+def _on_last_row(
+    rows: Rows, event: Int[np.ndarray, " rows"], late: Bool[np.ndarray, " rows"]
+) -> Int[np.ndarray, " rows"]:
+    """Events from a status that stands on all of an obligor's rows."""
+    last = rows.period == rows.last_period()
+    remedy = 'Use after_default="keep_first" to end each history at its first default.'
+    rows.refuse(
+        late & last & (event != DEFAULTED), "the last row is not a default, though an earlier one is", remedy
+    )
+    changes = np.isin(rows.obligor, rows.obligor[event != DEFAULTED])
+    # Taking the last row would then explain the default with covariates from after it.
+    rows.refuse(
+        late & changes, "the default label starts partway through this history, and then repeats", remedy
+    )
+    always_exit = ~np.isin(rows.obligor, rows.obligor[event != EXITED])
+    return np.where(((event == DEFAULTED) | always_exit) & ~last, SURVIVED, event).astype(np.int8)
 
 
 def refuse_stray_dates(rows: Rows, date: Shaped[np.ndarray, " rows"]) -> None:

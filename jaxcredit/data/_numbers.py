@@ -1,19 +1,165 @@
 """Reading numbers, and telling a column of numbers from a column of categories."""
 
+from numbers import Number
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+import pyarrow as pa
+import pyarrow.compute as pc
+from jaxtyping import Bool, Float
 
-from jaxcredit.data._columns import refuse_cells
+from jaxcredit._errors import InputError
+from jaxcredit.data._columns import describe_cells, refuse_cells
+from jaxcredit.data._labels import as_text, means_missing
+from jaxcredit.data._notes import note_column
+from jaxcredit.data._options import Mark, how_to_set
+
+_SPACES = " '’\u00a0\u2009\u202f"
+_OTHER: dict[Mark, Mark] = {".": ",", ",": "."}
+_EITHER_WAY = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"
+_GLANCE = 200
+
+
+def _grammar(mark: Mark) -> str:
+    grouped = f"[1-9][0-9]{{0,2}}(?:[{_OTHER[mark]}{_SPACES}][0-9]{{3}})+"
+    lakhs = "|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}" if mark == "." else ""
+    plain = f"(?:[0-9]+(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][+-]?[0-9]+)?"
+    return f"[+-]?(?:{plain}|(?:{grouped}{lakhs})(?:[{mark}][0-9]*)?|(?i:inf|infinity))"
+
+
+class AmbiguousMarkError(InputError):
+    """Every `mark` in a column could be a decimal mark or a thousands separator."""
+
+    mark: Mark = "."
+
+
+class Reading(NamedTuple):
+    """A column's numbers, and the decimal mark that the column itself proves."""
+
+    numbers: Float[np.ndarray, " rows"]
+    proven: Mark | None
 
 
 def parse_numbers(values: pd.Series) -> Float[np.ndarray, " rows"]:
-    """float64 values. Empty cells become NaN; any other text is refused."""
+    """float64 values. Missing cells become NaN; any other text that is not a number is refused."""
     if pd.api.types.is_numeric_dtype(values):
         return values.to_numpy(np.float64, na_value=np.nan)
-    numbers = pd.to_numeric(values.astype("str"), errors="coerce")
-    refuse_cells(values, (numbers.isna() & values.notna()).to_numpy(), "is not a number")
-    return numbers.to_numpy(np.float64, na_value=np.nan)
+    # Text that Python wrote has decimal points.
+    return read_numbers(values, if_unclear=None if "file" in values.attrs else ".").numbers
+
+
+def read_numbers(values: pd.Series, if_unclear: Mark | None = None) -> Reading:
+    """Read text. `if_unclear` is the decimal mark to assume where 1,234 or 1.234 could be read either way."""
+    if values.dtype == object:
+        # A spreadsheet's column can hold numbers beside text.
+        native = np.array([isinstance(cell, Number | np.bool_) for cell in values], bool)
+        rest = read_numbers(as_text(values[~native]), if_unclear)
+        numbers = np.empty(len(values))
+        numbers[native], numbers[~native] = values[native].to_numpy(np.float64), rest.numbers
+        return Reading(numbers, rest.proven)
+    text = values if isinstance(values.dtype, pd.StringDtype) else as_text(values)
+    if values.attrs.get("decimal") != "," and (plain := _plain(text)) is not None:
+        return plain
+    return _spelled(as_text(values), if_unclear)
+
+
+def _cast(text: pd.Series) -> Float[np.ndarray, " rows"]:
+    return pc.cast(pa.array(text), pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def _plain(text: pd.Series) -> Reading | None:
+    """The fast path: numbers as programs write them, where the first cells already prove the decimal point."""
+    head = text.iloc[:_GLANCE]
+    try:
+        _cast(head)
+        numbers = _cast(text)
+    except pa.ArrowInvalid:
+        return None
+    if (_has(head, ".") & ~_matches(head, _EITHER_WAY)).any():
+        return Reading(numbers, ".")
+    return None if _has(text, ".").any() else Reading(numbers, None)
+
+
+def _has(text: pd.Series, part: str) -> Bool[np.ndarray, " rows"]:
+    return text.str.contains(part, regex=False, na=False).to_numpy(bool)
+
+
+def _matches(text: pd.Series, pattern: str) -> Bool[np.ndarray, " rows"]:
+    return text.str.fullmatch(f"(?:{pattern})", na=False).to_numpy(bool)
+
+
+def _spelled(text: pd.Series, if_unclear: Mark | None) -> Reading:
+    missing = means_missing(text)
+    bare = _undecorated(text.mask(missing))
+    fits: dict[Mark, np.ndarray] = {mark: _matches(bare, _grammar(mark)) | missing for mark in _OTHER}
+    refuse_cells(text, ~(fits["."] | fits[","]), "is not a number", _missing_remedy(text))
+    mark, proven = _decimal_mark(text, bare, fits, if_unclear)
+    numbers = _cast(bare.str.replace(f"[{_OTHER[mark]}{_SPACES}+]", "", regex=True).str.replace(",", "."))
+    if (percent := _has(text, "%")).any():
+        refuse_cells(
+            text,
+            ~percent & ~missing & (numbers != 0),
+            "has no percent sign, though other cells have one",
+            "Write the whole column in one way.",
+        )
+        note_column(text, "has percent signs, so 5% is read as 0.05.")
+        numbers = numbers / 100
+    return Reading(numbers, mark if proven else None)
+
+
+def _missing_remedy(text: pd.Series) -> str:
+    file = text.attrs.get("file")
+    return f'Correct it, or list it in missing = [...] under [files."{file}"].' if file else ""
+
+
+def _undecorated(text: pd.Series) -> pd.Series:
+    """Without percent and currency signs, and with any minus sign in front."""
+    if not text.str.contains("[%$€£¥(−–]|-$", na=False).any():
+        return text
+    gap = "[ \u00a0\u202f]*"
+    text = text.str.replace("[−–]", "-", regex=True)
+    # One currency only: amounts in several are not one column of numbers.
+    sign = next((sign for sign in "$€£¥" if _has(text, sign).any()), "$")
+    text = text.str.replace(f"^([-+(]?){gap}[{sign}]{gap}", r"\1", regex=True)
+    text = text.str.replace(f"{gap}[%{sign}]([)-]?)$", r"\1", regex=True)
+    return text.str.replace(r"^\((.*)\)$", r"-\1", regex=True).str.replace("^(.+)-$", r"-\1", regex=True)
+
+
+def _decimal_mark(
+    text: pd.Series, bare: pd.Series, fits: dict[Mark, Bool[np.ndarray, " rows"]], if_unclear: Mark | None
+) -> tuple[Mark, bool]:
+    """The column's decimal mark, and whether its own cells prove it."""
+    if (stated := text.attrs.get("decimal")) is not None:
+        refuse_cells(text, ~fits[stated], f'is not a number with decimal = "{stated}"')
+        return stated, False
+    likelier: Mark = "." if fits["."].sum() >= fits[","].sum() else ","
+    refuse_cells(
+        text,
+        ~fits[likelier],
+        f"does not have the decimal mark {likelier!r} of other cells",
+        "Write the whole column in one way.",
+    )
+    if not fits[_OTHER[likelier]].all():
+        return likelier, True
+    unclear, has_comma = _matches(bare, _EITHER_WAY), _has(bare, ",").any()
+    if not unclear.any():
+        return ".", False
+    if if_unclear is not None and ("file" in text.attrs or not has_comma):
+        return if_unclear, False
+    remedy = how_to_set('decimal = "." or decimal = ","', text.attrs.get("file"))
+    error = AmbiguousMarkError(
+        describe_cells(text, unclear, "could have a decimal mark or a thousands separator", remedy)
+    )
+    error.mark = "," if has_comma else "."
+    raise error
+
+
+def look_like_numbers(values: pd.Series) -> Bool[np.ndarray, " present"]:
+    """For each cell that is not missing, whether it is a number under either decimal mark."""
+    text = as_text(values)
+    bare = _undecorated(text[~means_missing(text)])
+    return _matches(bare, f"{_grammar('.')}|{_grammar(',')}")
 
 
 def holds_categories(values: pd.Series) -> bool:
@@ -22,5 +168,8 @@ def holds_categories(values: pd.Series) -> bool:
         return True
     if pd.api.types.is_numeric_dtype(values) or pd.api.types.is_datetime64_any_dtype(values):
         return False
-    distinct = pd.Series(values.dropna().unique()).astype("str")
-    return len(distinct) > 0 and pd.to_numeric(distinct, errors="coerce").notna().mean() < 0.5
+    distinct = as_text(pd.Series(values.dropna().unique()))
+    # Numbers with a unit or a footnote, such as 1.5x, are faulty numbers too.
+    faulty = _matches(distinct, r"[<>~]? ?[+-]?[0-9]+[.,][0-9]+ ?[A-Za-z*]{1,3}")
+    numeric = look_like_numbers(distinct[~faulty])
+    return len(numeric) > 0 and bool(numeric.sum() + faulty.sum() < (len(numeric) + faulty.sum()) / 2)

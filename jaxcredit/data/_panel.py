@@ -13,11 +13,18 @@ from jaxtyping import Bool, Float, Int, Shaped
 from jaxcredit._errors import InputError, counted, require_choice
 from jaxcredit.data._columns import column, refuse_cells
 from jaxcredit.data._derive import Derived
+from jaxcredit.data._event_table import Unmatched, place_events
 from jaxcredit.data._events import DEFAULTED, EXITED, SURVIVED, parse_events
 from jaxcredit.data._files import FilePath, read_table
-from jaxcredit.data._histories import AfterDefault, Rows, refuse_repeats, refuse_stray_dates, settle_defaults
+from jaxcredit.data._frames import covariates_of, sorted_rows
+from jaxcredit.data._histories import AfterDefault, Rows, refuse_stray_dates, settle_defaults
+from jaxcredit.data._labels import label_codes
+from jaxcredit.data._lags import lagged
+from jaxcredit.data._notes import Caution, in_file, note
 from jaxcredit.data._numbers import holds_categories, parse_numbers
+from jaxcredit.data._options import OPTION_NAMES
 from jaxcredit.data._periods import parse_dates, parse_period, parse_periods
+from jaxcredit.data._ratings import RatingHistory, from_ratings
 from jaxcredit.data._series import lagged_series
 from jaxcredit.data._timeline import Frequency, Timeline
 
@@ -45,6 +52,8 @@ class Panel:
     _group: str | None = None
     dropped: Mapping[str, int] = field(default_factory=dict)
     simulated: bool = False
+    # The last period of the data as given, where a lag has moved rows beyond it.
+    _observed_until: int | None = None
 
     @classmethod
     def from_frame(
@@ -58,28 +67,42 @@ class Panel:
         group: str | None = None,
         frequency: Frequency | None = None,
         after_default: AfterDefault = "refuse",
+        event_codes: Mapping[str, int] | None = None,
+        event_ahead: bool = False,
+        lag: int | Mapping[str, int] = 0,
+        rating_history: str | RatingHistory | None = None,
     ) -> "Panel":
         """Check a long frame and sort it. Every column not named here becomes a covariate.
 
         Args:
-            event: 0 survived, 1 defaulted, 2 left for another reason. None for rows that are only to be scored.
+            event: 0 survived, 1 defaulted, 2 left for another reason. None for rows that are only to be scored,
+                or whose events come from `with_events`.
             event_date: the day of the event, which continuous timing needs.
             group: a sector, country or the like. It stays available as a covariate.
             frequency: needed only where the periods do not show it.
             after_default: "keep_first" drops the rows after an obligor's first default; "keep_last"
                 reads a label on all of a failed obligor's rows as a default in the last one.
+            event_codes: the code of every label in the event column, such as {"alive": 0, "failed": 1}.
+            event_ahead: each row is dated in the period before the one that its event belongs to.
+            lag: how many periods after its row's a covariate can first be used, for all columns or by name.
+                1 suits values measured at the end of the row's period; add any delay in publication.
+            rating_history: a column of ratings, from which the events are read in place of `event`.
         """
         require_choice("after_default", after_default, get_args(AfterDefault))
-        rows, order = _sorted_rows(frame, obligor, period, frequency)
-        events = None if event is None else parse_events(column(frame, event, "event column"))[order]
-        dates = (
-            None if event_date is None else parse_dates(column(frame, event_date, "event date column"))[order]
-        )
-        covariates = frame.drop(columns=list({obligor, period, event, event_date} - {None, group}))
-        if group is not None:
-            _require_labels(column(frame, group, "group column"), "a group")
-        panel = cls(rows, covariates.iloc[order], events, dates, group)
-        return panel if events is None else panel._with_events(events, dates, after_default)
+        if frame.empty and len(frame.columns):
+            raise InputError(f"{in_file(frame)}The data have no rows.")
+        if rating_history is not None:
+            history = RatingHistory(rating_history) if isinstance(rating_history, str) else rating_history
+            if event_ahead or event_codes or event_date or event not in ("event", None):
+                raise InputError("A rating history gives the events. Leave out the other event options.")
+            return from_ratings(cls, frame, history, obligor, period, group, frequency, lag, event is None)
+        rows, order = sorted_rows(frame, obligor, period, frequency)
+        events = None if event is None else parse_events(column(frame, event, "event column"), event_codes)
+        dates = None if event_date is None else parse_dates(column(frame, event_date, "event date column"))
+        covariates, group = covariates_of(frame, [obligor, period, event, event_date], group)
+        events, dates = (None if values is None else values[order] for values in (events, dates))
+        panel = cls(rows.later(int(event_ahead)), covariates.iloc[order], events, dates, group)
+        return lagged(panel if events is None else panel._with_events(events, dates, after_default), lag)
 
     def __len__(self) -> int:
         return len(self._rows.period)
@@ -173,6 +196,28 @@ class Panel:
         table = series if isinstance(series, pd.DataFrame) else read_table(series)
         return self._with_columns(lagged_series(self._rows, table, period, lag, columns, frequency))
 
+    def with_events(
+        self,
+        events: pd.DataFrame | FilePath,
+        *,
+        obligor: str = "obligor",
+        date: str = "date",
+        event: str | None = None,
+        event_codes: Mapping[str, int] | None = None,
+        unmatched: Unmatched = "refuse",
+    ) -> "Panel":
+        """Take events from a frame or file that lists them. An obligor's first one ends its history.
+
+        Args:
+            date: the column with each event's day, or its period.
+            event: a column that tells defaults from other exits. Without it, every row is a default.
+            unmatched: what to do with a default that falls within the panel's periods, after its obligor's
+                first row, but on no row: "refuse" or "ignore".
+        """
+        require_choice("unmatched", unmatched, get_args(Unmatched))
+        table = events if isinstance(events, pd.DataFrame) else read_table(events, text=[obligor])
+        return place_events(self, table, obligor, date, event, event_codes, unmatched)
+
     def drop_missing(self, columns: Sequence[str] | None = None) -> "Panel":
         """Drop the rows where any of these columns is missing or infinite, and count them in `dropped`."""
         names = self.columns if columns is None else [columns] if isinstance(columns, str) else columns
@@ -180,7 +225,9 @@ class Panel:
         for name in names:
             values = column(self._covariates, name, "covariate")
             keep &= (
-                values.notna().to_numpy() if holds_categories(values) else np.isfinite(parse_numbers(values))
+                label_codes(values)[0] >= 0
+                if holds_categories(values)
+                else np.isfinite(parse_numbers(values))
             )
         return self._drop(keep, "a missing or infinite covariate")
 
@@ -234,7 +281,7 @@ class Panel:
         """The panel row of each row of a frame, which must all be in the panel, once each."""
         names = column(frame, obligor, "obligor column")
         _, periods = parse_periods(column(frame, period, "period column"), self.frequency)
-        found = self._rows.find(self._rows.obligors.get_indexer(names), periods)
+        found = self._rows.find(self._rows.places_of(names), periods)
         refuse_cells(names, found < 0, "has no row in the panel for that period")
         refuse_cells(names, pd.Index(found).duplicated(), "appears twice in one period")
         return found
@@ -266,12 +313,17 @@ class Panel:
         if self._events is not None:
             alive &= self._events == SURVIVED
         last = self._take(alive, "No obligor is still at risk after the last period.")
-        rows = Rows(last._rows.obligors, last._rows.obligor, self._timeline, last._rows.period + 1)
-        return dataclasses.replace(last, _rows=rows, _events=None, _dates=None)
+        return dataclasses.replace(last, _rows=last._rows.later(1), _events=None, _dates=None)
 
     def _drop(self, keep: Bool[np.ndarray, " rows"], reason: str) -> "Panel":
         if keep.all():
             return self
+        if (
+            self._events is not None
+            and "after a default" not in reason
+            and (lost := int((self._events[~keep] == DEFAULTED).sum()))
+        ):
+            note(Caution(f"The rows dropped ({reason}) held {counted(lost, 'default')}."))
         dropped = {**self.dropped, reason: self.dropped.get(reason, 0) + int((~keep).sum())}
         return dataclasses.replace(self._take(keep, f"No rows are left: all have {reason}."), dropped=dropped)
 
@@ -296,26 +348,7 @@ def read_panel(
     group: str | None = None,
     **options: Any,
 ) -> Panel:
-    """Read a panel from a file. It takes the arguments of `Panel.from_frame`."""
-    frame = read_table(path, text=[obligor] if group is None else [obligor, group])
+    """Read a panel from a file. It takes the arguments of `Panel.from_frame`, and the options of `read_table`."""
+    reading = {name: options.pop(name) for name in OPTION_NAMES if name in options}
+    frame = read_table(path, text=[obligor] if group is None else [obligor, group], **reading)
     return Panel.from_frame(frame, obligor=obligor, period=period, event=event, group=group, **options)
-
-
-def _require_labels(values: pd.Series, what: str) -> None:
-    refuse_cells(values, (values.isna() | (values == "")).to_numpy(bool), f"does not name {what}")
-
-
-def _sorted_rows(
-    frame: pd.DataFrame, obligor: str, period: str, frequency: Frequency | None
-) -> tuple[Rows, Int[np.ndarray, " rows"]]:
-    """The sorted rows, and where each stood in the frame."""
-    names, labels = column(frame, obligor, "obligor column"), column(frame, period, "period column")
-    if frame.empty:
-        raise InputError("The data have no rows.")
-    _require_labels(names, "an obligor")
-    codes, obligors = pd.factorize(names, sort=True)
-    unsorted = Rows(pd.Index(obligors), codes, *parse_periods(labels, frequency))
-    order = np.argsort(unsorted.key(), kind="stable")
-    rows = unsorted.take(order)
-    refuse_repeats(rows)
-    return rows, order

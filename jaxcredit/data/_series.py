@@ -23,7 +23,7 @@ def period_table(
     refuse_cells(
         labels, pd.Index(periods).duplicated(), "appears twice", "A series has one row for each period."
     )
-    names = [name for name in table.columns if name != period] if columns is None else columns
+    names = [name for name in table.columns if name != labels.name] if columns is None else columns
     values = pd.DataFrame({name: parse_numbers(column(table, name)) for name in names}, index=periods)
     return timeline, values.reindex(np.arange(periods.min(), periods.max() + 1))
 

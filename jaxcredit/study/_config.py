@@ -1,38 +1,75 @@
 """From a TOML file to checked settings. Nothing in a config is evaluated."""
 
 import functools
+import re
 import tomllib
+import unicodedata
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import Field, ValidationError, create_model
 
 from jaxcredit._errors import InputError, listing, suggest
-from jaxcredit.study._settings import Settings, UnknownKeyError
+from jaxcredit.data._decoding import as_utf8
+from jaxcredit.study._file_settings import FileSettings, inherited, input_files, names_file
+from jaxcredit.study._settings import BACKSLASH_REMEDY, Settings, UnknownKeyError
 from jaxcredit.study._steps import all_steps
+
+_TYPING_SLIPS = {
+    r"\\": BACKSLASH_REMEDY,
+    "[“”„‘’]": 'Replace the curly quotes with straight ones (").',
+    "[\u00a0\u200b\u3000]": "The line holds a special space. Type its spaces again.",
+    r"= *(True|False|TRUE|FALSE)": "Write true and false in lower case.",
+}
 
 
 @functools.cache
 def config_type() -> type[Settings]:
     tables: dict[str, Any] = {step.table: (step.settings | None, None) for step in all_steps()}
     seed = Annotated[int, Field(ge=0, lt=2**32)]
+    tables["files"] = (dict[str, FileSettings] | None, None)
     return create_model("Config", __base__=Settings, title=(str, ...), seed=(seed, 0), **tables)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """The tables of a config, in any encoding and with any line ends that an editor may have saved."""
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read the config {str(path)!r}: {error.strerror}.") from error
+    try:
+        text = re.sub(r"\r\n?", "\n", as_utf8(data, None, path.name).decode())
+    except InputError:
+        raise InputError(f"The config {str(path)!r} is not text in UTF-8. Save it as that.") from None
+    try:
+        return tomllib.loads(unicodedata.normalize("NFC", text))
+    except ValueError as error:
+        found = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(found[1]) - 1] if found else ""
+        remedies = (remedy for signs, remedy in _TYPING_SLIPS.items() if re.search(signs, line))
+        raise InputError(
+            f"The config {str(path)!r} is not valid TOML: {error}. {next(remedies, '')}".strip()
+        ) from error
 
 
 def load_config(path: Path, data: Path | None = None) -> Any:
     """Read and check a config. `data` takes the place of its `[data]` file or simulation."""
-    try:
-        tables = tomllib.loads(path.read_text("utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"Cannot read the config {str(path)!r}: {error.strerror}.") from error
-    except ValueError as error:
-        raise InputError(f"The config {str(path)!r} is not valid TOML: {error}.") from error
+    tables, replaced = {"title": path.stem.replace("_", " "), **read_toml(path)}, None
     if data is not None:
         if not isinstance(tables.get("data"), dict):
             raise InputError(f"--data replaces the file in [data], but {path.name} has no such table.")
         tables["data"].pop("simulate", None)
+        replaced = path.parent / str(tables["data"].get("path", data))
         tables["data"]["path"] = str(data.absolute())
-    return check_config({"title": path.stem.replace("_", " "), **tables}, path)
+    config = check_config(tables, path)
+    files = [*input_files(config), *filter(None, [replaced])]
+    for key in config.files or ():
+        if not any(names_file(key, file) for file in files):
+            known = suggest(key, (file.name for file in files)) if files else ""
+            raise InputError(f'{path.name}: [files."{key}"] names no file that the study reads. {known}')
+    if data is not None and (options := inherited(config.files, replaced, data.absolute())):
+        return config.model_copy(update={"files": {**config.files, data.name: FileSettings(**options)}})
+    return config
 
 
 def check_config(tables: dict[str, Any], path: Path) -> Any:

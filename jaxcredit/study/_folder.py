@@ -1,6 +1,7 @@
 """Result folders, which appear whole or not at all."""
 
 import json
+import os
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -11,6 +12,14 @@ from jaxcredit._errors import InputError, listing
 
 RECORD = "run.json"
 FORMAT_VERSION = 1
+
+
+def paths_from(folder: Path) -> str:
+    """The working folder as seen from the results, so that a record's paths hold when both are moved."""
+    try:
+        return Path(os.path.relpath(Path.cwd(), folder.resolve())).as_posix()
+    except ValueError:  # on another drive
+        return Path.cwd().as_posix()
 
 
 def require_replaceable(folder: Path) -> None:

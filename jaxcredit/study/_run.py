@@ -15,7 +15,7 @@ from jaxcredit._progress import working
 from jaxcredit.data._files import FilePath
 from jaxcredit.study._config import load_config
 from jaxcredit.study._csv import write_csv
-from jaxcredit.study._folder import FORMAT_VERSION, RECORD, replacing
+from jaxcredit.study._folder import FORMAT_VERSION, RECORD, paths_from, replacing
 from jaxcredit.study._report import render
 from jaxcredit.study._sections import Section, Table
 from jaxcredit.study._steps import all_steps
@@ -49,14 +49,14 @@ def run(
     """
     study = Study(load_config(Path(config), None if data is None else Path(data)))
     folder, chosen = Path("results", Path(config).stem) if out is None else Path(out), _device(device)
-    with replacing(folder) as draft, jax.default_device(chosen):
+    with replacing(folder) as draft, jax.default_device(chosen), study.reading():
         sections = []
         for step in all_steps():
             if (settings := getattr(study.config, step.table)) is not None:
                 with working(f"[{step.table}]"):
                     sections += step.run(study, settings)
         with working("Writing the report"):
-            _write(study, sections, chosen, draft)
+            _write(study, sections, chosen, draft, folder)
     return Results(folder, [finding for section in sections for finding in section.findings])
 
 
@@ -69,7 +69,7 @@ def _device(kind: str | None) -> Any:
         ) from error
 
 
-def _write(study: Study, sections: list[Section], device: Any, folder: Path) -> None:
+def _write(study: Study, sections: list[Section], device: Any, folder: Path, final: Path) -> None:
     for table in (block for section in sections for block in section.blocks if isinstance(block, Table)):
         if table.name is not None:
             write_csv(table.frame, folder / f"{table.name}.csv")
@@ -78,6 +78,8 @@ def _write(study: Study, sections: list[Section], device: Any, folder: Path) -> 
         "format_version": FORMAT_VERSION,
         "config": study.config.model_dump(mode="json", exclude_none=True),
         "data_sha256": study.hashes,
+        "paths_from": paths_from(final),
+        "notes": study.notes,
         "simulated": study.simulated,
         "seed": study.config.seed,
         "versions": {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}},

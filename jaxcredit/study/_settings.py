@@ -7,6 +7,8 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInf
 
 from jaxcredit._errors import suggest
 
+BACKSLASH_REMEDY = "Write a Windows path with forward slashes, or between single quotes."
+
 
 class UnknownKeyError(ValueError):
     def __init__(self, key: str, valid: list[str]) -> None:
@@ -29,7 +31,11 @@ class Settings(BaseModel):
 
 
 def _beside_config(path: Path, info: ValidationInfo) -> Path:
-    return (info.context or {}).get("folder", Path()) / path.expanduser()
+    if any(letter < " " for letter in str(path)):
+        raise ValueError(f"the path {str(path)!r} holds a control character. {BACKSLASH_REMEDY}")
+    folder = (info.context or {}).get("folder", Path())
+    # A config written on Windows should also work elsewhere.
+    return folder / Path(str(path).replace("\\", "/")).expanduser()
 
 
 # A file that the study reads, written relative to the config.

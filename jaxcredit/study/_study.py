@@ -1,7 +1,8 @@
 """A running study, and what a step must offer to take part in one."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -9,10 +10,13 @@ from typing import Any
 
 import pandas as pd
 
-from jaxcredit._errors import InputError
+from jaxcredit.data._files import require_file
+from jaxcredit.data._notes import noting
+from jaxcredit.data._options import configured_by
 from jaxcredit.data._panel import Panel
 from jaxcredit.intensity._fit import Fit
 from jaxcredit.intensity._rolling import RollingFit
+from jaxcredit.study._file_settings import options_of
 from jaxcredit.study._sections import Section
 
 
@@ -23,6 +27,7 @@ class Study:
     Attributes:
         config: has `title`, `seed`, and an attribute for each step's table, which is None when absent.
         results: what a step leaves for later ones, under the name of its table.
+        notes: what was guessed or left out in reading the files.
     """
 
     config: Any
@@ -31,15 +36,21 @@ class Study:
     results: dict[str, Any] = field(default_factory=dict)
     hashes: dict[str, str] = field(default_factory=dict)
     simulated: bool = False
+    notes: list[str] = field(default_factory=list)
 
     @property
     def panel(self) -> Panel:
         return self.results["data"]
 
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Steps run within this block, where `read_table` honours `[files]` and its guesses go to `notes`."""
+        with configured_by(lambda path: options_of(self.config.files, path)), noting(self.notes):
+            yield
+
     def input(self, path: Path) -> Path:
         """Note a file's hash for `run.json`. Every file that a step reads passes through here."""
-        if not path.is_file():
-            raise InputError(f"There is no file {str(path)!r}.")
+        require_file(path)
         with path.open("rb") as file:
             self.hashes[str(path)] = hashlib.file_digest(file, "sha256").hexdigest()
         return path

@@ -2,14 +2,18 @@
 
 import datetime
 import hashlib
-from typing import Annotated
+from collections.abc import Callable
+from functools import partial
+from typing import Annotated, Any, Literal
 
 import pandas as pd
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from jaxcredit._errors import counted
-from jaxcredit.data import Panel, read_panel
+from jaxcredit.data import Panel, RatingHistory, read_panel
+from jaxcredit.data._event_table import Unmatched
 from jaxcredit.data._histories import AfterDefault
+from jaxcredit.data._notes import Caution
 from jaxcredit.data._timeline import Frequency
 from jaxcredit.intensity import simulate_panel, simulated_truth
 from jaxcredit.study._derive_settings import DerivedSettings, recipe_of
@@ -20,6 +24,8 @@ from jaxcredit.study._steps import all_steps
 from jaxcredit.study._study import Step, Study
 
 PeriodKey = str | int | datetime.date
+Periods = Annotated[int, Field(ge=0)]
+EventCodes = dict[str, Literal[0, 1, 2]]
 
 
 class SimulateSettings(Settings):
@@ -34,9 +40,30 @@ class SimulateSettings(Settings):
 class SeriesSettings(Settings):
     path: InputPath
     period: str
-    lag: Annotated[int, Field(ge=0)]
+    lag: Periods
     columns: list[str] | None = None
     frequency: Frequency | None = None
+
+
+class EventsSettings(Settings):
+    path: InputPath
+    obligor: str | None = None
+    date: str = "date"
+    event: str | None = None
+    event_codes: EventCodes | None = None
+    unmatched: Unmatched = "refuse"
+
+
+class RatingSettings(Settings):
+    column: str
+    default: list[str] = Field(default=list(RatingHistory.default))
+    withdrawn: list[str] = Field(default=list(RatingHistory.withdrawn))
+    changes_only: bool = False
+
+
+def _short_for(key: str) -> BeforeValidator:
+    """Lets a table be written as the value of its one required key."""
+    return BeforeValidator(lambda table: {key: table} if isinstance(table, str) else table)
 
 
 class DataSettings(Settings):
@@ -44,11 +71,16 @@ class DataSettings(Settings):
     simulate: SimulateSettings | None = None
     obligor: str = "obligor"
     period: str = "period"
-    event: str = "event"
+    event: str | None = None
     event_date: str | None = None
     group: str | None = None
     frequency: Frequency | None = None
     after_default: AfterDefault = "refuse"
+    event_codes: EventCodes | None = None
+    event_ahead: bool = False
+    events: Annotated[EventsSettings, _short_for("path")] | None = None
+    rating_history: Annotated[RatingSettings, _short_for("column")] | None = None
+    lag: Periods | dict[str, Periods] = 0
     series: list[SeriesSettings] = Field(default_factory=list)
     derive: dict[str, DerivedSettings] = Field(default_factory=dict)  # pyright: ignore[reportInvalidTypeForm]
     first: PeriodKey | None = None
@@ -59,14 +91,45 @@ class DataSettings(Settings):
     def _one_source(self) -> "DataSettings":
         if (self.path is None) == (self.simulate is None):
             raise ValueError("give either path (or --data on the command line) or a [data.simulate] table.")
+        shapes = "event_codes", "event_ahead", "events", "rating_history", "lag"
+        if self.simulate is not None and (used := [name for name in shapes if getattr(self, name)]):
+            raise ValueError(f"{used[0]} describes a file, and does not go with [data.simulate].")
+        if self.events is not None and self.event is None and (self.event_codes or self.event_date):
+            raise ValueError("to describe the file of events, put event_codes and date under [data.events].")
         return self
 
+    @property
+    def identifiers(self) -> list[str]:
+        return [self.obligor] if self.group is None else [self.obligor, self.group]
 
-def _source(study: Study, settings: DataSettings) -> Panel:
+    @property
+    def shape(self) -> dict[str, Any]:
+        """The arguments of `Panel.from_frame`."""
+        names = {"obligor", "period", "event_date", "group", "frequency", "after_default", "event_codes"}
+        history = self.rating_history and RatingHistory(**self.rating_history.model_dump())
+        in_column = self.event is not None or self.events is None or history is not None
+        event = ("event" if self.event is None else self.event) if in_column else None
+        return self.model_dump(include=names | {"event_ahead", "lag"}) | {
+            "event": event,
+            "rating_history": history,
+        }
+
+
+def with_events(
+    study: Study, settings: DataSettings, panel: Panel, table: pd.DataFrame | None = None
+) -> Panel:
+    """Add the events of `[data.events]`, from its file or from a `table` already read."""
+    if (events := settings.events) is None:
+        return panel
+    keys = events.model_dump(exclude={"path"})
+    keys["obligor"] = events.obligor or settings.obligor
+    return panel.with_events(study.input(events.path) if table is None else table, **keys)
+
+
+def source(study: Study, settings: DataSettings) -> Panel:
     if (simulate := settings.simulate) is None:
         assert settings.path is not None
-        names = "obligor", "period", "event", "event_date", "group", "frequency", "after_default"
-        return read_panel(study.input(settings.path), **{name: getattr(settings, name) for name in names})
+        return with_events(study, settings, read_panel(study.input(settings.path), **settings.shape))
     model = (simulated_truth() if simulate.model is None else simulate.model.build()).with_params(
         simulate.params
     )
@@ -78,32 +141,58 @@ def _source(study: Study, settings: DataSettings) -> Panel:
     return panel
 
 
+Extension = Callable[[Panel], Panel]
+
+
+def extensions(study: Study, settings: DataSettings) -> list[Extension]:
+    """What adds columns to the panel, in order: the joins, other tables of the config, the derived columns."""
+
+    def join(series: SeriesSettings, panel: Panel) -> Panel:
+        return panel.join(study.input(series.path), **series.model_dump(exclude={"path"}))
+
+    def derive(name: str, panel: Panel) -> Panel:
+        return panel.derive(**{name: recipe_of(settings.derive[name])})
+
+    return [
+        *(partial(join, series) for series in settings.series),
+        *(
+            partial(step.extend_panel, study, table)
+            for step in all_steps()
+            if step.extend_panel is not None and (table := getattr(study.config, step.table)) is not None
+        ),
+        *(partial(derive, name) for name in settings.derive),
+    ]
+
+
+def model_covariates(study: Study) -> list[str]:
+    models = (table.build() for table in (study.config.models or {}).values())
+    return list({term.covariate: None for model in models for term in model._terms})
+
+
 def load_panel(study: Study, settings: DataSettings) -> Panel:
-    panel = _source(study, settings)
-    for series in settings.series:
-        panel = panel.join(study.input(series.path), **series.model_dump(exclude={"path"}))
-    for step in all_steps():
-        if step.extend_panel is not None and (table := getattr(study.config, step.table)) is not None:
-            panel = step.extend_panel(study, table, panel)
-    panel = panel.derive(**{name: recipe_of(recipe) for name, recipe in settings.derive.items()})
+    panel = source(study, settings)
+    for extend in extensions(study, settings):
+        panel = extend(panel)
     panel = panel.between(settings.first, settings.last)
-    if settings.drop_missing:
-        models = (table.build() for table in (study.config.models or {}).values())
-        panel = panel.drop_missing(list({term.covariate: None for model in models for term in model._terms}))
-    return panel
+    return panel.drop_missing(model_covariates(study)) if settings.drop_missing else panel
+
+
+def describe(panel: Panel) -> list[str]:
+    first, last = panel.periods[[0, -1]].astype(str)
+    return [
+        f"The {'simulated ' if panel.simulated else ''}panel has {counted(len(panel), 'row')}: "
+        f"{counted(panel.n_obligors, 'obligor')} over {counted(len(panel.periods), panel.frequency)} from {first} "
+        f"to {last}, with {counted(panel.n_defaults, 'default')} and {counted(panel.n_exits, 'other exit')}.",
+        *(
+            f"As the config asks, {counted(rows, 'row')} dropped: {why}."
+            for why, rows in panel.dropped.items()
+        ),
+    ]
 
 
 def run(study: Study, settings: DataSettings) -> list[Section]:
     panel = study.results["data"] = load_panel(study, settings)
-    first, last = panel.periods[[0, -1]].astype(str)
-    findings = [
-        f"The {'simulated ' if panel.simulated else ''}panel has {counted(len(panel), 'row')}: "
-        f"{counted(panel.n_obligors, 'obligor')} over {counted(len(panel.periods), panel.frequency)} from {first} "
-        f"to {last}, with {counted(panel.n_defaults, 'default')} and {counted(panel.n_exits, 'other exit')}."
-    ]
-    findings += [
-        f"As the config asks, {counted(rows, 'row')} dropped: {why}." for why, rows in panel.dropped.items()
-    ]
+    findings = describe(panel) + [str(note) for note in study.notes if isinstance(note, Caution)]
     facts = {
         "rows": len(panel),
         "obligors": panel.n_obligors,

@@ -1,0 +1,143 @@
+"""Giving a file's columns their types. What one column proves about the file's habits settles the others."""
+
+import contextlib
+import unicodedata
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from jaxtyping import Float
+
+from jaxcredit._errors import InputError
+from jaxcredit.data._columns import column, matching
+from jaxcredit.data._dates import proven_day_first
+from jaxcredit.data._labels import PADDING, as_text, cell_text, folded, like, means_missing
+from jaxcredit.data._notes import in_file, note, note_column
+from jaxcredit.data._numbers import AmbiguousMarkError, look_like_numbers, read_numbers
+from jaxcredit.data._options import FileOptions, Mark
+
+_GLANCE = 50
+_MARK_NAMES: dict[Mark, str] = {".": "point", ",": "comma"}
+
+
+def settle_columns(
+    frame: pd.DataFrame, text: Collection[str], options: FileOptions, points_expected: bool
+) -> pd.DataFrame:
+    """Types for a frame fresh from a file. Its columns are replaced one by one, so that the text is freed."""
+    frame.columns = _headers(frame, text)
+    categories = {column(frame, name, "column of categories").name for name in options.categories}
+    proven: set[Mark | None] = set()
+    unclear: dict[int, Mark] = {}
+    for place, name in enumerate(frame.columns):
+        values = frame.iloc[:, place]
+        if name in text:
+            frame.isetitem(place, _unguarded(as_text(values)).fillna(""))
+            continue
+        values = _without_codes(values, options.missing)
+        if name in categories:
+            values = as_text(values).replace("", np.nan).astype("category")
+        elif _is_untyped(values):
+            try:
+                values, mark = _typed(values)
+                proven.add(mark)
+            except AmbiguousMarkError as error:
+                unclear[place] = error.mark
+        frame.isetitem(place, values)
+    if "," in proven:
+        note(f"{in_file(frame)}numbers have decimal commas.")
+    for place, mark in unclear.items():
+        marks: list[Mark] = [known for known in _MARK_NAMES if known in proven]
+        if points_expected and mark == "." and mark not in marks:
+            marks.append(mark)
+        if len(marks) == 1:
+            frame.isetitem(place, _settled(frame.iloc[:, place], mark, marks[0]))
+    for place, name in enumerate(frame.columns if options.missing else ()):
+        if name not in text:
+            frame.isetitem(place, _without_codes(frame.iloc[:, place], options.missing))
+    _share_date_order(frame)
+    return frame
+
+
+def _headers(frame: pd.DataFrame, wanted: Collection[str]) -> list[str]:
+    """Trimmed names, with the wanted columns spelled as the caller spells them."""
+    names = [unicodedata.normalize("NFC", cell_text(name)).strip(PADDING) for name in frame.columns]
+    spelling = {found[0]: name for name in wanted if len(found := matching(name, names)) == 1}
+    return [spelling.get(name, name) for name in names]
+
+
+def _is_untyped(values: pd.Series) -> bool:
+    if values.dtype == object:
+        return not pd.api.types.is_list_like(next(iter(values.dropna()), None))
+    return isinstance(values.dtype, pd.StringDtype)
+
+
+def _unguarded(text: pd.Series) -> pd.Series:
+    """Result files put an apostrophe before text that a spreadsheet would run as a formula."""
+    return text.str.replace("^'([-=+@])", r"\1", regex=True) if text.str.startswith("'").any() else text
+
+
+def _without_codes(values: pd.Series, codes: Sequence[str | float]) -> pd.Series:
+    """Runs on the text and again on the numbers, so that -999 also matches -999.00."""
+    if not codes:
+        return values
+    if pd.api.types.is_numeric_dtype(values):
+        return values.mask(values.isin(pd.to_numeric(pd.Series(codes), errors="coerce").dropna()))
+    if _is_untyped(values) or isinstance(values.dtype, pd.CategoricalDtype):
+        return values.mask(as_text(values).str.lower().isin([folded(code) for code in codes]))
+    return values
+
+
+def _typed(values: pd.Series) -> tuple[pd.Series, Mark | None]:
+    """Numbers if every cell is one, with the decimal mark that they prove. Otherwise clean text."""
+    if look_like_numbers(values.iloc[:_GLANCE]).all():
+        try:
+            numbers, mark = read_numbers(values)
+            return _narrowed(values, numbers), mark
+        except AmbiguousMarkError:
+            raise
+        except InputError:
+            pass
+    text = _unguarded(as_text(values))
+    distinct = pd.Series(text.dropna().unique())
+    if (absent := means_missing(distinct, among_labels=True)).any():
+        if "NA" in distinct.array and not distinct.str.contains("[0-9]").any():
+            note_column(values, "has 'NA', read as missing. If it is a label, list the column in categories.")
+        text = text.mask(text.isin(distinct[absent]))
+    if distinct[~absent].str.lower().isin(["true", "false"]).all():
+        truth = text.str.lower() == "true"
+        return truth.astype(float).mask(text.isna()) if text.hasnans else truth, None
+    return text, None
+
+
+def _narrowed(values: pd.Series, numbers: Float[np.ndarray, " rows"]) -> pd.Series:
+    """Whole numbers become integers, but codes such as 001004 stay text, which loses nothing."""
+    head = numbers[:_GLANCE]
+    if values.dtype == object or (np.floor(head) < head).any():
+        return like(values, numbers)
+    if values.str.match(" *0[0-9]+ *$", na=False).any() and not (np.floor(numbers) < numbers).any():
+        return as_text(values).mask(np.isnan(numbers))
+    if (numbers == np.floor(numbers)).all():
+        with contextlib.suppress(pa.ArrowInvalid):
+            pc.cast(pa.array(values.iloc[:_GLANCE]), pa.int64())
+            return like(values, pc.cast(pa.array(values), pa.int64()).to_numpy(zero_copy_only=False))
+    return like(values, numbers)
+
+
+def _settled(values: pd.Series, written: Mark, decimal: Mark) -> pd.Series:
+    try:
+        numbers = read_numbers(values, decimal).numbers
+    except InputError:
+        return values
+    if written != decimal:
+        note_column(
+            values, f"has thousands separators, since other columns have a decimal {_MARK_NAMES[decimal]}."
+        )
+    return like(values, numbers)
+
+
+def _share_date_order(frame: pd.DataFrame) -> None:
+    columns = (frame.iloc[:, place] for place, kind in enumerate(frame.dtypes) if kind == "str")
+    if len(orders := {proven_day_first(values) for values in columns} - {None}) == 1:
+        frame.attrs["day_first_elsewhere"] = orders.pop()

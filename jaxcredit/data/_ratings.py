@@ -1,0 +1,129 @@
+"""Panels from rating histories, in which a default is a rating."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from jaxcredit._errors import InputError, listing
+from jaxcredit.data._columns import column, refuse_cells
+from jaxcredit.data._dates import Days, parse_dates
+from jaxcredit.data._events import DEFAULTED, EXITED, SURVIVED
+from jaxcredit.data._frames import covariates_of, frame_rows, sorted_rows
+from jaxcredit.data._histories import Rows
+from jaxcredit.data._labels import label_places
+from jaxcredit.data._lags import lagged, lags_by_column
+from jaxcredit.data._notes import in_file
+from jaxcredit.data._periods import spelled_frequency
+from jaxcredit.data._timeline import Frequency
+
+if TYPE_CHECKING:
+    from jaxcredit.data._panel import Panel
+
+Codes = Int[np.ndarray, " rows"]
+
+
+@dataclass(frozen=True)
+class RatingHistory:
+    """A column of ratings that also gives the events. A row is used from the period after its own.
+
+    Attributes:
+        default: the ratings that mean default.
+        withdrawn: the ratings that mean that the obligor left for another reason.
+        changes_only: the rows are rating actions, each valid until the next, and not one for every period.
+    """
+
+    column: str
+    default: Sequence[str] = ("D", "SD", "RD")
+    withdrawn: Sequence[str] = ("NR", "WR", "WD")
+    changes_only: bool = False
+
+    def __post_init__(self) -> None:
+        for labels in (self.default, self.withdrawn):
+            if isinstance(labels, str):
+                raise InputError(f"Ratings are given as a list: write [{labels!r}].")
+
+    def _states(self, ratings: pd.Series) -> Codes:
+        refuse_cells(ratings, ratings.isna().to_numpy(), "is not a rating", "Write NR where there is none.")
+        states = [DEFAULTED] * len(self.default) + [EXITED] * len(self.withdrawn) + [SURVIVED]
+        return np.array(states, np.int8)[label_places(ratings, [*self.default, *self.withdrawn])]
+
+
+def from_ratings(
+    make: type["Panel"],
+    frame: pd.DataFrame,
+    history: RatingHistory,
+    obligor: str,
+    period: str,
+    group: str | None,
+    frequency: Frequency | None,
+    lag: int | Mapping[str, int],
+    only_to_score: bool,
+) -> "Panel":
+    """An obligor is at risk in a period if it ended the one before with a live rating."""
+    states = history._states(column(frame, history.column, "rating column"))
+    if history.changes_only:
+        rows, source, days = _carried_forward(frame, obligor, period, frequency, states)
+    else:
+        (rows, source), days = sorted_rows(frame, obligor, period, frequency), None
+    covariates, group = covariates_of(frame, [obligor, period], group)
+    states = states[source]
+    panel = make(rows, covariates.iloc[source], None, None, group)
+    lags = lags_by_column(panel, lag, least=1)
+    if only_to_score:
+        return lagged(panel._drop(states == SURVIVED, "no live rating"), lags)
+    if not (states == DEFAULTED).any():
+        raise InputError(
+            f"{in_file(frame)}Column {history.column!r} never holds {listing(history.default)}. List the ratings "
+            'that mean default, as in rating_history = { column = "rating", default = ["Def"] }.'
+        )
+    before = rows.find(rows.obligor, rows.period - 1)
+    follows = rows.period > rows.first_period(np.ones(len(states), bool))
+    if 2 * (before >= 0).sum() < follows.sum():
+        raise InputError(
+            f"{in_file(frame)}Most ratings do not follow one in the {rows.timeline.frequency} before. If the rows "
+            "are rating actions, set changes_only = true in rating_history."
+        )
+    panel = panel._with_events(states, days, "keep_first")
+    # A period that began without a live rating was not at risk. Rows after a default are gone by now.
+    rows = panel._rows
+    before = rows.find(rows.obligor, rows.period - 1)
+    unrated = rows.key()[(before >= 0) & (panel._event[before] != SURVIVED)]
+    panel = lagged(panel, lags)
+    return panel._drop(~np.isin(panel._rows.key(), unrated), "no live rating")
+
+
+def _carried_forward(
+    frame: pd.DataFrame, obligor: str, period: str, frequency: Frequency | None, states: Codes
+) -> tuple[Rows, Codes, Days | None]:
+    """A row for each period that an action covers, with the action's place in the frame and its day."""
+    labels = column(frame, period, "period column")
+    if frequency is None and spelled_frequency(labels) is None:
+        raise InputError('Rating actions fall on any day. Set frequency, for example frequency="month".')
+    actions = frame_rows(frame, obligor, period, frequency)
+    days = parse_dates(labels) if actions.timeline.dated and spelled_frequency(labels) is None else None
+    order = _last_in_each_period(actions, actions.period if days is None else days.astype(np.int64), states)
+    whose, start = actions.obligor[order], actions.period[order]
+    end = actions.period.max() + 1
+    stop = np.where(np.append(whose[1:] == whose[:-1], False), np.roll(start, -1), end)
+    lengths = np.where(states[order] == SURVIVED, stop - start, 1)
+    source = np.repeat(order, lengths)
+    rows = actions.take(source)
+    rows.period = rows.period + np.arange(len(source)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+    by_period = np.argsort(rows.key(), kind="stable")
+    return rows.take(by_period), source[by_period], None if days is None else days[source[by_period]]
+
+
+def _last_in_each_period(actions: Rows, moment: Codes, states: Codes) -> Codes:
+    """The action that closes each obligor's period, by obligor and period. A default closes it for good."""
+    defaulted = states == DEFAULTED
+    order = np.lexsort((np.where(defaulted, -moment, moment), defaulted, actions.period, actions.obligor))
+    same_period = np.diff(actions.key()[order]) == 0
+    tied = same_period & (np.diff(moment[order]) == 0) & ~defaulted[order][1:]
+    actions.take(order[1:]).refuse(
+        tied, "two rating actions have the same date, so their order is unclear", "Keep the later one."
+    )
+    return order[np.append(~same_period, True)]

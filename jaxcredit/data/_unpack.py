@@ -1,0 +1,59 @@
+"""A file's bytes, out of any compression, and within the limit on size."""
+
+import bz2
+import gzip
+import io
+import lzma
+import re
+import zipfile
+from pathlib import Path, PurePosixPath
+
+from jaxcredit._errors import InputError, listing
+from jaxcredit._limits import require_within
+
+_OPENERS = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY&SY": bz2.open, rb"\xfd7zXZ\x00": lzma.open}
+_TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx", ".xls", ".dta")
+_CHUNK = 1 << 24
+ZIP = b"PK\x03\x04"
+
+
+def unpacked(path: Path) -> bytes:
+    """What a file holds is told from its first bytes, because exports often have the wrong suffix."""
+    require_within("file_bytes", path.stat().st_size)
+    data = path.read_bytes()
+    for magic, opener in _OPENERS.items():
+        if re.match(magic, data):
+            with opener(io.BytesIO(data)) as stream:
+                # Measure first, so that a file above the limit never reaches the memory.
+                size = 0
+                while chunk := stream.read(_CHUNK):
+                    require_within("file_bytes", size := size + len(chunk), "It holds at least")
+                stream.seek(0)
+                return stream.read(size)
+    if not data.startswith(ZIP):
+        return data
+    with opened_zip(data) as archive:
+        is_workbook = {"[Content_Types].xml", "content.xml"} & set(archive.namelist())
+        return data if is_workbook else archive.read(_only_table(archive))
+
+
+def opened_zip(data: bytes) -> zipfile.ZipFile:
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    require_within("file_bytes", sum(member.file_size for member in archive.infolist()))
+    if any(member.flag_bits & 1 for member in archive.infolist()):
+        raise InputError("The archive has a password. Unpack it first.")
+    return archive
+
+
+def _only_table(archive: zipfile.ZipFile) -> str:
+    names = [
+        member.filename
+        for member in archive.infolist()
+        if not member.is_dir() and not PurePosixPath(member.filename).name.startswith(".")
+    ]
+    tables = [name for name in names if name.lower().endswith(_TABLE_SUFFIXES)] or names
+    if len(tables) != 1:
+        raise InputError(
+            f"The archive must hold one table, but holds {listing(tables) or 'none'}. Unpack it."
+        )
+    return tables[0]
