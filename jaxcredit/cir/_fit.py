@@ -1,0 +1,132 @@
+"""From series of default probabilities to intensities."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import jax
+import pandas as pd
+
+from jaxcredit._errors import EstimationWarning, InputError, counted, require_choice, require_count
+from jaxcredit._precision import in_float64
+from jaxcredit.cir._checks import POSITIVE, checked
+from jaxcredit.cir._moments import estimate
+from jaxcredit.data._firm_join import with_firm_series
+from jaxcredit.data._firm_series import firm_series, require_probabilities
+from jaxcredit.data._panel import Panel
+from jaxcredit.data._timeline import Frequency, Timeline
+from jaxcredit.optim._status import Status, statuses
+from jaxcredit.optim._tally import tally
+
+Volatility = Literal["level", "mean"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CIRFit:
+    """A square-root process for each obligor, and the intensities that its PDs imply.
+
+    Attributes:
+        params: kappa, theta and sigma by obligor. They are NaN where the constant intensity was used.
+        status: each obligor's `Status`, which says why if it was.
+        n_changes: how many pairs of consecutive PDs each obligor has.
+        horizon: of the PDs, in years.
+    """
+
+    params: pd.DataFrame
+    status: pd.Series
+    n_changes: pd.Series
+    horizon: float
+    _timeline: Timeline
+    _pds: pd.DataFrame
+    _intensities: pd.DataFrame
+
+    @property
+    def intensities(self) -> pd.DataFrame:
+        """Per year, with a row for each period and a column for each obligor. A missing PD stays missing."""
+        return self._intensities.set_axis(self._timeline.labels(self._intensities.index.to_numpy()))
+
+    @property
+    def converged(self) -> pd.Series:
+        """Whether a process was fitted to the obligor. The others have constant-intensity values."""
+        return (self.status == Status.CONVERGED).rename("converged")
+
+    @property
+    def message(self) -> str:
+        return " ".join(tally(self.status, "obligor")) or Status.CONVERGED.message
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each known PD: obligor, period, pd and intensity."""
+        periods = self.intensities.index
+        parts = {"pd": self._pds, "intensity": self._intensities}
+        long = pd.DataFrame({name: part.set_axis(periods).T.stack() for name, part in parts.items()})
+        return long.dropna(subset="pd").reset_index()
+
+    def add_to(self, panel: Panel, column: str = "intensity", *, lag: int) -> Panel:
+        """The panel with the intensities as a column.
+
+        Args:
+            lag: 1 for PDs dated when they were measured, and 0 if they were known when their period began.
+        """
+        return with_firm_series(panel, column, self._timeline, self._intensities, lag)
+
+    def summary(self) -> str:
+        quartiles = self.params.quantile([0.25, 0.5, 0.75]).set_axis(["25%", "median", "75%"])
+        lines = [
+            f"Square-root intensities from {self.horizon:g}-year PDs, by iterated moments",
+            f"A process was fitted to {self.converged.sum():,} of {counted(len(self.status), 'obligor')}.",
+            "",
+            quartiles.T.to_string(float_format="{:.4g}".format),
+            "",
+            *tally(self.status, "obligor"),
+        ]
+        return "\n".join(lines).rstrip()
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+@in_float64
+def fit(
+    pds: pd.DataFrame,
+    *,
+    obligor: str | None = None,
+    period: str = "period",
+    value: str | None = None,
+    frequency: Frequency | None = None,
+    horizon: float = 1.0,
+    volatility: Volatility = "level",
+    min_changes: int = 12,
+) -> CIRFit:
+    """Fit a square-root intensity to each obligor's PDs, and invert them.
+
+    An obligor that no such process describes gets the constant intensity −log(1 − PD)/horizon, and a status
+    that says why. One warning covers them all.
+
+    Args:
+        pds: long, with the columns `obligor`, `period` and `value`; or, without `obligor`, wide, with a
+            column for each obligor. Histories may be ragged and have gaps.
+        horizon: the years that each PD covers.
+        volatility: scale each residual by the intensity's "level" (eq. 17) or by its "mean" (footnote 4).
+        min_changes: the fewest pairs of consecutive PDs to fit a process to.
+    """
+    require_choice("volatility", volatility, get_args(Volatility))
+    require_count("min_changes", min_changes, least=3)
+    if checked("horizon", horizon, POSITIVE).ndim:
+        raise InputError("horizon must be one number of years, the same for all PDs.")
+    timeline, wide = firm_series(pds, obligor=obligor, period=period, value=value, frequency=frequency)
+    require_probabilities(timeline, wide)
+    found = jax.device_get(
+        estimate(wide.to_numpy(), timeline.period_length, float(horizon), min_changes, volatility == "level")
+    )
+    result = CIRFit(
+        pd.DataFrame(found.params, wide.columns, ["kappa", "theta", "sigma"]),
+        pd.Series(statuses(found.status), wide.columns, object, "status"),
+        pd.Series(found.changes, wide.columns, name="n_changes"),
+        float(horizon),
+        timeline,
+        wide,
+        pd.DataFrame(found.intensity, wide.index, wide.columns),
+    )
+    if not result.converged.all():
+        warnings.warn(result.message, EstimationWarning, stacklevel=3)
+    return result

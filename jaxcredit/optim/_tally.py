@@ -1,0 +1,19 @@
+"""How the members of a batch ended, in words."""
+
+import pandas as pd
+
+from jaxcredit._errors import counted, listing
+from jaxcredit.optim._status import Status
+
+
+def tally(status: pd.Series, noun: str) -> list[str]:
+    """A sentence for each way in which members fell short: how many, the first few, the cause and the remedy."""
+    sentences = []
+    for kind in Status:
+        labels = status.index[(status == kind).to_numpy(bool)]
+        if kind != Status.CONVERGED and len(labels):
+            names = (" ".join(map(str, label)) if isinstance(label, tuple) else label for label in labels)
+            sentences.append(
+                f"{len(labels):,} of {counted(len(status), noun)} ({listing(names, 2)}): {kind.message}"
+            )
+    return sentences
