@@ -2,7 +2,7 @@
 
 from importlib.metadata import version as _version
 
-from jaxcredit import cir, data, diagnostics, optim, portfolio, regimes
+from jaxcredit import cir, data, diagnostics, merton, optim, portfolio, regimes
 from jaxcredit._errors import EstimationError, EstimationWarning, InputError, JaxcreditError
 from jaxcredit.data import Panel, read_panel
 from jaxcredit.intensity import (
@@ -46,6 +46,7 @@ __all__ = [
     "fit_rolling",
     "likelihood_ratio",
     "log_likelihood",
+    "merton",
     "optim",
     "portfolio",
     "read_panel",

@@ -1,0 +1,129 @@
+"""Equity as a call on the assets, solved for what is not observed. Derivatives are implicit.
+
+Money is measured in units of equity, and a volatility is over the whole horizon: σ√T. So `leverage` is the
+discounted debt over the equity, and no answer depends on the unit of money.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+# Less debt than this is the same as none, to float64, and keeps every logarithm finite.
+LEAST_LEVERAGE = 1e-100
+_MOST_STEPS = 100
+# Newton's method doubles the digits, so the error after a step this short is rounding.
+_LAST_STEP = 1e-7
+_RESIDUAL = 1e-8
+_ROUNDING = 2.0**-52
+
+
+def normal_cdf(x: Array) -> Array:
+    """One `erfc`, where `jax.scipy.special.ndtr` evaluates `erf` as well."""
+    return jax.lax.erfc(-x * math.sqrt(0.5)) / 2
+
+
+def normal_density(x: Array) -> Array:
+    return jnp.exp(-x * x / 2) / math.sqrt(2 * math.pi)
+
+
+def _accurate(miss: Array, size: Array) -> Bool[Array, "*shape"]:
+    """Whether a residual is small beside the equity, even allowing for the rounding of terms of this size."""
+    return jnp.abs(miss) + _ROUNDING * size <= _RESIDUAL
+
+
+def _gap(d2: Array, leverage: Array, equity_vol: Array) -> Array:
+    """The two equations as one, in d₂.
+
+    With w = 1 + kN(d₂), they say that s = s_E/w and that V·N(d₁) = w, while log(V/k) = s·d₂ + s²/2. The
+    factor w makes the gap nearly linear in d₂ for distressed firms too.
+    """
+    weight = 1 + leverage * normal_cdf(d2)
+    vol = equity_vol / weight
+    return equity_vol * (d2 + vol / 2) + weight * jnp.log(leverage * normal_cdf(d2 + vol) / weight)
+
+
+class _Search(NamedTuple):
+    at: Array
+    low: Array
+    high: Array
+    running: Array
+    steps: Array
+
+
+@jax.custom_jvp
+def solve_d2(leverage: Float[Array, "*shape"], equity_vol: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Newton's method, which bisects whenever it would leave the bracket."""
+
+    def improve(search: _Search) -> _Search:
+        gap, slope = jax.jvp(
+            lambda at: _gap(at, leverage, equity_vol), (search.at,), (jnp.ones_like(leverage),)
+        )
+        low, high = jnp.where(gap > 0, search.low, search.at), jnp.where(gap > 0, search.at, search.high)
+        newton = search.at - gap / slope
+        done = jnp.abs(newton - search.at) <= _LAST_STEP * (1 + jnp.abs(search.at))
+        following = jnp.where(done | ((newton > low) & (newton < high)), newton, (low + high) / 2)
+        at = jnp.where(search.running, following, search.at)
+        return _Search(at, low, high, search.running & ~done, search.steps + 1)
+
+    # Riskless debt bounds d₂ above, and N(d₁) > 1/(1 + k) bounds it below.
+    least_vol = equity_vol / (1 + leverage)
+    high = jnp.log1p(1 / leverage) / least_vol - least_vol / 2
+    low = -jnp.sqrt(2 * jnp.log1p(leverage)) - equity_vol
+    start = _Search(high, low, high, jnp.ones(leverage.shape, bool), jnp.zeros((), int))
+    return jax.lax.while_loop(lambda now: now.running.any() & (now.steps < _MOST_STEPS), improve, start).at
+
+
+@solve_d2.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    d2 = solve_d2(*primals)
+    _, slope = jax.jvp(lambda at: _gap(at, *primals), (d2,), (jnp.ones_like(d2),))
+    _, push = jax.jvp(lambda *inputs: _gap(d2, *inputs), primals, tangents)
+    return d2, -push / slope
+
+
+def assets_and_vol(
+    d2: Array, leverage: Array, equity_vol: Array
+) -> tuple[Array, Array, Bool[Array, "*shape"]]:
+    """V and s at a solution, and whether both equations hold there."""
+    weight = 1 + leverage * normal_cdf(d2)
+    vol = equity_vol / weight
+    assets = leverage * jnp.exp(vol * (d2 + vol / 2))
+    # This one residual is the call's, and w times that of the volatility equation.
+    return assets, vol, _accurate(assets * normal_cdf(d2 + vol) - weight, weight)
+
+
+def d1_of(log_assets: Array, leverage: Array, vol: Array) -> Array:
+    return (log_assets - jnp.log(leverage)) / vol + vol / 2
+
+
+@jax.custom_jvp
+def log_assets(leverage: Float[Array, "*shape"], vol: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """log V at a known asset volatility, or NaN if the call's equation cannot be met.
+
+    The log of a call is concave in log V, so Newton's method needs no safeguard.
+    """
+    log_leverage = jnp.log(leverage)
+
+    def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        at, running, steps = carry
+        d1 = (at - log_leverage) / vol + vol / 2
+        stake = jnp.exp(at) * normal_cdf(d1)
+        call = stake - leverage * normal_cdf(d1 - vol)
+        miss = jnp.log(call)
+        following = jnp.where(_accurate(jnp.zeros(()), stake), at - miss * call / stake, jnp.nan)
+        return jnp.where(running, following, at), running & (jnp.abs(miss) > _LAST_STEP), steps + 1
+
+    start = jnp.log1p(leverage), jnp.ones(leverage.shape, bool), jnp.zeros((), int)
+    at, running, _ = jax.lax.while_loop(lambda now: now[1].any() & (now[2] < _MOST_STEPS), improve, start)
+    return jnp.where(running, jnp.nan, at)
+
+
+@log_assets.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    (leverage, vol), at = primals, log_assets(*primals)
+    d1 = d1_of(at, leverage, vol)
+    push = normal_cdf(d1 - vol) * jnp.exp(-at) * tangents[0] - normal_density(d1) * tangents[1]
+    return at, push / normal_cdf(d1)

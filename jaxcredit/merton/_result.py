@@ -1,0 +1,93 @@
+"""The result of estimating Merton's model from daily prices."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from jaxcredit._errors import InputError, counted
+from jaxcredit.data._firm_join import with_firm_series
+from jaxcredit.data._panel import Panel
+from jaxcredit.data._timeline import Timeline
+from jaxcredit.merton._estimators import Method
+from jaxcredit.optim._status import Status
+from jaxcredit.optim._tally import tally
+
+METHOD_NAMES: dict[Method, str] = {
+    "inversion": "the two-equation inversion",
+    "kmv": "KMV's iteration",
+    "duan": "Duan's maximum likelihood",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MertonFit:
+    """Estimates by obligor or, from `fit_rolling`, by obligor and the period that they forecast.
+
+    A window without an estimate is NaN, and its `status` says why.
+
+    Attributes:
+        params: asset_vol, drift and other_share.
+        std_errors: likewise. Only Duan's method has them.
+        distances: on each window's last `date`: assets, default_point, distance_to_default, pd,
+            simple_distance and default_likelihood.
+        log_likelihood: of the log equity values, at the estimates.
+        n_days: the rows in each window.
+    """
+
+    method: Method
+    params: pd.DataFrame
+    std_errors: pd.DataFrame
+    distances: pd.DataFrame
+    log_likelihood: pd.Series
+    n_days: pd.Series
+    status: pd.Series
+    _timeline: Timeline | None = None
+    _by_period: pd.DataFrame | None = None
+
+    @property
+    def converged(self) -> pd.Series:
+        """Whether each window has estimates to use."""
+        return self.status.isin([kind for kind in Status if kind.usable]).rename("converged")
+
+    @property
+    def message(self) -> str:
+        return " ".join(self._shortfalls()) or Status.CONVERGED.message
+
+    def add_to(self, panel: Panel, column: str = "dtd", *, cap: float | None = None) -> Panel:
+        """The panel with each row's distance to default, as it was known when the row's period began.
+
+        Args:
+            cap: the largest distance to keep. Without one, a firm with no debt is infinitely far.
+        """
+        if self._timeline is None or self._by_period is None:
+            raise InputError("This fit used each whole history, so it would look ahead. Use fit_rolling.")
+        if cap is not None and not cap > 0:
+            raise InputError(f"cap must be a distance above 0, not {cap!r}.")
+        return with_firm_series(panel, column, self._timeline, self._by_period.clip(upper=cap), lag=0)
+
+    def summary(self) -> str:
+        lines = [
+            f"Merton's model by {METHOD_NAMES[self.method]}",
+            f"Estimated for {self.converged.sum():,} of {counted(len(self.status), self._noun)}.",
+            "",
+            self._quartiles().to_string(float_format="{:.4g}".format),
+            "",
+            *self._shortfalls(),
+        ]
+        return "\n".join(lines).rstrip()
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    @property
+    def _noun(self) -> str:
+        return "obligor" if self._timeline is None else "window"
+
+    def _shortfalls(self) -> list[str]:
+        return tally(self.status, self._noun)
+
+    def _quartiles(self) -> pd.DataFrame:
+        values = self.params.join(self.distances[["distance_to_default", "pd"]])
+        # Without interpolation, since a distance can be infinite.
+        quartiles = values.quantile([0.25, 0.5, 0.75], interpolation="nearest")
+        return quartiles.set_axis(["25%", "median", "75%"]).T
