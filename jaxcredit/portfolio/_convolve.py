@@ -25,12 +25,15 @@ def in_blocks(pds: Float[Array, "*states obligors"], size: int) -> Float[Array, 
 
 
 def in_blocks_by_group(
-    pds: Float[Array, "*states obligors"], codes: Int[Array, " obligors"], arrival: Float[Array, " groups"]
-) -> tuple[Float[Array, "*states blocks size"], Float[Array, "2 blocks"]]:
+    pds: Float[Array, "*states obligors"],
+    codes: Int[Array, " obligors"],
+    arrival: Float[Array, "groups *lanes"],
+    size: int,
+) -> tuple[Float[Array, "*states blocks size"], Float[Array, "blocks 2 *lanes"]]:
     """Blocks that each lie within one group, with the weights that `end_of_group` needs."""
     obligors, groups = len(codes), len(arrival)
-    size = block_size(obligors, groups)
     blocks = (obligors + groups * (size - 1)) // size
+    codes = jax.lax.optimization_barrier(codes)  # or XLA sorts constant codes as it compiles, for seconds
     members = jnp.bincount(codes, length=groups)
     used = (members + size - 1) // size
     ends = jnp.cumsum(used)
@@ -39,7 +42,8 @@ def in_blocks_by_group(
     source = jnp.full(blocks * size, obligors).at[slots].set(order)
     placed = jnp.take(pds, source, axis=-1, mode="fill", fill_value=0)
     last = jnp.where(used > 0, ends - 1, blocks)
-    swaps = jnp.zeros((2, blocks)).at[:, last].set(jnp.stack([arrival, 1 - arrival]), mode="drop")
+    shares = jnp.stack([arrival, 1 - arrival], axis=1)
+    swaps = jnp.zeros((blocks, *shares.shape[1:])).at[last].set(shares, mode="drop")
     known = jnp.all((codes >= 0) & (codes < groups))
     return in_blocks(placed, size), jnp.where(known, swaps, jnp.nan)
 

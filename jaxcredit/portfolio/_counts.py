@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcredit._errors import InputError, require_choice, require_count
 from jaxcredit._precision import is_traced, require_float64
+from jaxcredit.portfolio._bound import upper_bound
 from jaxcredit.portfolio._convolve import block_size, convolve, in_blocks, in_blocks_by_group
 from jaxcredit.portfolio._layers import ShockLayer, as_array, by_state, checked, mixed, whole_numbers
 
@@ -148,8 +149,8 @@ def _count_distribution(
             jnp.broadcast_to(x, (*states.shape[1:-1], x.shape[-1])).reshape(lanes, x.shape[-1])
             for x in (jnp.asarray(group.group), jnp.asarray(group.probability))
         )
-        blocks, swaps = jax.vmap(in_blocks_by_group, (1, 0, 0), (1, 2))(flat, codes, arrival)
-        swaps = swaps.transpose(1, 0, 2)
+        arrange = functools.partial(in_blocks_by_group, size=block_size(obligors, arrival.shape[1]))
+        blocks, swaps = jax.vmap(arrange, (1, 0, 0), (1, 2))(flat, codes, arrival)
     masses = convolve(blocks.transpose(2, 0, 3, 1), swaps, max_count)
     masses = mixed(masses.T.reshape(*states.shape[1:-1], max_count + 2), common)
     return CountDistribution(masses[..., :-1], masses[..., -1])
@@ -182,27 +183,8 @@ def enough_counts(
 ) -> int:
     """A `max_count` that leaves less than `tolerance` of the mass in every member of the batch.
 
-    It is Chernoff's bound, with Poisson counts given the shocks, rounded up so that shapes repeat. The
-    inputs must be concrete.
+    It is rounded up so that shapes repeat. The inputs must be concrete.
     """
     pds, common, group = checked(pds, common, group)
-    tilts = np.geomspace(1e-3, 30, 80)
-    growth = np.expm1(tilts)
-    log_moment = np.sum(pds, -1)[..., None] * growth
-    for layer in (common, group):
-        if layer is not None:
-            arrival, struck = (x[..., None] for x in _expected_victims(layer))
-            with np.errstate(divide="ignore"):
-                log_moment += np.logaddexp(np.log1p(-arrival), np.log(arrival) + struck * growth).sum(-2)
-    bound = ((log_moment - np.log(tolerance)) / tilts).min(-1).max(initial=0)
+    bound = upper_bound(pds, common, group, tolerance)
     return min(8 * math.ceil(bound / 8), _most_defaults(pds, common, group, method))
-
-
-def _expected_victims(layer: ShockLayer) -> tuple[Float[np.ndarray, "*batch shocks"], np.ndarray]:
-    """Each shock's probability, and the number of defaults that it is expected to cause."""
-    arrival, impact = np.asarray(layer.probability), np.asarray(layer.impact)
-    if layer.group is None:
-        return arrival[..., None], impact.sum(-1, keepdims=True)
-    first = np.arange(0, arrival.size, arrival.shape[-1]).reshape(*arrival.shape[:-1], 1)
-    cells = (first + np.asarray(layer.group)).ravel()
-    return arrival, np.bincount(cells, impact.ravel(), arrival.size).reshape(arrival.shape)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -112,3 +113,21 @@ def mixed(states: Float[Array, "states *batch points"], common: ShockLayer | Non
         return states[0]
     arrival = jnp.asarray(common.probability)[..., None]
     return (1 - arrival) * states[0] + arrival * states[1]
+
+
+@jax.jit
+def marginal(
+    pds: Array, common: ShockLayer | None, group: ShockLayer | None
+) -> Float[Array, "*batch obligors"]:
+    """Each obligor's probability of default from any cause."""
+    for layer in (common, group):
+        if layer is not None:
+            pds = either(pds, for_each_obligor(layer, layer.probability) * layer.impact)
+    return pds
+
+
+def for_each_obligor(layer: ShockLayer, by_shock: Any) -> Float[Array, "*batch #obligors"]:
+    """Spread figures shaped like the layer's `probability` over the obligors that each shock can strike."""
+    if layer.group is None:
+        return by_shock[..., None]
+    return jnp.take_along_axis(by_shock, jnp.broadcast_to(layer.group, jnp.shape(layer.impact)), axis=-1)

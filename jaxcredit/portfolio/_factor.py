@@ -1,0 +1,148 @@
+"""The one-period models of Das, Freed, Geng and Kapadia (2006), in which intensities are random."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import special, stats
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxcredit._errors import InputError, require_count
+from jaxcredit._limits import require_within
+from jaxcredit._precision import is_traced, require_float64
+from jaxcredit.portfolio._counts import CountDistribution, count_distribution
+from jaxcredit.portfolio._layers import as_array, require_shape, within
+from jaxcredit.portfolio._losses import LossDistribution, loss_distribution
+from jaxcredit.portfolio._mixture import averaged
+
+
+def normal_nodes(count: int, reach: float = 8.0) -> tuple[np.ndarray, np.ndarray]:
+    """An even grid for a standard normal variable, with weights.
+
+    A large portfolio's distribution changes fast with the factor, and this resolves it better than
+    Gauss-Hermite nodes, most of which lie where there is no mass.
+    """
+    require_count("nodes", count, 17)
+    values = np.linspace(-reach, reach, count)
+    density = np.exp(-(values**2) / 2)
+    return values, density / density.sum()
+
+
+class FactorIntensity(eqx.Module):
+    """Intensities λ = mean + volatility·(loading·Y + √(1 − loading²)·ε), with Y and ε standard normal.
+
+    This is the paper's eq. 12. The three arrays broadcast, and a leading axis can stand for regimes.
+
+    Attributes:
+        mean: θ, per year.
+        volatility: v*, the intensity's unconditional standard deviation.
+        loading: ρ. Two obligors' intensities have the product of their loadings as their correlation.
+    """
+
+    mean: Float[ArrayLike, "*#batch #obligors"]
+    volatility: Float[ArrayLike, "*#batch #obligors"]
+    loading: Float[ArrayLike, "*#batch #obligors"]
+
+    def conditional_pds(
+        self, horizon: Float[ArrayLike, ""] = 1.0, nodes: int = 65
+    ) -> tuple[Float[Array, "nodes *batch obligors"], Float[np.ndarray, " nodes"]]:
+        """Kernel: the PDs within `horizon` years on a grid of values of Y, and the grid's weights.
+
+        Given Y, obligors are independent. A PD that eq. 12 makes negative is set to 0.
+        """
+        require_float64()
+        values, weights = normal_nodes(nodes)
+        return _conditional_pds(*self._checked(), within("horizon", horizon, high=np.inf), values), weights
+
+    def count_distribution(
+        self, horizon: Float[ArrayLike, ""] = 1.0, *, max_count: int | None = None, nodes: int = 65
+    ) -> CountDistribution:
+        """Kernel: `pmf[n]` is the probability of exactly n defaults, and `tail(n)` that of at least n."""
+        pds, weights = self.conditional_pds(horizon, nodes)
+        return averaged(count_distribution(pds, max_count=max_count), weights)
+
+    def loss_distribution(
+        self,
+        losses: Float[ArrayLike, " obligors"],
+        horizon: Float[ArrayLike, ""] = 1.0,
+        *,
+        unit: Float[ArrayLike, ""],
+        points: int = 4096,
+        nodes: int = 65,
+    ) -> LossDistribution:
+        """Kernel: as `jaxcredit.portfolio.loss_distribution`, averaged over the factor."""
+        pds, weights = self.conditional_pds(horizon, nodes)
+        return averaged(loss_distribution(pds, losses, unit=unit, points=points), weights)
+
+    def _checked(self) -> tuple[Any, Any, Any]:
+        mean, volatility = (within(name, getattr(self, name), high=np.inf) for name in ("mean", "volatility"))
+        loading = within("loading", self.loading, -1.0)
+        shapes = mean.shape, volatility.shape, loading.shape
+        try:
+            shape = np.broadcast_shapes(*shapes)
+        except ValueError:
+            raise InputError(
+                f"The shapes of mean, volatility and loading do not broadcast: {shapes}."
+            ) from None
+        if not shape:
+            raise InputError("One of mean, volatility and loading must have an axis of obligors, its last.")
+        return mean, volatility, loading
+
+
+@jax.jit
+def _conditional_pds(mean: Array, volatility: Array, loading: Array, horizon: Array, factor: Array) -> Array:
+    mean, spread, loading = jnp.broadcast_arrays(mean * horizon, volatility * horizon, loading)
+    hazard = jax.vmap(lambda value: mean + spread * loading * value - spread**2 * (1 - loading**2) / 2)(
+        factor
+    )
+    return -jnp.expm1(-jnp.maximum(hazard, 0.0))
+
+
+def poisson_lognormal(
+    mean: Float[ArrayLike, "*batch obligors"],
+    covariance: Float[ArrayLike, "*batch obligors obligors"],
+    horizon: Float[ArrayLike, ""] = 1.0,
+    *,
+    max_count: int | None = None,
+) -> CountDistribution:
+    """Kernel: Poisson defaults at a random aggregate intensity, as in the paper's Exhibits 15 and 16.
+
+    The aggregate is lognormal, with the mean and variance of the sum of the obligors' intensities.
+
+    Args:
+        mean: each obligor's mean intensity, per year.
+        covariance: of the intensities.
+        max_count: by default the number of obligors, which a Poisson count can exceed.
+    """
+    require_float64()
+    means, covariances = within("mean", mean, high=np.inf), as_array(covariance)
+    if means.ndim == 0:
+        raise InputError("mean must have an axis of obligors, its last, but is a single number.")
+    require_shape("covariance", covariances, (*means.shape, means.shape[-1]))
+    total, variance = means.sum(-1), covariances.sum((-2, -1))
+    if not is_traced(total, variance) and not np.all((total > 0) & (variance >= 0) & np.isfinite(variance)):
+        raise InputError("The sum of the intensities needs a positive mean, and a variance of 0 or more.")
+    most = means.shape[-1] if max_count is None else max_count
+    require_count("max_count", most, 0)
+    require_within("lattice", most + 1)
+    return _poisson_lognormal(total, variance, within("horizon", horizon, high=np.inf), most)
+
+
+@functools.partial(jax.jit, static_argnames="max_count")
+def _poisson_lognormal(mean: Array, variance: Array, horizon: Array, max_count: int) -> CountDistribution:
+    log_variance = jnp.log1p(variance / mean**2)
+    centre, spread = mean * horizon * jnp.exp(-log_variance / 2), jnp.sqrt(log_variance)
+    counts = jax.lax.broadcasted_iota(float, (*mean.shape, max_count + 1), mean.ndim)
+
+    def add(total: tuple[Array, Array], node: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+        rate = centre * jnp.exp(spread * node[0])
+        pmf, beyond = stats.poisson.pmf(counts, rate[..., None]), special.gammainc(max_count + 1.0, rate)
+        return (total[0] + node[1] * pmf, total[1] + node[1] * beyond), None
+
+    # The probability of n defaults is a peak of width 1 / (spread·√n) in the normal variable.
+    nodes = normal_nodes(201 + 60 * int(np.sqrt(max_count)), reach=10.0)
+    nothing = jnp.zeros_like(counts), jnp.zeros_like(mean)
+    return CountDistribution(*jax.lax.scan(jax.checkpoint(add), nothing, nodes)[0])

@@ -1,0 +1,134 @@
+"""The convolution behind loss distributions, and its adjoint.
+
+An obligor has three taps: the probabilities that it loses nothing, `shift` units, and `shift` + 1 units.
+Obligors join one at a time, in blocks. The reverse pass keeps only the distribution before each block and
+recomputes the rest, and it works on so few distributions at once that they stay in the processor's cache.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxcredit.portfolio._convolve import end_of_group
+
+_LONGEST_BLOCK = 32
+_CACHED_POINTS = 4096
+_KEPT_POINTS = 2**24  # above this many in checkpoints, the reverse pass recomputes them too
+_STRIPS = 32
+
+Pmf = Float[Array, "lanes points"]
+Taps = Float[Array, "size 3 lanes"]
+Shifts = Int[Array, " size"]
+
+
+def lattice_block_size(obligors: int, groups: int) -> int:
+    """Long blocks save memory in the reverse pass, but each group is padded to whole ones."""
+    return min(max(obligors // (4 * groups), 4), _LONGEST_BLOCK)
+
+
+def _window(buffer: Array, start: Array | int, points: int) -> Pmf:
+    return lax.dynamic_slice_in_dim(buffer, start, points, 1, allow_negative_indices=False)
+
+
+def _write(buffer: Array, pmf: Pmf, start: Array | int) -> Array:
+    return lax.dynamic_update_slice_in_dim(buffer, pmf, start, 1, allow_negative_indices=False)
+
+
+def _combine(taps: Float[Array, "3 lanes"], windows: list[Pmf]) -> Pmf:
+    return taps[0, :, None] * windows[0] + taps[1, :, None] * windows[1] + taps[2, :, None] * windows[2]
+
+
+@jax.custom_vjp
+def _add_block(pmf: Pmf, taps: Taps, shifts: Shifts) -> Pmf:
+    lanes, points = pmf.shape
+
+    # Writing into a padded buffer is several times faster than padding at each step.
+    def step(carry: tuple[Pmf, Array], obligor: tuple[Array, Array]) -> tuple[tuple[Pmf, Array], None]:
+        (pmf, padded), (tap, shift) = carry, obligor
+        padded = _write(padded, pmf, points + 1)
+        windows = [_window(padded, points + 1 - lag, points) for lag in (0, shift, shift + 1)]
+        return (_combine(tap, windows), padded), None
+
+    return lax.scan(step, (pmf, jnp.zeros((lanes, 2 * points + 1))), (taps, shifts))[0][0]
+
+
+def _history(pmf: Pmf, taps: Taps, shifts: Shifts) -> tuple[Array, Int[Array, " size"]]:
+    """The distribution before each obligor of a block, end to end, and where each starts."""
+    lanes, points = pmf.shape
+    starts = (1 + jnp.arange(len(shifts))) * points + _STRIPS
+    position = jnp.arange(points, dtype=shifts.dtype)[None]
+
+    def step(carry: tuple[Pmf, Array], obligor: tuple[Array, ...]) -> tuple[tuple[Pmf, Array], None]:
+        (pmf, history), (tap, shift, start) = carry, obligor
+        history = _write(history, pmf, start)
+        lagged = [
+            jnp.where(position >= lag, _window(history, start - lag, points), 0.0)
+            for lag in (shift, shift + 1)
+        ]
+        return (_combine(tap, [_window(history, start, points), *lagged]), history), None
+
+    empty = jnp.zeros((lanes, (len(shifts) + 1) * points + _STRIPS))
+    return lax.scan(step, (pmf, empty), (taps, shifts, starts))[0][1], starts
+
+
+def _add_block_backwards(inputs: tuple[Pmf, Taps, Shifts], cotangent: Pmf) -> tuple[Pmf, Taps, None]:
+    pmf, taps, shifts = inputs
+    lanes, points = pmf.shape
+    history, starts = _history(pmf, taps, shifts)
+
+    def step(carry: tuple[Pmf, Array], obligor: tuple[Array, ...]) -> tuple[tuple[Pmf, Array], list[Array]]:
+        (cotangent, padded), (tap, shift, start) = carry, obligor
+        padded = _write(padded, cotangent, 0)
+        windows = [_window(padded, lead, points) for lead in (0, shift, shift + 1)]
+        before = _window(history, start, points)
+        # Adding strips vectorises, which a sum along the axis does not.
+        gains = [
+            functools.reduce(jnp.add, jnp.split((moved - windows[0]) * before, _STRIPS, 1))
+            for moved in windows[1:]
+        ]
+        return (_combine(tap, windows), padded), gains
+
+    first = cotangent, jnp.zeros((lanes, 2 * points + 1))
+    (cotangent, _), strips = lax.scan(step, first, (taps, shifts, starts), reverse=True)
+    near, far = (strip.sum(-1) for strip in strips)
+    # The result is homogeneous in each obligor's taps, so two of their slopes give the third.
+    total = (cotangent * pmf).sum(-1)[None]
+    none = (total - taps[:, 1] * near - taps[:, 2] * far) / taps.sum(1)
+    return cotangent, jnp.stack([none, none + near, none + far], axis=1), None
+
+
+_add_block.defvjp(lambda *inputs: (_add_block(*inputs), inputs), _add_block_backwards)
+
+
+@functools.partial(jax.jit, static_argnames="points")
+def convolve_lattice(
+    taps: Float[Array, "blocks states size 3 lanes"],
+    shifts: Int[Array, "blocks size"],
+    swaps: Float[Array, "blocks 2 lanes"] | None,
+    points: int,
+) -> Pmf:
+    """The probabilities of losing 0 to `points` − 1 units. With `swaps`, states are those of a group's shock."""
+    blocks, states, lanes = len(taps), taps.shape[1], taps.shape[-1]
+    length = points + -points % _STRIPS
+    width = min(max(_CACHED_POINTS // length, 1), lanes)
+    shifts = jnp.minimum(shifts, length)
+
+    def in_chunks(values: Array) -> Array:
+        padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -lanes % width)], mode="edge")
+        return jnp.moveaxis(padded.reshape(*values.shape[:-1], padded.shape[-1] // width, width), -2, 0)
+
+    def step(pmfs: Array, block: tuple[Array, Array, Array | None]) -> tuple[Array, None]:
+        taps, shifts, swap = block
+        pmfs = lax.map(lambda state: _add_block(*state, shifts), (pmfs, taps))
+        return (pmfs if swap is None else end_of_group(pmfs, swap[..., None])), None
+
+    def chunk(own: tuple[Array, Array | None]) -> Pmf:
+        start = jnp.zeros((states, width, length)).at[..., 0].set(1.0)
+        return lax.scan(step, start, (own[0], shifts, own[1]))[0][0]
+
+    frugal = lanes > width and blocks * states * lanes * length > _KEPT_POINTS
+    pmfs = lax.map(jax.checkpoint(chunk) if frugal else chunk, jax.tree.map(in_chunks, (taps, swaps)))
+    return pmfs.reshape(-1, length)[:lanes, :points]

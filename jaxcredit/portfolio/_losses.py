@@ -1,0 +1,289 @@
+"""The distribution of a portfolio's loss on a lattice, and each obligor's part in its tail."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxcredit._errors import InputError, require_count
+from jaxcredit._limits import require_within
+from jaxcredit._precision import is_traced, require_float64
+from jaxcredit.portfolio._convolve import in_blocks, in_blocks_by_group
+from jaxcredit.portfolio._counts import aligned, checked_level, first_at_level, look_up
+from jaxcredit.portfolio._lattice import convolve_lattice, lattice_block_size
+from jaxcredit.portfolio._layers import ShockLayer, by_state, checked, marginal, mixed, require_shape, within
+from jaxcredit.portfolio._mixture import averaged, checked_weights
+
+# A loss this close to a lattice point, in units, lies on it.
+_ON_POINT = 1e-9
+# With less mass than this beyond the lattice, figures out there count as known.
+NEGLIGIBLE = 1e-9
+
+
+class LossDistribution(eqx.Module):
+    """The distribution of a loss L on the lattice 0, unit, 2·unit and so on.
+
+    Arguments of the methods broadcast against the batch. A figure that depends on what lies beyond the
+    lattice is refused, or is NaN under a JAX transformation.
+
+    Attributes:
+        pmf: P(L = k·unit). It is not renormalised.
+        expected_loss: exact, whatever the lattice.
+    """
+
+    pmf: Float[Array, "*batch points"]
+    unit: Float[Array, ""]
+    expected_loss: Float[Array, "*batch"]
+    _rounding_variance: Float[Array, "*batch"]
+    _largest: Float[Array, ""]
+
+    @property
+    def truncated_mass(self) -> Float[Array, "*batch"]:
+        """The probability of a loss beyond the lattice."""
+        return jnp.maximum(1 - self.pmf.sum(-1), 0.0)
+
+    @property
+    def rounding_error(self) -> Float[Array, "*batch"]:
+        """The root mean square of the gap between the loss on the lattice and the true loss. Its mean is 0."""
+        return jnp.sqrt(self._rounding_variance)
+
+    def tail(self, loss: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        """P(L ≥ loss)."""
+        require_float64()
+        return self._known(_tail(self, within("loss", loss, high=np.inf)), "a loss of", loss)
+
+    def value_at_risk(self, level: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        """The least lattice point x with P(L ≤ x) ≥ level.
+
+        It moves in steps, so its gradient is zero and says nothing. Differentiate `expected_shortfall`.
+        """
+        require_float64()
+        return self._known(_value_at_risk(self, checked_level(level)), "the quantile at", level)
+
+    def expected_shortfall(self, level: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        """The mean of the worst 1 − level of outcomes. The lattice need only reach the value at risk."""
+        require_float64()
+        return self._known(_expected_shortfall(self, checked_level(level)), "the quantile at", level)
+
+    def tranche_loss(
+        self, attachment: Float[ArrayLike, "..."], detachment: Float[ArrayLike, "..."]
+    ) -> Float[Array, "..."]:
+        """The expected part of the loss that falls between the two amounts."""
+        require_float64()
+        low, high = (
+            within("attachment", attachment, high=np.inf),
+            within("detachment", detachment, high=np.inf),
+        )
+        if not is_traced(low, high) and np.any(low >= high):
+            raise InputError(
+                f"A tranche's attachment must lie below its detachment, not at {low} and {high}."
+            )
+        return self._known(_tranche_loss(self, low, high), "a tranche up to", high)
+
+    def _known(self, figure: Array, what: str, argument: Any) -> Array:
+        if not is_traced(figure) and np.isnan(figure).any():
+            points, unit = self.pmf.shape[-1], float(np.max(self.unit))
+            raise InputError(
+                f"The lattice is too short for {what} {np.max(argument):g}: its {points:,} points end at "
+                f"{(points - 1) * unit:g}, and leave {np.max(self.truncated_mass):.2g} of the probability "
+                "beyond. Raise unit or points."
+            )
+        return figure
+
+    @property
+    def _tails(self) -> Float[Array, "*batch points+1"]:
+        masses = jnp.concatenate([self.pmf, self.truncated_mass[..., None]], axis=-1)
+        return jax.lax.cumsum(masses, axis=masses.ndim - 1, reverse=True)
+
+
+def _unless_beyond(distribution: LossDistribution, amount: Array, figure: Array) -> Array:
+    """NaN where the amount lies past the lattice, among losses that can well happen."""
+    amount, mass = (jnp.broadcast_to(x, figure.shape) for x in (amount, distribution.truncated_mass))
+    beyond = amount > (distribution.pmf.shape[-1] + _ON_POINT) * distribution.unit
+    return jnp.where(beyond & (mass > NEGLIGIBLE), jnp.nan, figure)
+
+
+@jax.jit
+def _tail(distribution: LossDistribution, loss: Array) -> Array:
+    point = jnp.ceil(loss / distribution.unit - _ON_POINT)
+    tail = look_up(distribution._tails, jnp.minimum(point, distribution.pmf.shape[-1]).astype(int))
+    impossible = jnp.broadcast_to(loss > distribution._largest * (1 + 1e-12), tail.shape)
+    return jnp.where(impossible, 0.0, _unless_beyond(distribution, loss, tail))
+
+
+@jax.jit
+def _value_at_risk(distribution: LossDistribution, level: Array) -> Array:
+    point = first_at_level(distribution._tails[..., 1:], level)
+    return jnp.where(point < distribution.pmf.shape[-1], point * distribution.unit, jnp.nan)
+
+
+def _excess(distribution: LossDistribution, amount: Array) -> Array:
+    """E[max(L − amount, 0)], from the mean and the losses below the amount."""
+    pmf, cap = aligned(distribution.pmf, amount)
+    grid = jax.lax.broadcasted_iota(float, pmf.shape, pmf.ndim - 1) * distribution.unit
+    below = (pmf * jnp.maximum(cap - grid, 0.0)).sum(-1)
+    return jnp.broadcast_to(distribution.expected_loss, below.shape) - cap[..., 0] + below
+
+
+@jax.jit
+def _expected_shortfall(distribution: LossDistribution, level: Array) -> Array:
+    quantile = jax.lax.stop_gradient(_value_at_risk(distribution, level))
+    return quantile + _excess(distribution, quantile) / jnp.broadcast_to(1 - level, quantile.shape)
+
+
+@jax.jit
+def _tranche_loss(distribution: LossDistribution, attachment: Array, detachment: Array) -> Array:
+    def excess(amount: Array) -> Array:
+        end = distribution.pmf.shape[-1] * distribution.unit
+        known = _unless_beyond(distribution, amount, _excess(distribution, jnp.minimum(amount, end)))
+        return jnp.where(jnp.broadcast_to(amount >= distribution._largest, known.shape), 0.0, known)
+
+    low, high = jnp.broadcast_arrays(attachment, detachment)
+    return jnp.maximum(excess(low) - excess(high), 0.0)
+
+
+def loss_distribution(
+    pds: Float[ArrayLike, "*batch obligors"],
+    losses: Float[ArrayLike, " obligors"],
+    common: ShockLayer | None = None,
+    group: ShockLayer | None = None,
+    *,
+    unit: Float[ArrayLike, ""],
+    points: int = 4096,
+) -> LossDistribution:
+    """Kernel: the distribution of the portfolio's loss. Reverse-mode gradients reach every input.
+
+    A loss between two lattice points is split between them so that its mean is kept. That makes the result
+    differentiable in `losses`, and can only raise expected shortfall.
+
+    Args:
+        pds: each obligor's own probability of default, apart from shocks.
+        losses: what each obligor's default costs: its exposure times its loss given default.
+        group: its codes are the same throughout the batch.
+        unit: the lattice's spacing, in the money of `losses`.
+    """
+    return _distribution(*_checked(pds, losses, common, group, unit, points), None)
+
+
+def shortfall_contributions(
+    pds: Float[ArrayLike, "*scenarios obligors"],
+    losses: Float[ArrayLike, " obligors"],
+    common: ShockLayer | None = None,
+    group: ShockLayer | None = None,
+    *,
+    level: float,
+    unit: Float[ArrayLike, ""],
+    points: int = 4096,
+    weights: Float[ArrayLike, " scenarios"] | None = None,
+) -> Float[Array, " obligors"]:
+    """Kernel: each obligor's mean loss in the worst 1 − level of outcomes. They add up to expected shortfall.
+
+    Args:
+        weights: the probabilities of the scenarios on a first axis of `pds` and the layers.
+    """
+    inputs = _checked(pds, losses, common, group, unit, points)
+    own, sizes, common, group = inputs[:4]
+    if own.ndim != (1 if weights is None else 2) or np.ndim(level):
+        raise InputError("Contributions are for one level and one portfolio, or for scenarios with weights.")
+    weights = None if weights is None else checked_weights(weights, len(own))
+
+    def mix(members: Any) -> Any:
+        return members if weights is None else averaged(members, weights)
+
+    def tilted(tilt: Array) -> tuple[Array, LossDistribution]:
+        distribution = mix(_distribution(*inputs, tilt))
+        return distribution.pmf, distribution
+
+    _, pull_back, distribution = jax.vjp(tilted, np.zeros(len(sizes)), has_aux=True)
+    (in_body,) = pull_back(_body(distribution, distribution.value_at_risk(level), level))
+    return (mix(marginal(own, common, group)) * sizes - in_body * distribution.unit) / (1 - level)
+
+
+@jax.jit
+def _body(distribution: LossDistribution, quantile: Array, level: Array) -> Float[Array, " points"]:
+    """The share of each lattice point's mass that is not among the worst 1 − level of outcomes."""
+    point, positions = jnp.round(quantile / distribution.unit).astype(int), jnp.arange(len(distribution.pmf))
+    share = (distribution._tails[point] - (1 - level)) / distribution.pmf[point]
+    return jnp.where(positions == point, share, positions < point)
+
+
+def _checked(
+    pds: Any, losses: Any, common: ShockLayer | None, group: ShockLayer | None, unit: Any, points: int
+) -> tuple[Any, Any, ShockLayer | None, ShockLayer | None, Any, int]:
+    require_float64()
+    require_count("points", points, 2)
+    pds, common, group = checked(pds, common, group)
+    lattices = math.prod(pds.shape[:-1])
+    require_within("lattice", lattices * points, f"There are {lattices:,} scenarios." if lattices > 1 else "")
+    losses, unit = within("losses", losses, high=np.inf), within("unit", unit, high=np.inf)
+    require_shape("losses", losses, pds.shape[-1:])
+    require_shape("unit", unit, ())
+    if not is_traced(unit) and unit == 0:
+        raise InputError("unit must be more than 0.")
+    if group is not None:
+        require_shape("group.group", group.group, pds.shape[-1:])
+    return pds, losses, common, group, unit, int(points)
+
+
+def _distribution(
+    pds: Array,
+    losses: Array,
+    common: ShockLayer | None,
+    group: ShockLayer | None,
+    unit: Array,
+    points: int,
+    tilt: Array | None,
+) -> LossDistribution:
+    """Compiled in three parts, so that the convolution's code serves values, gradients and contributions."""
+    pmfs = convolve_lattice(*_arranged(pds, losses, common, group, unit, tilt), points)
+    return _summarised(pmfs, pds, losses, common, group, unit)
+
+
+def _split(losses: Array, unit: Array) -> tuple[Array, Array]:
+    """Each loss as whole units, and the probability of one more."""
+    units = losses / unit
+    whole = jnp.floor(units + _ON_POINT)
+    rest = units - whole
+    rest -= jax.lax.stop_gradient(jnp.where(rest < _ON_POINT, rest, 0.0))
+    return whole, jnp.where(units >= 0, rest, jnp.nan)
+
+
+@jax.jit
+def _arranged(
+    pds: Array,
+    losses: Array,
+    common: ShockLayer | None,
+    group: ShockLayer | None,
+    unit: Array,
+    tilt: Array | None,
+) -> tuple[Array, Array, Array | None]:
+    """The arguments of `convolve_lattice`. Its slope in `tilt` weighs outcomes by that obligor's loss."""
+    states = by_state(by_state(pds, common), group)
+    lanes, obligors = math.prod(states.shape[1:-1]), len(losses)
+    flat = states.reshape(len(states), lanes, obligors)
+    columns = jnp.stack([*_split(losses, unit), jnp.zeros(obligors) if tilt is None else tilt])
+    if group is None:
+        size, swaps = lattice_block_size(obligors, 1), None
+        flat, columns = in_blocks(flat, size), in_blocks(columns, size)
+    else:
+        arrival, codes = jnp.asarray(group.probability), jnp.asarray(group.group)
+        arrival = jnp.broadcast_to(arrival, (*states.shape[1:-1], arrival.shape[-1])).reshape(lanes, -1).T
+        size = lattice_block_size(obligors, len(arrival))
+        (flat, swaps), (columns, _) = (in_blocks_by_group(x, codes, arrival, size) for x in (flat, columns))
+    whole, rest, slope = columns[:, None, None]
+    near, far = (1 - rest) * (1 + slope * whole), rest * (1 + slope * (whole + 1))
+    taps = jnp.stack([1 - flat, flat * near, flat * far])
+    return taps.transpose(3, 1, 4, 0, 2), jnp.minimum(columns[0], 2**30).astype(jnp.int32), swaps
+
+
+@jax.jit
+def _summarised(
+    pmfs: Array, pds: Array, losses: Array, common: ShockLayer | None, group: ShockLayer | None, unit: Array
+) -> LossDistribution:
+    pmf = mixed(pmfs.reshape(1 if common is None else 2, *pds.shape[:-1], pmfs.shape[-1]), common)
+    total, rest = marginal(pds, common, group), _split(losses, unit)[1]
+    return LossDistribution(pmf, unit, total @ losses, total @ (rest * (1 - rest)) * unit**2, losses.sum())

@@ -1,0 +1,40 @@
+"""Averaging distributions over scenarios, regimes or the values of a factor."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike, Float
+
+from jaxcredit._errors import InputError
+from jaxcredit._precision import is_traced, require_float64
+from jaxcredit.portfolio._layers import require_shape, within
+
+T = TypeVar("T")
+
+
+def mixture(distributions: T, weights: Float[ArrayLike, " members"]) -> T:
+    """Kernel: average a batch of count or loss distributions over its first axis.
+
+    Args:
+        weights: the members' probabilities, such as those of next period's regimes.
+    """
+    require_float64()
+    pmf = getattr(distributions, "pmf", None)
+    if pmf is None or pmf.ndim < 2:
+        raise InputError("mixture needs a batch of count or loss distributions, one for each weight.")
+    return averaged(distributions, checked_weights(weights, len(pmf)))
+
+
+def checked_weights(weights: Any, members: int) -> Any:
+    weights = within("weights", weights)
+    require_shape("weights", weights, (members,))
+    if not is_traced(weights) and abs(weights.sum() - 1) > 1e-8:
+        raise InputError(f"weights must add up to 1, not {weights.sum():.9g}.")
+    return weights
+
+
+@jax.jit
+def averaged(members: T, weights: Float[ArrayLike, " members"]) -> T:
+    """Average every array over its first axis. A scalar belongs to all members, and stays as it is."""
+    return jax.tree.map(lambda leaf: jnp.tensordot(weights, leaf, 1) if leaf.ndim else leaf, members)
