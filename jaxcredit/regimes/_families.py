@@ -16,8 +16,10 @@ ByStatistic = Float[Array, "regimes statistics members"]
 
 # Keeps an empty regime, or a class without defaults, finite until Newton's method takes over.
 _TRACE = 1e-6
-# A regime whose shocks are this small, beside those of a single regime, has no way back.
-_LEAST_VOLATILITY = 2e-4
+# However long a regime lasts, its volatility must be this share of a single regime's.
+_LEAST_VOLATILITY = 1e-3
+# A regime must expect more periods than it has parameters.
+_LEAST_PERIODS = 3.5
 
 
 @dataclass(frozen=True)
@@ -48,21 +50,22 @@ class Gaussian:
         """Weighted least squares in each regime."""
         _, x, y, xx, xy, yy = jnp.unstack(sums / (sums[:, :1] + _TRACE), axis=1)
         slope = (xy - x * y) / (xx - x * x + _TRACE)
-        variance = jnp.maximum(yy - y * y - slope * (xy - x * y), (_LEAST_VOLATILITY / 2) ** 2)
+        variance = jnp.maximum(yy - y * y - slope * (xy - x * y), (_LEAST_VOLATILITY / 20) ** 2)
         return jnp.stack([y - slope * x, slope, 0.5 * jnp.log(variance)], axis=1)
 
-    def lost(self, own: OwnParams) -> Bool[Array, " members"]:
-        """Whether a member is on its way to a variance of zero, where the likelihood is infinite."""
-        return (own[:, 2] < np.log(_LEAST_VOLATILITY)).any(0)
-
     def collapsed(self, own: OwnParams, sums: ByStatistic) -> Bool[Array, " members"]:
-        """Whether a regime owes its fit to a few points that happen to lie near a line.
+        """Whether a regime owes its fit to a few points that happen to lie near a line."""
+        return ((sums[:, 0] < _LEAST_PERIODS) | (_headroom(own, sums) < 0)).any(0)
 
-        The fewer its periods, the likelier that is, so the more volatility a regime must show.
-        """
-        periods = sums[:, 0] + _TRACE
-        least = jnp.minimum(0.25, (4 / periods) ** 2)
-        return self.lost(own) | ((periods < 3.5) | (own[:, 2] < jnp.log(least))).any(0)
+    def lost(self, own: OwnParams, sums: ByStatistic) -> Bool[Array, " members"]:
+        """Whether a member is so far into a collapse that the search can give it up."""
+        return (_headroom(own, sums) < np.log(0.1)).any(0)
+
+
+def _headroom(own: OwnParams, sums: ByStatistic) -> Float[Array, "regimes members"]:
+    """The log of each volatility over the least allowed. The fewer the periods, the closer chance can fit them."""
+    least = jnp.clip((4 / (sums[:, 0] + _TRACE)) ** 2, _LEAST_VOLATILITY, 0.25)
+    return own[:, 2] - jnp.log(least)
 
 
 @dataclass(frozen=True)
@@ -84,12 +87,11 @@ class Binomial:
         defaulted, survived = jnp.split(sums + _TRACE, 2, axis=1)
         return jnp.log(defaulted / survived)
 
-    def lost(self, own: OwnParams) -> Bool[Array, " members"]:
+    def collapsed(self, own: OwnParams, sums: ByStatistic) -> Bool[Array, " members"]:
         """Never: a binomial likelihood is bounded."""
         return jnp.zeros(own.shape[-1], bool)
 
-    def collapsed(self, own: OwnParams, sums: ByStatistic) -> Bool[Array, " members"]:
-        return self.lost(own)
+    lost = collapsed
 
 
 Family = Gaussian | Binomial

@@ -67,8 +67,9 @@ def maximise(
     """Run the optimiser. Like its parameters, the solution has the members last."""
 
     def evaluate(at: Float[Array, "members params"], _: Array) -> Quadratic:
-        lost = data.family.lost(data.own(at.T))
-        return hold_fixed(quadratic(at.T, data), jnp.broadcast_to(~lost[:, None], at.shape))
+        here, sums = quadratic(at.T, data)
+        lost = data.family.lost(data.own(at.T), sums)
+        return hold_fixed(here, jnp.broadcast_to(~lost[:, None], at.shape))
 
     solution = solve(evaluate, params.T, optimizer, tolerance=_TOLERANCE, max_steps=max_steps)
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), solution)

@@ -111,8 +111,8 @@ def infer(terms: Terms, data: Data) -> Inference:
     return Inference((jnp.log(totals) + largest).sum(0), filtered, smoothed, sources, later)
 
 
-def quadratic(params: Params, data: Data) -> Quadratic:
-    """The negative log-likelihood to second order, with the members first.
+def quadratic(params: Params, data: Data) -> tuple[Quadratic, ByStatistic]:
+    """The negative log-likelihood to second order, with the members first, and each regime's sums.
 
     By Louis's identity, the Hessian is that of a known path, averaged over paths, plus the variance of a known
     path's gradient. That takes one more pass over the periods, where automatic differentiation takes many.
@@ -131,7 +131,7 @@ def quadratic(params: Params, data: Data) -> Quadratic:
     along = jax.vmap(lambda tangent: jax.jvp(terms_and_gradient, (params,), (tangent,))[1], out_axes=-2)
     slopes, curvature = along(tangents)
     hessian = jnp.moveaxis(curvature, -1, 0) + _gradient_variance(slopes, inference, data)
-    return Quadratic(-inference.log_likelihood, -pull_back(expected)[0].T, -hessian)
+    return Quadratic(-inference.log_likelihood, -pull_back(expected)[0].T, -hessian), expected.coefficients
 
 
 def _gradient_variance(
