@@ -102,14 +102,14 @@ def _from_long(
 ) -> tuple[Timeline, pd.DataFrame]:
     names = column(frame, obligor, "obligor column")
     refuse_cells(names, (names.isna() | names.isin([""])).to_numpy(), "names no obligor")
-    timeline, periods = parse_periods(column(frame, period, "period column"), frequency)
+    codes, obligors = pd.factorize(names, sort=True)
+    timeline, periods = parse_periods(column(frame, period, "period column"), frequency, codes)
     choices = [name for name in frame.columns if name not in (obligor, period)] if value is None else [value]
     if len(choices) != 1:
         choice = f": one of {listing(choices)}" if choices else ", which the table lacks"
         raise InputError(f"Set value to the column that holds the series{choice}.")
     values = parse_numbers(column(frame, choices[0], "value column"))
 
-    codes, obligors = pd.factorize(names, sort=True)
     rows = Rows(pd.Index(np.asarray(obligors)), codes, timeline, periods)
     refuse_repeats(rows.take(np.argsort(rows.key(), kind="stable")))
     span = np.arange(periods.min(), periods.max() + 1)

@@ -157,24 +157,28 @@ def _counts(frame: pd.DataFrame, name: str, role: str) -> Float[np.ndarray, " ro
 def _covariates(
     covariates: Any, timeline: Timeline, periods: Int[np.ndarray, " rows"], index: pd.Index
 ) -> pd.DataFrame:
-    """Labelled covariates are matched by period, and may cover more. Others must match row for row."""
     if covariates is None:
         return pd.DataFrame(index=index)
-    frame, span = as_frame(covariates, "x"), np.arange(periods.min(), periods.max() + 1)
-    if isinstance(frame.index, pd.RangeIndex) and frame.index.start == 0:
-        if len(frame) != len(periods):
-            raise InputError(
-                f"The covariates have {counted(len(frame), 'row')} for {counted(len(periods), 'period')}. {TIMING}"
-            )
-        own = periods
-    else:
-        own = periods_on(timeline, frame.index, "covariates")
-    values = pd.DataFrame(_numbers(frame), index=own, columns=frame.columns.astype(str)).reindex(span)
+    values = covariates_on(covariates, timeline, periods, "covariates", TIMING)
     for name, cells in values.items():
         if cells.isna().any():
-            when = timeline.name(span[np.argmax(cells.isna())])
+            when = timeline.name(cells.isna().idxmax())
             raise InputError(f"The covariate {name!r} has no value for {when}. {TIMING}")
     return values.set_axis(index)
+
+
+def covariates_on(
+    table: Any, timeline: Timeline, periods: Int[np.ndarray, " rows"], what: str, remedy: str
+) -> pd.DataFrame:
+    """A table over the span of `periods`. Labelled rows are matched by period, and others row for row."""
+    frame = as_frame(table, "x")
+    unlabelled = frame.index.equals(pd.RangeIndex(len(frame)))
+    if unlabelled and len(frame) != len(periods):
+        rows = f"{counted(len(frame), 'row')} for {counted(len(periods), 'period')}"
+        raise InputError(f"The {what} have {rows}. {remedy}")
+    own = periods if unlabelled else periods_on(timeline, frame.index, what)
+    values = pd.DataFrame(_numbers(frame), index=own, columns=frame.columns.astype(str))
+    return values.reindex(np.arange(periods.min(), periods.max() + 1))
 
 
 def periods_on(timeline: Timeline, index: pd.Index, what: str) -> Int[np.ndarray, " rows"]:
@@ -200,7 +204,7 @@ def future_covariates(sample: Sample, covariates: Any, horizon: int) -> Float[np
     frame = as_frame(covariates, names[0])
     if isinstance(covariates, pd.DataFrame):
         frame = pd.concat([column(frame.rename(columns=str), name, "covariate") for name in names], axis=1)
-    if isinstance(frame.index, pd.PeriodIndex | pd.DatetimeIndex) and len(frame) > 1:
+    if isinstance(frame.index, pd.PeriodIndex | pd.DatetimeIndex) and horizon > 1:
         frame = frame.set_axis(periods_on(sample.timeline, frame.index, "covariates"))
         frame = frame.reindex(sample.periods[-1] + np.arange(1, horizon))
     rows = _numbers(frame)

@@ -113,7 +113,7 @@ def _finalists(problem: Problem, guesses: Params, owners: Owners, starts: int) -
 def _finish(problem: Problem, params: Params, owners: Owners, options: Options) -> Optima:
     def run(members: Any, steps: int) -> Solution:
         return _in_batches(
-            lambda at, data: maximise(at, data, np.array(steps), options.optimizer),
+            lambda at, data: maximise(at, data, jax.device_put(steps), options.optimizer),
             params[:, members],
             problem.data,
             owners[members],

@@ -1,0 +1,177 @@
+"""A series for each firm, with the firms' groups."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from jaxcredit._errors import InputError, counted, listing
+from jaxcredit.data._columns import column
+from jaxcredit.data._firm_series import firm_series, refuse_values, require_probabilities
+from jaxcredit.data._timeline import Frequency, Timeline
+
+Groups = str | Mapping[Any, Any] | pd.Series | None
+
+EVERY_FIRM = "all firms"
+NO_GROUP = "no group"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FirmSeries:
+    """What `from_pds`, `from_predictions` and `from_series` give.
+
+    Attributes:
+        values: a row for each period and a column for each firm. PDs have become yearly intensities.
+        groups: the groups' names, from the lowest mean value to the highest unless they came with an order.
+    """
+
+    values: pd.DataFrame
+    groups: tuple[str, ...]
+    _timeline: Timeline
+    _periods: Int[np.ndarray, " periods"]
+    # Each value's place in `groups`, or −1 where there is no value.
+    _membership: Int[np.ndarray, "periods firms"]
+    # The years that a PD covers, or None if the values are not intensities.
+    _horizon: float | None
+
+    def mean(self) -> pd.Series:
+        """The average over each period's firms: the series from which regimes are estimated."""
+        return self.values.mean(axis=1).rename("mean")
+
+    def group_means(self) -> pd.DataFrame:
+        """The average over the firms that are in each group in each period."""
+        if not self.groups:
+            raise InputError("These firms have no groups. Set group when reading them.")
+        means = {
+            name: self.values.where(self._membership == code).mean(axis=1)
+            for code, name in enumerate(self.groups)
+        }
+        return pd.DataFrame(means)
+
+    def _as_given(self) -> Any:
+        """PDs where the values are intensities."""
+        values: Any = self.values
+        return values if self._horizon is None else -np.expm1(-values * self._horizon)
+
+    def __repr__(self) -> str:
+        first, last = (self._timeline.name(period) for period in self._periods[[0, -1]])
+        kind = "Series" if self._horizon is None else "Intensities"
+        groups = f", in groups {listing(self.groups)}" if self.groups else ""
+        return f"{kind} of {counted(self.values.shape[1], 'firm')} from {first} to {last}{groups}"
+
+
+def from_series(
+    frame: pd.DataFrame,
+    *,
+    obligor: str | None = None,
+    period: str = "period",
+    value: str | None = None,
+    group: Groups = None,
+    frequency: Frequency | None = None,
+) -> FirmSeries:
+    """Any series of firms, such as their leverage or volatility, taken as it is.
+
+    Args:
+        frame: long, with a row for each firm and period, if `obligor` names a column. Otherwise wide, with a
+            column for each firm, and the periods in the column `period` or in the index.
+        value: the column of a long table that holds the series, unless it is the only one left.
+        group: a column of a long table, which may change over time, or a mapping from firm to group.
+    """
+    return _with_groups(*_read(frame, obligor, period, value, group, frequency), None)
+
+
+def from_pds(
+    frame: pd.DataFrame,
+    *,
+    obligor: str | None = None,
+    period: str = "period",
+    value: str | None = None,
+    group: Groups = None,
+    frequency: Frequency | None = None,
+    horizon: float = 1.0,
+) -> FirmSeries:
+    """Default probabilities over `horizon` years, each turned into the intensity −log(1 − PD) / horizon.
+
+    The other arguments are those of `from_series`.
+    """
+    if isinstance(horizon, bool) or not isinstance(horizon, int | float) or not 0 < horizon < np.inf:
+        raise InputError(f"horizon must be a positive number of years, not {horizon!r}.")
+    timeline, pds, codes, labels = _read(frame, obligor, period, value, group, frequency)
+    require_probabilities(timeline, pds)
+    intensities = pd.DataFrame(-np.log1p(-pds.to_numpy()) / horizon, pds.index, pds.columns)
+    return _with_groups(timeline, intensities, codes, labels, float(horizon))
+
+
+def from_predictions(
+    predictions: pd.DataFrame, *, group: Groups = None, frequency: Frequency | None = None
+) -> FirmSeries:
+    """The intensities in a frame from `predict`. `group` is a column added to it, or a mapping from obligor."""
+    timeline, intensities, codes, labels = _read(
+        predictions, "obligor", "period", "intensity", group, frequency
+    )
+    refuse_values(timeline, intensities, intensities.to_numpy() < 0, "is negative", "An intensity cannot be.")
+    return _with_groups(timeline, intensities, codes, labels, 1.0)
+
+
+def _read(
+    frame: pd.DataFrame,
+    obligor: str | None,
+    period: str,
+    value: str | None,
+    group: Groups,
+    frequency: Frequency | None,
+) -> tuple[Timeline, pd.DataFrame, Any, Any]:
+    """The timeline, the wide table, each cell's group code, and the groups' labels as they were given."""
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"Expected a DataFrame, not a {type(frame).__name__}.")
+    layout: dict[str, Any] = {"obligor": obligor, "period": period, "frequency": frequency}
+    if isinstance(group, str):
+        if obligor is None:
+            raise InputError(
+                "A wide table has no column of groups. Give group as a mapping from firm to group."
+            )
+        labels = column(frame, group, "group column")
+        timeline, wide = firm_series(
+            frame if group == value else frame.drop(columns=group), value=value, **layout
+        )
+        # The codes are spread out by the same reader, so that they land in the same cells.
+        coded = frame.assign(**{group: pd.Categorical(labels).codes})
+        return timeline, wide, firm_series(coded, value=group, **layout)[1].fillna(-1).to_numpy(int), labels
+    timeline, wide = firm_series(frame, value=value, **layout)
+    if group is None:
+        return timeline, wide, None, None
+    labels = pd.Series(group)
+    if labels.index.has_duplicates:
+        raise InputError(
+            f"group lists the firm {listing(labels.index[labels.index.duplicated()][:1])} twice."
+        )
+    labels = labels.reindex(wide.columns)
+    if labels.isna().all():
+        raise InputError(f"group names none of the firms, which are {listing(wide.columns)}.")
+    return timeline, wide, np.broadcast_to(pd.Categorical(labels).codes, wide.shape), labels
+
+
+def _with_groups(
+    timeline: Timeline, wide: pd.DataFrame, codes: Any, labels: Any, horizon: float | None
+) -> FirmSeries:
+    values, periods = wide.to_numpy(), wide.index.to_numpy()
+    seen, membership, names = ~np.isnan(values), np.full(wide.shape, -1, np.int32), []
+    if not seen.any():
+        raise InputError("The table holds no values.")
+    if labels is not None:
+        given = pd.Categorical(labels)
+        names, codes = (
+            [*map(str, given.categories), NO_GROUP],
+            codes[seen].astype(int) % (len(given.categories) + 1),
+        )
+        means = pd.Series(values[seen]).groupby(codes).mean()
+        order = (means if given.ordered else means.sort_values(kind="stable")).index
+        membership[seen], names = order.get_indexer(codes), [names[code] for code in order]
+        if len({*names, EVERY_FIRM}) <= len(names):
+            raise InputError(f"The names {EVERY_FIRM!r} and {NO_GROUP!r} are taken. Rename that group.")
+    return FirmSeries(
+        wide.set_axis(timeline.labels(periods)), tuple(names), timeline, periods, membership, horizon
+    )
