@@ -2,7 +2,7 @@
 
 from importlib.metadata import version as _version
 
-from jaxcredit import cir, data, diagnostics, merton, optim, portfolio, regimes
+from jaxcredit import cir, comovement, data, diagnostics, merton, optim, portfolio, regimes
 from jaxcredit._errors import EstimationError, EstimationWarning, InputError, JaxcreditError
 from jaxcredit.data import Panel, read_panel
 from jaxcredit.intensity import (
@@ -40,6 +40,7 @@ __all__ = [
     "Status",
     "bootstrap_likelihood_ratio",
     "cir",
+    "comovement",
     "data",
     "diagnostics",
     "fit",
