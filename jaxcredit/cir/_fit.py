@@ -16,7 +16,7 @@ from jaxcredit.data._firm_series import firm_series, require_probabilities
 from jaxcredit.data._panel import Panel
 from jaxcredit.data._timeline import Frequency, Timeline
 from jaxcredit.optim._status import Status, statuses
-from jaxcredit.optim._tally import tally
+from jaxcredit.optim._tally import quartiles, tally
 
 Volatility = Literal["level", "mean"]
 
@@ -70,12 +70,11 @@ class CIRFit:
         return with_firm_series(panel, column, self._timeline, self._intensities, lag)
 
     def summary(self) -> str:
-        quartiles = self.params.quantile([0.25, 0.5, 0.75]).set_axis(["25%", "median", "75%"])
         lines = [
             f"Square-root intensities from {self.horizon:g}-year PDs, by iterated moments",
             f"A process was fitted to {self.converged.sum():,} of {counted(len(self.status), 'obligor')}.",
             "",
-            quartiles.T.to_string(float_format="{:.4g}".format),
+            quartiles(self.params).to_string(float_format="{:.4g}".format),
             "",
             *tally(self.status, "obligor"),
         ]

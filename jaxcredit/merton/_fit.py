@@ -17,14 +17,13 @@ from jaxcredit.merton._batches import estimate_windows, screen
 from jaxcredit.merton._estimators import Estimates, Method
 from jaxcredit.merton._prices import Prices, keys
 from jaxcredit.merton._result import MertonFit
-from jaxcredit.merton._solve import solution
+from jaxcredit.merton._solve import MEASURES, solution
 from jaxcredit.optim._covariance import inverse_information, standard_errors
 from jaxcredit.optim._status import Status, statuses, usable
 from jaxcredit.optim._tally import tally
 
 Drift = Literal["rate", "estimated", "neutral"]
 _PARAMS = ["asset_vol", "drift", "other_share"]
-_DISTANCES = "assets", "distance_to_default", "pd", "simple_distance", "default_likelihood"
 
 
 class _Options(NamedTuple):
@@ -151,7 +150,7 @@ def _distances(
 ) -> tuple[Array, list[Array]]:
     distance = (jnp.log(assets / debt) + growth * horizon) / (vol * jnp.sqrt(horizon))
     found = solution(assets, vol, distance, debt, horizon, codes, filters)
-    return found._codes, [getattr(found, name) for name in _DISTANCES]
+    return found._codes, [getattr(found, name) for name in MEASURES]
 
 
 def _estimate(
@@ -185,7 +184,7 @@ def _estimate(
     )
     inside = (options.other_share is None) & (share > 0) & (share < 1)
     errors = [vol * log_vol_error, vol / np.sqrt(years), np.where(inside, share_error, np.nan)]
-    distances = table([debt, *columns], ["default_point", *_DISTANCES])
+    distances = table([debt, *columns], ["default_point", *MEASURES])
     distances.insert(0, "date", np.where(last >= first, days.date[last], np.datetime64("NaT", "D")))
     return MertonFit(
         options.method,

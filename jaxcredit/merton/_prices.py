@@ -85,16 +85,16 @@ class Prices:
         obligors, firm, dates, order = _sorted_keys(frame, obligor, date)
         names = debt, long_debt, other_liabilities, book_assets
         if accounts is None:
-            sheets = _balance_sheets(frame, *names)[:, order]
+            sheets = balance_sheets(frame, *names)[:, order]
         else:
             their_obligors, their_firm, their_dates, their_order = _sorted_keys(accounts, obligor, date)
             public = (pd.DatetimeIndex(their_dates) + pd.DateOffset(months=accounts_lag)).to_numpy()
             latest = _latest(
                 their_firm, public.astype(dates.dtype), _match(obligors, their_obligors)[firm], dates
             )
-            sheets = np.where(latest >= 0, _balance_sheets(accounts, *names)[:, their_order[latest]], np.nan)
+            sheets = np.where(latest >= 0, balance_sheets(accounts, *names)[:, their_order[latest]], np.nan)
         equities = parse_numbers(column(frame, equity, "equity column"))
-        days = Days(firm, dates, equities[order], _rates(frame, rate)[order], *sheets)
+        days = Days(firm, dates, equities[order], rates(frame, rate)[order], *sheets)
         complete = ~np.isnan(np.stack(days[2:])).any(0)
         if not complete.any():
             raise InputError(
@@ -137,9 +137,11 @@ def _sorted_keys(
     return pd.Index(np.asarray(obligors), name="obligor"), firm[order], dates[order], order
 
 
-def _balance_sheets(
+def balance_sheets(
     frame: pd.DataFrame, debt: str, long_debt: str | None, other: str | None, book: str | None
 ) -> Float[np.ndarray, "3 rows"]:
+    """The KMV default point, the other liabilities and the book assets."""
+
     def values(name: str | None, absent: float) -> Float[np.ndarray, " rows"]:
         return np.full(len(frame), absent) if name is None else parse_numbers(column(frame, name))
 
@@ -149,15 +151,15 @@ def _balance_sheets(
     return np.stack([point, values(other, 0.0), values(book, 1.0)])
 
 
-def _rates(frame: pd.DataFrame, rate: str | float) -> Float[np.ndarray, " rows"]:
+def rates(frame: pd.DataFrame, rate: str | float) -> Float[np.ndarray, " rows"]:
     if not isinstance(rate, str):
         if not (isinstance(rate, numbers.Real) and abs(float(rate)) < 1):
             raise InputError(f"rate must be a column's name or a yearly rate, not {rate!r}. {_RATE_REMEDY}")
         return np.full(len(frame), float(rate))
     written = column(frame, rate, "rate column")
-    rates = parse_numbers(written)
-    refuse_cells(written, np.abs(rates) >= 1, "is too large for a yearly rate", _RATE_REMEDY)
-    return rates
+    values = parse_numbers(written)
+    refuse_cells(written, np.abs(values) >= 1, "is too large for a yearly rate", _RATE_REMEDY)
+    return values
 
 
 def _match(obligors: pd.Index, theirs: pd.Index) -> Int[np.ndarray, " obligors"]:

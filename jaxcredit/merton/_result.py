@@ -10,7 +10,7 @@ from jaxcredit.data._panel import Panel
 from jaxcredit.data._timeline import Timeline
 from jaxcredit.merton._estimators import Method
 from jaxcredit.optim._status import Status
-from jaxcredit.optim._tally import tally
+from jaxcredit.optim._tally import quartiles, tally
 
 METHOD_NAMES: dict[Method, str] = {
     "inversion": "the two-equation inversion",
@@ -70,7 +70,9 @@ class MertonFit:
             f"Merton's model by {METHOD_NAMES[self.method]}",
             f"Estimated for {self.converged.sum():,} of {counted(len(self.status), self._noun)}.",
             "",
-            self._quartiles().to_string(float_format="{:.4g}".format),
+            quartiles(self.params.join(self.distances[["distance_to_default", "pd"]])).to_string(
+                float_format="{:.4g}".format
+            ),
             "",
             *self._shortfalls(),
         ]
@@ -85,9 +87,3 @@ class MertonFit:
 
     def _shortfalls(self) -> list[str]:
         return tally(self.status, self._noun)
-
-    def _quartiles(self) -> pd.DataFrame:
-        values = self.params.join(self.distances[["distance_to_default", "pd"]])
-        # Without interpolation, since a distance can be infinite.
-        quartiles = values.quantile([0.25, 0.5, 0.75], interpolation="nearest")
-        return quartiles.set_axis(["25%", "median", "75%"]).T

@@ -13,6 +13,7 @@ from jaxcredit._precision import is_traced, require_float64
 from jaxcredit.merton._call import LEAST_LEVERAGE, assets_and_vol, normal_cdf, solve_d2
 from jaxcredit.optim._status import Status, statuses
 
+MEASURES = "assets", "distance_to_default", "pd", "simple_distance", "default_likelihood"
 # Das, Freed, Geng and Kapadia's footnote 7.
 _VOLATILITY_RANGE = 0.001, 5.0
 _MOST_DEBT_RATIO = 0.95

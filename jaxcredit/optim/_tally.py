@@ -1,4 +1,4 @@
-"""How the members of a batch ended, in words."""
+"""How the members of a batch ended, in brief."""
 
 import pandas as pd
 
@@ -17,3 +17,9 @@ def tally(status: pd.Series, noun: str) -> list[str]:
                 f"{len(labels):,} of {counted(len(status), noun)} ({listing(names, 2)}): {kind.message}"
             )
     return sentences
+
+
+def quartiles(estimates: pd.DataFrame) -> pd.DataFrame:
+    """A row for each column. Nothing is interpolated, since a member's value can be infinite."""
+    found = estimates.quantile([0.25, 0.5, 0.75], interpolation="nearest")
+    return found.set_axis(["lower quartile", "median", "upper quartile"]).T
