@@ -4,6 +4,7 @@ from importlib.metadata import version as _version
 
 from jaxcredit import cir, comovement, data, diagnostics, merton, optim, portfolio, regimes
 from jaxcredit._errors import EstimationError, EstimationWarning, InputError, JaxcreditError
+from jaxcredit._storage import load, save
 from jaxcredit.data import Panel, read_panel
 from jaxcredit.intensity import (
     Baseline,
@@ -46,12 +47,14 @@ __all__ = [
     "fit",
     "fit_rolling",
     "likelihood_ratio",
+    "load",
     "log_likelihood",
     "merton",
     "optim",
     "portfolio",
     "read_panel",
     "regimes",
+    "save",
     "simulate_events",
     "simulate_panel",
     "simulated_truth",

@@ -1,0 +1,93 @@
+"""Saved fits: a zip of one JSON description and its arrays. Nothing in it is code."""
+
+import io
+import json
+import zipfile
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxcredit._errors import InputError
+from jaxcredit._limits import require_within
+from jaxcredit._storage_codec import UnknownTypeError, decode, encode
+from jaxcredit._storage_kinds import RESULTS
+from jaxcredit._writing import replacing_file
+from jaxcredit.data._files import FilePath, require_file
+from jaxcredit.data._unpack import opened_zip
+
+FORMAT_VERSION = 1
+# The first member, so its name stands near the start of the file.
+_DESCRIPTION = "jaxcredit.json"
+_RESULT_TYPES = tuple(kind.type for kind in RESULTS.values())
+
+
+def save(result: Any, path: FilePath) -> None:
+    """Write a fit or a rolling fit, which this and every later release can `load`.
+
+    An existing file is replaced only if it is a saved fit too.
+    """
+    if type(result) not in _RESULT_TYPES:
+        raise InputError(f"save takes a fit or a rolling fit and then a path, not a {type(result).__name__}.")
+    arrays: dict[str, bytes] = {}
+
+    def keep(array: np.ndarray) -> str:
+        np.lib.format.write_array(stream := io.BytesIO(), array, allow_pickle=False)
+        arrays[name := f"{len(arrays)}.npy"] = stream.getvalue()
+        return name
+
+    description = {
+        "format_version": FORMAT_VERSION,
+        "written_by": version("jaxcredit"),
+        "result": encode(result, keep),
+    }
+    members = {_DESCRIPTION: json.dumps(description, indent=1, allow_nan=False), **arrays}
+    with (
+        replacing_file(Path(path), _DESCRIPTION.encode(), "a saved fit") as draft,
+        zipfile.ZipFile(draft, "w") as archive,
+    ):
+        for name, content in members.items():
+            # ZipInfo's date is fixed, so the same fit gives the same bytes.
+            archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
+
+
+def load(path: FilePath) -> Any:
+    """Read what `save` wrote. It runs no code from the file, and builds only jaxcredit's result types."""
+    require_file(path := Path(path))
+    require_within("file_bytes", path.stat().st_size)
+    data = path.read_bytes()
+    try:
+        with opened_zip(data) as archive:
+            return _read(archive)
+    except InputError as error:
+        raise InputError(f"Cannot load {str(path)!r}: {error}") from error
+    except UnknownTypeError as error:
+        raise InputError(
+            f"Cannot load {str(path)!r}: it holds a {str(error)!r}, which this release does not know. "
+            "Upgrade jaxcredit."
+        ) from None
+    except Exception as error:  # damage shows in the zip, the JSON, an array or a field, each in its own way
+        fault = "is damaged" if _DESCRIPTION.encode() in data else "is not a fit that jaxcredit saved"
+        raise InputError(
+            f"Cannot load {str(path)!r}: it {fault} ({type(error).__name__}: {error})."
+        ) from error
+
+
+def _read(archive: zipfile.ZipFile) -> Any:
+    description = json.loads(archive.read(_DESCRIPTION))
+    if (written := description["format_version"]) > FORMAT_VERSION:
+        raise InputError(
+            f"it has format version {written}, from jaxcredit {description.get('written_by')}, and this release "
+            f"reads up to version {FORMAT_VERSION}. Upgrade jaxcredit."
+        )
+
+    def fetch(name: str) -> np.ndarray:
+        return np.lib.format.read_array(io.BytesIO(archive.read(name)), allow_pickle=False)
+
+    result = decode(description["result"], fetch)
+    if written < 1 or type(result) not in _RESULT_TYPES:
+        raise ValueError("no result in a known format")
+    # Parts that do not fit together should fail here, and not in the user's next call.
+    _ = result.params, result.converged
+    return result
