@@ -22,6 +22,10 @@ class RowsError(InputError):
         self.file, self.lines = file, lines
         return self
 
+    def lines_of(self, cells: pd.DataFrame | pd.Series) -> pd.Index:
+        """The faulty lines, if they are lines of these cells' file."""
+        return self.lines if self.lines is not None and self.file == cells.attrs.get("file") else pd.Index([])
+
 
 def matching(name: object, names: Iterable[object]) -> list:
     """The names equal to `name`, or else those that differ only in case, padding, or a space for an underscore."""

@@ -14,7 +14,7 @@ from jaxcredit.data._dates import Days, parse_dates
 from jaxcredit.data._events import DEFAULTED, SURVIVED, parse_events
 from jaxcredit.data._frames import require_labels
 from jaxcredit.data._histories import Rows
-from jaxcredit.data._labels import as_text
+from jaxcredit.data._labels import loose_identifiers
 from jaxcredit.data._notes import Caution, in_file, note
 from jaxcredit.data._periods import parse_periods, spelled_frequency
 from jaxcredit.data._timeline import Timeline
@@ -102,13 +102,10 @@ def _whose(names: pd.Series, rows: Rows) -> Codes:
     """Each event's obligor, or −1. A near miss is refused, because it would turn a default into a survival."""
     require_labels(names, "an obligor")
     whose = rows.places_of(names)
-
-    def loosely(values: pd.Series) -> pd.Series:
-        return as_text(values).str.lower().str.lstrip("0")
-
+    near = loose_identifiers(names).isin(loose_identifiers(rows.obligors.to_series())).to_numpy(bool)
     refuse_cells(
         names,
-        (whose < 0) & loosely(names).isin(loosely(rows.obligors.to_series())).to_numpy(bool),
+        (whose < 0) & near,
         "is in the panel only with other leading zeros or in another case",
         "Write identifiers alike in both files.",
     )

@@ -62,6 +62,11 @@ def like(values: pd.Series, cells: object) -> pd.Series:
     return column
 
 
+def loose_identifiers(values: pd.Series) -> pd.Series:
+    """Without what a spreadsheet or a second system tends to change. It serves to raise doubts, never to match."""
+    return as_text(values).str.lower().str.lstrip("0")
+
+
 def folded(label: object) -> str:
     return unicodedata.normalize("NFC", cell_text(label)).strip(PADDING).casefold()
 

@@ -1,7 +1,10 @@
 """The command line."""
 
+import io
+import shlex
 import sys
 import textwrap
+from collections.abc import Iterable
 from importlib import resources
 from pathlib import Path
 from typing import Annotated, Literal
@@ -9,13 +12,25 @@ from typing import Annotated, Literal
 import typer
 
 import jaxcredit
-from jaxcredit._errors import JaxcreditError, listing
+from jaxcredit._errors import InputError, JaxcreditError, counted, listing
+from jaxcredit._text import printable
+from jaxcredit.study._check import check as check_study
+from jaxcredit.study._file_settings import from_flags
 from jaxcredit.study._init import write_config
+from jaxcredit.study._predict import predict as predict_file
 from jaxcredit.study._run import Results
 from jaxcredit.study._run import run as run_study
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
+Config = Annotated[Path, typer.Argument(help="A TOML study.")]
+Data = Annotated[Path | None, typer.Option(help="A panel file to use in place of the config's.")]
+Read = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="KEY=VALUE", help="An option for reading the file, such as decimal=, or sheet=Firms."
+    ),
+]
 Device = Annotated[Literal["cpu", "gpu"] | None, typer.Option(help="By default, JAX's choice.")]
 
 
@@ -47,8 +62,8 @@ def demo(
 
 @app.command()
 def run(
-    config: Annotated[Path, typer.Argument(help="A TOML study.")],
-    data: Annotated[Path | None, typer.Option(help="A panel file to use in place of the config's.")] = None,
+    config: Config,
+    data: Data = None,
     out: Annotated[
         Path | None, typer.Option(help="The result folder; by default results/ and the config's name.")
     ] = None,
@@ -64,26 +79,79 @@ def init(
     out: Annotated[
         Path | None, typer.Option(help="The config to write; by default the file's name, here.")
     ] = None,
+    read: Read = None,
 ) -> None:
     """Write a commented config for a panel file."""
     config = Path(f"{file.name.partition('.')[0]}.toml") if out is None else out
-    unknown = write_config(file, config)
+    unknown = write_config(file, config, from_flags(read))
     task = f"Name the columns for {listing(unknown)}" if unknown else "Check its guesses"
-    print(f"Wrote {config}. {task}, then: jaxcredit run {config}")
+    _say(f"Wrote {config}. {task}, then: jaxcredit run {shlex.quote(str(config))}")
+
+
+@app.command()
+def check(config: Config, data: Data = None) -> None:
+    """Read a study's files without fitting, and report what was understood and every problem."""
+    found = check_study(config, data)
+    parts = {"Understood": found.facts, "Guessed": found.guesses, "Warnings": found.warnings}
+    for title, lines in parts.items():
+        if lines:
+            _say(title)
+            _list(lines)
+            _say("")
+    if found.problems:
+        raise InputError(f"{counted(len(found.problems), 'problem')} found.\n{_bullets(found.problems)}")
+    _say(
+        "No problems found" + (f", but {counted(len(found.warnings), 'warning')}." if found.warnings else ".")
+    )
+
+
+@app.command()
+def predict(
+    saved: Annotated[Path, typer.Argument(help="A result folder, or one saved fit.")],
+    file: Annotated[Path, typer.Argument(help="The rows to score, laid out as the study's panel file.")],
+    out: Annotated[Path, typer.Option(help="The CSV file to write.")] = Path("predictions.csv"),
+    model: Annotated[list[str] | None, typer.Option(help="A model to use; by default all.")] = None,
+    rolling: Annotated[
+        bool,
+        typer.Option("--rolling", help="Use the latest window before each row, not the whole-panel fit."),
+    ] = False,
+    config: Annotated[
+        Path | None, typer.Option(help="A config that says how to prepare the file, in place of the run's.")
+    ] = None,
+    read: Read = None,
+) -> None:
+    """Score a new file with saved models."""
+    options = from_flags(read)
+    _list(predict_file(saved, file, out, models=model or (), rolling=rolling, config=config, options=options))
+    _say(f"\nPredictions: {out}")
+
+
+def _say(text: str) -> None:
+    print(printable(text))
+
+
+def _bullets(lines: Iterable[str]) -> str:
+    wrapper = textwrap.TextWrapper(100, "- ", "  ", break_long_words=False, break_on_hyphens=False)
+    return "\n".join(wrapper.fill(printable(line)) for line in lines)
+
+
+def _list(lines: Iterable[str]) -> None:
+    print(_bullets(lines))
 
 
 def _show(results: Results) -> None:
-    for finding in results.findings:
-        print(
-            textwrap.fill(finding, 100, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False)
-        )
-    print(f"\nReport: {results.report}")
+    _list(results.findings)
+    _say(f"\nReport: {results.report}")
 
 
 def main() -> None:
     """The `jaxcredit` command. A failure that the user can act on is one message and exit code 1."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the terminal cannot show must not fail a finished run.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="jaxcredit")
     except (JaxcreditError, OSError) as error:
-        print(f"Error: {error}", file=sys.stderr)
+        sys.stdout.flush()
+        print(printable(f"Error: {error}"), file=sys.stderr)
         sys.exit(1)

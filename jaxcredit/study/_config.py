@@ -1,5 +1,6 @@
 """From a TOML file to checked settings. Nothing in a config is evaluated."""
 
+import copy
 import functools
 import re
 import tomllib
@@ -59,7 +60,7 @@ def load_config(path: Path, data: Path | None = None) -> Any:
         if not isinstance(tables.get("data"), dict):
             raise InputError(f"--data replaces the file in [data], but {path.name} has no such table.")
         tables["data"].pop("simulate", None)
-        replaced = path.parent / str(tables["data"].get("path", data))
+        replaced = path.parent / str(tables["data"].get("path", data)).replace("\\", "/")
         tables["data"]["path"] = str(data.absolute())
     config = check_config(tables, path)
     files = [*input_files(config), *filter(None, [replaced])]
@@ -74,13 +75,7 @@ def load_config(path: Path, data: Path | None = None) -> Any:
 
 def check_config(tables: dict[str, Any], path: Path) -> Any:
     implied = {step.table: {} for step in all_steps() if step.implied_by in tables}
-    try:
-        config = config_type().model_validate(implied | tables, context={"folder": path.parent})
-    except ValidationError as error:
-        problems = dict(_problem(problem, tables) for problem in reversed(error.errors()))
-        raise InputError(
-            "\n".join(f"{path.name}: {key}: {text}" for key, text in reversed(problems.items()))
-        ) from None
+    config = _validated(implied | tables, path)
     active = [step for step in all_steps() if getattr(config, step.table) is not None]
     if not active:
         raise InputError(
@@ -93,15 +88,46 @@ def check_config(tables: dict[str, Any], path: Path) -> Any:
     return config
 
 
-def _problem(problem: Any, tables: Any) -> tuple[str, str]:
-    """The dotted key that a pydantic error is about, and the error in our words."""
-    kind, context, keys = problem["type"], problem.get("ctx", {}), []
+def _validated(tables: dict[str, Any], path: Path) -> Any:
+    """An unknown key hides the rest of its table, so each is put right in a copy, which is checked again."""
+    tables, problems = copy.deepcopy(tables), {}
+    while True:
+        try:
+            config = config_type().model_validate(tables, context={"folder": path.parent})
+        except ValidationError as error:
+            for problem in error.errors():
+                problems.setdefault(*_problem(problem, tables))
+            if sum(_corrected(problem, tables) for problem in error.errors()):
+                continue
+            config = None
+        if problems:
+            raise InputError("\n".join(f"{path.name}: {key}: {text}" for key, text in problems.items()))
+        return config
+
+
+def _located(problem: Any, tables: Any) -> tuple[list[str], Any]:
+    """The keys that lead to what a pydantic error is about, and what stands there."""
+    keys = []
     place: Any = tables
     # pydantic's locations also name the members of unions, which are not keys.
     for part in problem["loc"]:
         if (isinstance(place, dict) and part in place) or (isinstance(place, list) and isinstance(part, int)):
             keys.append(str(part + 1) if isinstance(part, int) else part)
             place = place[part]
+    return keys, place
+
+
+def _corrected(problem: Any, tables: Any) -> bool:
+    cause, table = problem.get("ctx", {}).get("error"), _located(problem, tables)[1]
+    if not (isinstance(cause, UnknownKeyError) and isinstance(table, dict) and cause.key in table):
+        return False
+    cause.correct(table)
+    return True
+
+
+def _problem(problem: Any, tables: Any) -> tuple[str, str]:
+    """The dotted key that a pydantic error is about, and the error in our words."""
+    kind, context, keys = problem["type"], problem.get("ctx", {}), _located(problem, tables)[0]
     if kind == "missing":
         return ".".join([*keys, problem["loc"][-1]]), "this key is required."
     if kind.startswith("union_tag"):

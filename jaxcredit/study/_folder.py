@@ -7,11 +7,37 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from jaxcredit._errors import InputError, listing
 
 RECORD = "run.json"
 FORMAT_VERSION = 1
+_SHAPE = {"format_version": int, "config": dict, "files": list}
+# What a file browser leaves in any folder that it shows.
+_LITTER = (".DS_Store", "Thumbs.db")
+
+
+def _record(folder: Path) -> dict[str, Any]:
+    try:
+        record = json.loads((folder / RECORD).read_text("utf-8-sig"))
+        if "jaxcredit" in record["versions"] and all(
+            isinstance(record[key], kind) for key, kind in _SHAPE.items()
+        ):
+            return record
+    except (OSError, ValueError, KeyError, TypeError):
+        pass
+    raise InputError(f"{str(folder)!r} is not a result folder: its {RECORD} is missing or damaged.")
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    record = _record(folder)
+    if record["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{str(folder)!r} has format version {record['format_version']}, and this release reads up to version "
+            f"{FORMAT_VERSION}. Upgrade jaxcredit."
+        )
+    return record
 
 
 def paths_from(folder: Path) -> str:
@@ -29,10 +55,14 @@ def require_replaceable(folder: Path) -> None:
     if not folder.is_dir():
         raise InputError(f"{str(folder)!r} is a file. Give --out a folder.")
     try:
-        ours = {RECORD, *json.loads((folder / RECORD).read_text("utf-8"))["files"]}
-    except (OSError, ValueError, KeyError, TypeError):
+        ours = {RECORD, *_record(folder)["files"]}
+    except InputError:
         ours = set()
-    present = (path.relative_to(folder).as_posix() for path in folder.rglob("*") if not path.is_dir())
+    present = (
+        path.relative_to(folder).as_posix()
+        for path in folder.rglob("*")
+        if (path.is_symlink() or not path.is_dir()) and path.name not in _LITTER
+    )
     if foreign := sorted(name for name in present if name not in ours):
         raise InputError(
             f"The folder {str(folder)!r} holds files that jaxcredit did not write ({listing(foreign, 3)}), so it "

@@ -3,17 +3,20 @@
 import json
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import numpy as np
 import pandas as pd
 
 from jaxcredit._errors import InputError
+from jaxcredit.data._columns import column
 from jaxcredit.data._events import parse_events
 from jaxcredit.data._files import read_table
-from jaxcredit.data._numbers import holds_categories, parse_numbers
+from jaxcredit.data._labels import as_text
+from jaxcredit.data._numbers import parse_numbers
 from jaxcredit.data._periods import parse_periods
 
 _USUAL_NAMES = {
@@ -23,33 +26,42 @@ _USUAL_NAMES = {
     "obligor": r"obligor|firm|company|issuer|borrower|gvkey|permno|cusip|ticker|id|name",
     "group": r"group|sector|industry",
 }
+_MOST_EVENT_LABELS = 12
 _REQUIRED = ("obligor", "period", "event")
 
 
-def write_config(data: Path, config: Path) -> list[str]:
+def write_config(data: Path, config: Path, options: Mapping[str, Any]) -> list[str]:
     """Write the config, and return the required keys for which no column could be guessed."""
     if config.exists():
         raise InputError(f"{str(config)!r} already exists. Remove it, or name another file with --out.")
-    frame = read_table(data)
+    try:
+        frame = read_table(data, **options)
+    except InputError as error:
+        hint = " For init, give it as --read KEY=VALUE." if "[files." in str(error) else ""
+        raise InputError(f"{error}{hint}") from error
+    if frame.columns.has_duplicates:
+        column(frame, frame.columns[frame.columns.duplicated()][0])
     roles = _guess_roles(frame)
     others = [name for name in frame.columns if name not in roles.values()]
-    numeric = [
-        name for name in others if _reads(parse_numbers, frame[name]) and not holds_categories(frame[name])
-    ]
-    numeric = [name for name in numeric if frame[name].nunique() > 1]
+    numeric = [name for name in others if frame[name].dtype.kind in "biuf" and frame[name].nunique() > 1]
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxcredit.study"), trim_blocks=True, keep_trailing_newline=True
     )
     # JSON's strings and lists are valid TOML.
-    environment.filters["toml"] = lambda value: json.dumps(value, ensure_ascii=False)
+    environment.filters["toml"] = lambda value: json.dumps(value, ensure_ascii=False).replace(
+        "\x7f", "\\u007f"
+    )
     text = environment.get_template("init.toml").render(
         path=Path(os.path.relpath(data.absolute(), config.absolute().parent)).as_posix(),
+        name=data.name,
+        options=options,
+        event_labels=_unknown_labels(frame[roles["event"]]) if "event" in roles else [],
         roles=roles,
         required=_REQUIRED,
         covariates=numeric,
         unused=[name for name in others if name not in numeric],
         incomplete=[name for name in numeric if not np.isfinite(parse_numbers(frame[name])).all()],
-        window=_window(frame[roles["period"]]) if "period" in roles else 60,
+        window=_window(frame, roles) if "period" in roles else 60,
     )
     config.write_text(text, "utf-8")
     return [role for role in _REQUIRED if role not in roles]
@@ -61,6 +73,12 @@ def _reads(parser: Callable[[pd.Series], object], values: pd.Series) -> bool:
     except InputError:
         return False
     return True
+
+
+def _unknown_labels(events: pd.Series) -> list[str]:
+    """The labels of an event column that needs `event_codes`."""
+    labels = [] if _reads(parse_events, events) else sorted(as_text(events).fillna("").unique())
+    return labels if len(labels) <= _MOST_EVENT_LABELS else []
 
 
 def _guess_roles(frame: pd.DataFrame) -> dict[str, str]:
@@ -80,9 +98,11 @@ def _guess_roles(frame: pd.DataFrame) -> dict[str, str]:
     return roles
 
 
-def _window(periods: pd.Series) -> int:
+def _window(frame: pd.DataFrame, roles: Mapping[str, str]) -> int:
     """Five years, as in Kramer and Löffler, or half the data if that is less."""
-    if not _reads(parse_periods, periods):
+    obligors = pd.factorize(frame[roles["obligor"]], use_na_sentinel=False)[0] if "obligor" in roles else None
+    try:
+        timeline, numbers = parse_periods(frame[roles["period"]], None, obligors)
+    except InputError:
         return 60
-    timeline, numbers = parse_periods(periods)
     return max(min(5 * timeline.per_year, int(np.ptp(numbers) + 1) // 2), 1)

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,7 +10,9 @@ import jinja2
 import matplotlib as mpl
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
+from jaxcredit._text import printable
 from jaxcredit.plots._style import STYLE
 from jaxcredit.study._csv import flat
 from jaxcredit.study._sections import Chart, Section, Table
@@ -19,7 +22,10 @@ _MOST_ROWS = 60
 
 def render(title: str, sections: Sequence[Section], record: Mapping[str, Any]) -> str:
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("jaxcredit.study"), autoescape=True, undefined=jinja2.StrictUndefined
+        loader=jinja2.PackageLoader("jaxcredit.study"),
+        autoescape=True,
+        finalize=printable,
+        undefined=jinja2.StrictUndefined,
     )
     parts = [
         {"title": section.title, "blocks": [shown for block in section.blocks if (shown := _block(block))]}
@@ -77,6 +83,10 @@ def _cell(value: Any, specification: str | None) -> str:
 
 def _image(figure: Figure) -> str:
     image = io.BytesIO()
-    with mpl.rc_context(STYLE):
+    for label in figure.findobj(Text):
+        label.set(text=printable(label.get_text()), parse_math=False)
+    with mpl.rc_context(STYLE), warnings.catch_warnings():
+        # A letter that the font lacks is drawn as a box. The tables still show it.
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
         figure.savefig(image, format="png", dpi=150, metadata={"Software": None})
     return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()

@@ -17,6 +17,7 @@ from jaxcredit.study._config import load_config
 from jaxcredit.study._csv import write_csv
 from jaxcredit.study._folder import FORMAT_VERSION, RECORD, paths_from, replacing
 from jaxcredit.study._report import render
+from jaxcredit.study._saved_fits import save_fits
 from jaxcredit.study._sections import Section, Table
 from jaxcredit.study._steps import all_steps
 from jaxcredit.study._study import Study
@@ -73,6 +74,7 @@ def _write(study: Study, sections: list[Section], device: Any, folder: Path, fin
     for table in (block for section in sections for block in section.blocks if isinstance(block, Table)):
         if table.name is not None:
             write_csv(table.frame, folder / f"{table.name}.csv")
+    fits = save_fits(study, folder)
     written = (path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
     record = {
         "format_version": FORMAT_VERSION,
@@ -84,6 +86,7 @@ def _write(study: Study, sections: list[Section], device: Any, folder: Path, fin
         "seed": study.config.seed,
         "versions": {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}},
         "device": device.platform,
+        "fits": fits,
         "files": sorted(["report.html", *written]),
     }
     (folder / "report.html").write_text(render(study.config.title, sections, record), "utf-8")

@@ -1,5 +1,6 @@
 """What the tables of a config are made of."""
 
+import difflib
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,7 +14,13 @@ BACKSLASH_REMEDY = "Write a Windows path with forward slashes, or between single
 class UnknownKeyError(ValueError):
     def __init__(self, key: str, valid: list[str]) -> None:
         super().__init__(f"unknown key. {suggest(key, valid) if valid else 'This table takes no keys.'}")
-        self.key = key
+        self.key, self._valid = key, valid
+
+    def correct(self, table: dict[str, Any]) -> None:
+        """Give the key the nearest valid name that is free, or else remove it."""
+        free = [name for name in self._valid if name not in table]
+        value = table.pop(self.key)
+        table.update(dict.fromkeys(difflib.get_close_matches(self.key.lower(), free, n=1), value))
 
 
 class Settings(BaseModel):

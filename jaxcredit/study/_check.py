@@ -1,0 +1,233 @@
+"""`jaxcredit check`: read everything, fit nothing, and report every problem at once."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
+
+import pandas as pd
+
+from jaxcredit._errors import InputError, JaxcreditError, counted, listing
+from jaxcredit._precision import in_float64
+from jaxcredit.data import Panel, read_table
+from jaxcredit.data._columns import RowsError, column, matching
+from jaxcredit.data._encoding import Term, encode, learn_terms
+from jaxcredit.data._events import EVENT_CODES, parse_events
+from jaxcredit.data._frames import require_labels
+from jaxcredit.data._notes import Caution, noting
+from jaxcredit.data._numbers import holds_categories, parse_numbers
+from jaxcredit.data._periods import parse_dates
+from jaxcredit.data._series import period_table
+from jaxcredit.intensity import HierarchicalIntensity, Intensity
+from jaxcredit.intensity._model import DefaultModel
+from jaxcredit.intensity._shock_cells import ShockCells
+from jaxcredit.intensity._windows import Windows
+from jaxcredit.study._config import load_config
+from jaxcredit.study._file_settings import input_files
+from jaxcredit.study._screening import gaps, warnings_about
+from jaxcredit.study._steps import _data
+from jaxcredit.study._steps._data import DataSettings
+from jaxcredit.study._steps._models import about_model
+from jaxcredit.study._study import Study
+
+T = TypeVar("T")
+Cells = TypeVar("Cells", pd.DataFrame, pd.Series)
+
+
+@dataclass
+class Check:
+    """What was understood, guessed, doubted and refused."""
+
+    study: Study
+    facts: list[str] = field(default_factory=list)
+    guesses: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+    _tables: dict[Path, pd.DataFrame | None] = field(default_factory=dict)
+
+    def attempt(self, work: Callable[[], T]) -> T | None:
+        try:
+            return work()
+        except JaxcreditError as error:
+            self.record(error)
+            return None
+
+    def record(self, error: Exception) -> None:
+        if str(error) not in self.problems:
+            self.problems.append(str(error))
+
+    def persist(self, cells: Cells, use: Callable[[Cells], T]) -> tuple[T | None, Cells]:
+        """Set faulty rows aside and try again, until `use` succeeds. Gives its result and the rows left."""
+        while True:
+            try:
+                return use(cells), cells
+            except JaxcreditError as error:
+                self.record(error)
+                faulty = cells.index.isin(error.lines_of(cells) if isinstance(error, RowsError) else [])
+            if faulty.all() or not faulty.any():
+                return None, cells
+            cells = cells[~faulty]
+
+    def table(self, path: Path, text: list[str] | None = None) -> pd.DataFrame | None:
+        if path not in self._tables:
+            table = self._tables[path] = self.attempt(lambda: read_table(path, text=text or ()))
+            if table is not None:
+                self.facts.append(
+                    f"{path.name} has {counted(len(table), 'row')} and {counted(table.shape[1], 'column')}: "
+                    f"{listing(table.columns, 12)}."
+                )
+        return self._tables[path]
+
+
+@in_float64
+def check(config: Path, data: Path | None = None) -> Check:
+    study = Study(load_config(config, data))
+    found = Check(study)
+    with study.reading():
+        if study.config.data is not None:
+            _check_data(found, study.config.data)
+        for path in input_files(study.config):
+            found.table(path)
+    found.warnings += [note for note in study.notes if isinstance(note, Caution)]
+    found.guesses += [note for note in study.notes if not isinstance(note, Caution)]
+    return found
+
+
+def _check_data(found: Check, settings: DataSettings) -> None:
+    study, covariates = found.study, _data.model_covariates(found.study)
+    if settings.path is None:
+        frame, panel = None, found.attempt(lambda: _data.source(study, settings))
+    else:
+        frame = found.table(settings.path, settings.identifiers)
+        panel = None if frame is None else _panel_from(found, settings, frame)
+    # A column that a faulty join or recipe should have made is not reported a second time.
+    promised = [*settings.derive, *_check_series(found, settings)]
+    if panel is None:
+        for name in covariates:
+            if frame is not None and not matching(name, promised):
+                _check_cells(found, frame, name, "covariate", _covariate_cells)
+        return
+    for extend in _data.extensions(study, settings):
+        panel = found.attempt(partial(extend, panel)) or panel
+    panel = found.attempt(partial(panel.between, settings.first, settings.last)) or panel
+    wanted = [name for name in covariates if matching(name, panel.columns) or not matching(name, promised)]
+    readable = [name for name in wanted if _check_covariate(found, panel, name, settings.drop_missing)]
+    if panel._events is None:
+        return
+    found.warnings += warnings_about(panel, readable)
+    if settings.drop_missing:
+        panel = found.attempt(partial(panel.drop_missing, readable)) or panel
+    lead = ["Faulty rows are left out of what follows."] if found.problems else []
+    found.facts += [*lead, *_data.describe(panel), *gaps(panel)]
+    _check_models(found, panel, set(readable))
+
+
+def _check_cells(
+    found: Check, frame: pd.DataFrame, name: str, role: str, parse: Callable[[pd.Series], object]
+) -> pd.Index:
+    """Judge one column by itself, and give the lines that it does not rule out."""
+    cells = found.attempt(lambda: column(frame, name, role))
+    return frame.index if cells is None else found.persist(cells, parse)[1].index
+
+
+def _covariate_cells(cells: pd.Series) -> object:
+    return holds_categories(cells) or parse_numbers(cells)
+
+
+def _panel_from(found: Check, settings: DataSettings, frame: pd.DataFrame) -> Panel | None:
+    shape, sound = settings.shape, frame.index
+    roles = {
+        "obligor": partial(require_labels, what="an obligor"),
+        "period": len,
+        "event": None if settings.rating_history else partial(parse_events, codes=settings.event_codes),
+        "event_date": parse_dates,
+        "group": partial(require_labels, what="a group"),
+    }
+    for role, parse in roles.items():
+        if shape[role] is not None and parse is not None:
+            lines = _check_cells(found, frame, shape[role], f"{role.replace('_', ' ')} column", parse)
+            sound = sound.intersection(lines)
+    frame = frame.loc[sound] if 0 < len(sound) < len(frame) else frame
+    panel, frame = found.persist(frame, lambda rows: Panel.from_frame(rows, **shape))
+    if panel is None:
+        # Obligors and periods alone are enough to go on to the joins and the covariates.
+        bare = {name: shape[name] for name in ("obligor", "period", "frequency")}
+        return found.persist(frame, lambda rows: Panel.from_frame(rows, event=None, **bare))[0]
+    if (events := settings.events) is None:
+        return panel
+    table = found.table(events.path, [events.obligor or settings.obligor])
+    place = partial(_data.with_events, found.study, settings, panel)
+    return (None if table is None else found.persist(table, place)[0]) or panel
+
+
+def _check_series(found: Check, settings: DataSettings) -> list[str]:
+    """Judge each series by itself, and give the names of their columns."""
+    names = []
+    for series in settings.series:
+        names += series.columns or []
+        if (table := found.table(series.path)) is None:
+            continue
+        own = series.columns or [name for name in table if name not in matching(series.period, table)]
+        for name in own:
+            _check_cells(found, table, name, "column", parse_numbers)
+        if series.frequency or not (settings.frequency and _counts_periods(table, series.period)):
+            found.persist(
+                table, partial(period_table, period=series.period, columns=[], frequency=series.frequency)
+            )
+        names += own
+    return names
+
+
+def _counts_periods(table: pd.DataFrame, period: str) -> bool:
+    """A series of plain counters takes its frequency from the panel, so only the join can judge it."""
+    return any(pd.api.types.is_integer_dtype(table[name]) for name in matching(period, table))
+
+
+def _check_covariate(found: Check, panel: Panel, name: str, may_be_missing: bool) -> bool:
+    """Whether every cell of a covariate can be read."""
+    cells = found.attempt(lambda: column(panel._covariates, name, "covariate"))
+    if cells is None:
+        return False
+    read, sound = found.persist(cells, _covariate_cells)
+    if read is None:
+        return False
+    rows = panel if len(sound) == len(cells) else panel._take(cells.index.isin(sound.index))
+
+    def use() -> None:
+        kept = rows.drop_missing([name]) if may_be_missing else rows
+        (term,) = learn_terms((Term(name),), kept)
+        if term.categories is None:
+            encode((term,), kept)
+        else:
+            found.facts.append(
+                f"The covariate {name!r} is text, and becomes dummies: {listing(term.categories, 12)}."
+            )
+
+    # Dropped defaults are noted later, over all covariates together.
+    with noting():
+        found.attempt(use)
+    return rows is panel
+
+
+def _check_models(found: Check, panel: Panel, readable: set[str]) -> None:
+    config = found.study.config
+    for name, table in (config.models or {}).items():
+        model = table.build()
+        if {term.covariate for term in model._terms} <= readable:
+            found.attempt(partial(_require_fittable, name, model, panel, complete=not found.problems))
+    if config.rolling is not None:
+        rolling = config.rolling
+        found.attempt(
+            lambda: Windows.rolling(len(panel.periods), rolling.window, rolling.step, rolling.expanding)
+        )
+
+
+def _require_fittable(name: str, model: DefaultModel, panel: Panel, complete: bool) -> None:
+    with about_model(name):
+        if isinstance(model, Intensity):
+            model._outcomes(panel)
+        if isinstance(model, HierarchicalIntensity) and complete:
+            ShockCells.of(model._fitted_to(panel)._blocks, panel)
+        if not (panel._event == EVENT_CODES[model.event]).any():
+            raise InputError(f"The panel has no {model.event}s to learn from. Check the event column.")
