@@ -1,7 +1,6 @@
 """Giving a file's columns their types. What one column proves about the file's habits settles the others."""
 
 import contextlib
-import unicodedata
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -13,7 +12,7 @@ from jaxtyping import Float
 from jaxcredit._errors import InputError
 from jaxcredit.data._columns import column, matching
 from jaxcredit.data._dates import proven_day_first
-from jaxcredit.data._labels import PADDING, as_text, cell_text, folded, like, means_missing
+from jaxcredit.data._labels import as_text, cell_text, folded, like, means_missing, plain
 from jaxcredit.data._notes import in_file, note, note_column
 from jaxcredit.data._numbers import AmbiguousMarkError, look_like_numbers, read_numbers
 from jaxcredit.data._options import FileOptions, Mark
@@ -62,7 +61,7 @@ def settle_columns(
 
 def _headers(frame: pd.DataFrame, wanted: Collection[str]) -> list[str]:
     """Trimmed names, with the wanted columns spelled as the caller spells them."""
-    names = [unicodedata.normalize("NFC", cell_text(name)).strip(PADDING) for name in frame.columns]
+    names = [plain(cell_text(name)) for name in frame.columns]
     spelling = {found[0]: name for name in wanted if len(found := matching(name, names)) == 1}
     return [spelling.get(name, name) for name in names]
 

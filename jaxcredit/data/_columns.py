@@ -66,9 +66,12 @@ def describe_cells(values: pd.Series, bad: Bool[np.ndarray, " rows"], problem: s
 
 def refuse_cells(values: pd.Series, bad: Bool[np.ndarray, " rows"], problem: str, remedy: str = "") -> None:
     """Raise for the first bad cell, if there is one."""
-    if bad.any():
-        error = RowsError(describe_cells(values, bad, problem, remedy))
-        raise error.at(values.attrs.get("file"), values.index[np.asarray(bad)])
+    if not bad.any():
+        return
+    file, lines = values.attrs.get("file"), values.index[np.asarray(bad)]
+    if file and len(lines) == 1 and len(values) > 1 and lines[0] in (values.index.min(), values.index.max()):
+        remedy += f' If the line is not data, such as units or totals, set skip = [{lines[0]}] under [files."{file}"].'
+    raise RowsError(describe_cells(values, bad, problem, remedy.strip())).at(file, lines)
 
 
 def shortened(text: str, most: int = 60) -> str:

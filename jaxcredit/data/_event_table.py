@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from jaxcredit._errors import InputError, counted
+from jaxcredit._errors import InputError, counted, listing
 from jaxcredit.data._columns import column, refuse_cells
 from jaxcredit.data._dates import Days, parse_dates
 from jaxcredit.data._events import DEFAULTED, SURVIVED, parse_events
 from jaxcredit.data._frames import require_labels
 from jaxcredit.data._histories import Rows
 from jaxcredit.data._labels import loose_identifiers
-from jaxcredit.data._notes import Caution, in_file, note
+from jaxcredit.data._notes import in_file, note_or_warn
 from jaxcredit.data._periods import parse_periods, spelled_frequency
 from jaxcredit.data._timeline import Timeline
 
@@ -46,8 +46,8 @@ def place_events(
     names = column(table, obligor, "obligor column")
     periods, days = _when(column(table, date, "date column"), panel._timeline)
     panel = _within_record(panel, int(periods.max()))
-    rows, whose = panel._rows, _whose(names, panel._rows)
-    chosen = _first_events(rows, whose, periods, days, kinds, table)
+    rows, whose = panel._rows, _whose(names, panel._rows, unmatched)
+    chosen = _first_events(rows, whose, periods, days, kinds, names)
     row = np.where(chosen, rows.find(whose, periods), -1)
     lost = chosen & (row < 0) & (kinds == DEFAULTED)
     if unmatched == "refuse":
@@ -58,7 +58,7 @@ def place_events(
             "If the panel's rows are dated when their values were measured, set lag = 1 or more for the panel. To "
             'leave such defaults out, which lowers every estimate of risk, set unmatched = "ignore".',
         )
-    _note_unused(table, lost, "defaults in periods where the obligor has no row")
+    _note_unused(names, lost, "defaults in periods where the obligor has no row")
     found = row >= 0
     events = np.zeros(len(panel), np.int8) if panel._events is None else panel._events.copy()
     # A default in the panel's own column outranks an exit in the table.
@@ -98,16 +98,16 @@ def _within_record(panel: "Panel", last_event: int) -> "Panel":
     return panel._drop(known, "a period after the record of events")
 
 
-def _whose(names: pd.Series, rows: Rows) -> Codes:
+def _whose(names: pd.Series, rows: Rows, unmatched: Unmatched) -> Codes:
     """Each event's obligor, or −1. A near miss is refused, because it would turn a default into a survival."""
     require_labels(names, "an obligor")
     whose = rows.places_of(names)
     near = loose_identifiers(names).isin(loose_identifiers(rows.obligors.to_series())).to_numpy(bool)
     refuse_cells(
         names,
-        (whose < 0) & near,
-        "is in the panel only with other leading zeros or in another case",
-        "Write identifiers alike in both files.",
+        (whose < 0) & near & (unmatched == "refuse"),
+        "is in the panel only with other leading zeros, case, spaces or accents",
+        'Write identifiers alike in both files or, if this is another obligor, set unmatched = "ignore".',
     )
     if (whose < 0).all():
         raise InputError(
@@ -118,7 +118,7 @@ def _whose(names: pd.Series, rows: Rows) -> Codes:
 
 
 def _first_events(
-    rows: Rows, whose: Codes, periods: Codes, days: Days | None, kinds: Codes, table: pd.DataFrame
+    rows: Rows, whose: Codes, periods: Codes, days: Days | None, kinds: Codes, names: pd.Series
 ) -> Bool[np.ndarray, " events"]:
     """Each obligor's first event between its entry and the panel's end. On one day, a default comes first."""
     entry = np.full(len(rows.obligors), _NEVER)
@@ -128,14 +128,15 @@ def _first_events(
     order = order[inside[order]]
     first = np.zeros(len(whose), bool)
     first[order[np.unique(whose[order], return_index=True)[1]]] = True
-    _note_unused(table, whose < 0, "obligors that are not in the panel")
+    _note_unused(names, whose < 0, "obligors that are not in the panel")
     _note_unused(
-        table, (whose >= 0) & ~inside, "dates before the obligor's first row or after the panel's end"
+        names, (whose >= 0) & ~inside, "dates before the obligor's first row or after the panel's end"
     )
-    _note_unused(table, inside & ~first, "events after the obligor's first")
+    _note_unused(names, inside & ~first, "events after the obligor's first")
     return first
 
 
-def _note_unused(table: pd.DataFrame, unused: Bool[np.ndarray, " events"], reason: str) -> None:
+def _note_unused(names: pd.Series, unused: Bool[np.ndarray, " events"], reason: str) -> None:
     if unused.any():
-        note(Caution(f"{in_file(table)}left out {counted(int(unused.sum()), 'event')}: {reason}."))
+        count, examples = counted(int(unused.sum()), "event"), listing(names[unused].unique(), 3)
+        note_or_warn(f"{in_file(names)}Left out {count}: {reason} ({examples}).")

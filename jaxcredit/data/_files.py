@@ -15,6 +15,7 @@ import pyarrow as pa
 from jaxcredit._errors import InputError
 from jaxcredit.data._cells import settle_columns
 from jaxcredit.data._delimited import read_delimited
+from jaxcredit.data._notes import note
 from jaxcredit.data._options import options_for
 from jaxcredit.data._typed import read_typed
 from jaxcredit.data._unpack import unpacked
@@ -62,6 +63,8 @@ def read_table(path: FilePath, *, text: Collection[str] = (), **options: Any) ->
     except (OSError, *_DAMAGE) as error:
         cause = getattr(error, "strerror", None) or f"it is damaged or cut short ({error})"
         raise InputError(f"Cannot read {str(path)!r}: {cause}.") from error
+    if chosen.skip:
+        note(f"{path.name}: skipped line {', '.join(map(str, chosen.skip))}, as asked.")
     frame.attrs = {"file": path.name, "decimal": chosen.decimal, "day_first": chosen.day_first}
     return settle_columns(frame, text, chosen, points_expected=separator in (",", None))
 

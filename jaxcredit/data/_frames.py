@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from jaxcredit._errors import listing
 from jaxcredit.data._columns import column, refuse_cells
 from jaxcredit.data._histories import Rows, refuse_repeats
-from jaxcredit.data._labels import label_codes
+from jaxcredit.data._labels import label_codes, loose_identifiers
+from jaxcredit.data._notes import note_or_warn
 from jaxcredit.data._periods import parse_periods
 from jaxcredit.data._timeline import Frequency
 
@@ -24,7 +26,29 @@ def frame_rows(frame: pd.DataFrame, obligor: str, period: str, frequency: Freque
     codes, obligors = pd.factorize(names, sort=True)
     file = frame.attrs.get("file")
     timeline, periods = parse_periods(labels, frequency, codes)
-    return Rows(pd.Index(obligors), codes, timeline, periods, file, frame.index if file else None)
+    rows = Rows(pd.Index(obligors), codes, timeline, periods, file, frame.index if file else None)
+    if file:
+        _warn_of_split_obligors(rows)
+    return rows
+
+
+def _warn_of_split_obligors(rows: Rows) -> None:
+    """Names that nearly match, and never share a period, may be one obligor whose history has been cut in two."""
+    alike = pd.factorize(loose_identifiers(rows.obligors.to_series()))[0]
+    if not (doubtful := np.bincount(alike)[alike] > 1).any():
+        return
+    involved = rows.take(doubtful[rows.obligor])
+    pairs = pd.DataFrame(
+        {"alike": alike[involved.obligor], "period": involved.period, "who": involved.obligor}
+    )
+    pairs = pairs.drop_duplicates()
+    doubtful &= ~np.isin(alike, pairs["alike"][pairs.duplicated(["alike", "period"])])
+    if doubtful.any():
+        names = rows.obligors[doubtful][np.argsort(alike[doubtful], kind="stable")]
+        note_or_warn(
+            f"{rows.file}: The obligors {listing(names)} differ only in case, spaces or leading zeros, and count as "
+            "different obligors."
+        )
 
 
 def sorted_rows(

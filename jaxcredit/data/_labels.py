@@ -42,9 +42,13 @@ def as_text(values: pd.Series) -> pd.Series:
     text = text.str.strip(PADDING)
     if pc.all(pc.string_is_ascii(pa.array(text)), min_count=0).as_py():
         return text
-    # macOS stores an accent apart from its letter.
     codes, distinct = pd.factorize(text)
-    return like(values, distinct.str.normalize("NFC").array.take(codes, allow_fill=True))
+    return like(values, pd.array([plain(cell) for cell in distinct], "str").take(codes, allow_fill=True))
+
+
+def plain(text: str) -> str:
+    """macOS stores an accent apart from its letter, and web pages have no-break spaces. Neither can be seen."""
+    return unicodedata.normalize("NFC", text).replace("\u00a0", " ").replace("\u202f", " ").strip(PADDING)
 
 
 def cell_text(cell: object) -> str:
@@ -64,11 +68,12 @@ def like(values: pd.Series, cells: object) -> pd.Series:
 
 def loose_identifiers(values: pd.Series) -> pd.Series:
     """Without what a spreadsheet or a second system tends to change. It serves to raise doubts, never to match."""
-    return as_text(values).str.lower().str.lstrip("0")
+    decomposed = as_text(values).str.normalize("NFKD").str.lower()
+    return decomposed.str.replace("[\\s.,\u0300-\u036f]", "", regex=True).str.lstrip("0")
 
 
 def folded(label: object) -> str:
-    return unicodedata.normalize("NFC", cell_text(label)).strip(PADDING).casefold()
+    return unicodedata.normalize("NFKC", cell_text(label)).strip(PADDING).casefold()
 
 
 def label_codes(values: pd.Series) -> tuple[Int[np.ndarray, " rows"], list[str]]:

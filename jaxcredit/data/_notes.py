@@ -1,5 +1,6 @@
 """What was guessed or left out while reading, for whoever wants to report it."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -27,6 +28,13 @@ def noting(notes: list[str] | None = None) -> Iterator[list[str]]:
 def note(text: str) -> None:
     if (notes := _notes.get()) is not None and text not in notes:
         notes.append(text)
+
+
+def note_or_warn(text: str) -> None:
+    """For a loss that a Python caller, who gathers no notes, must hear of too."""
+    if _notes.get() is None:
+        warnings.warn(text, stacklevel=2)
+    note(Caution(text))
 
 
 def in_file(data: pd.DataFrame | pd.Series) -> str:

@@ -19,6 +19,7 @@ _SPACES = " '’\u00a0\u2009\u202f"
 _OTHER: dict[Mark, Mark] = {".": ",", ",": "."}
 _EITHER_WAY = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"
 _GLANCE = 200
+_FULL_WIDTH = {0xFEE0 + letter: letter for letter in range(ord("!"), ord("~") + 1)}
 
 
 def _grammar(mark: Mark) -> str:
@@ -96,7 +97,7 @@ def _spelled(text: pd.Series, if_unclear: Mark | None) -> Reading:
     refuse_cells(text, ~(fits["."] | fits[","]), "is not a number", _missing_remedy(text))
     mark, proven = _decimal_mark(text, bare, fits, if_unclear)
     numbers = _cast(bare.str.replace(f"[{_OTHER[mark]}{_SPACES}+]", "", regex=True).str.replace(",", "."))
-    if (percent := _has(text, "%")).any():
+    if (percent := _has(text, "%") | _has(text, "％")).any():
         refuse_cells(
             text,
             ~percent & ~missing & (numbers != 0),
@@ -115,10 +116,11 @@ def _missing_remedy(text: pd.Series) -> str:
 
 def _undecorated(text: pd.Series) -> pd.Series:
     """Without percent and currency signs, and with any minus sign in front."""
-    if not text.str.contains("[%$€£¥(−–]|-$", na=False).any():
+    if not text.str.contains("[%$€£¥(−–！-～]|-$", na=False).any():
         return text
-    gap = "[ \u00a0\u202f]*"
-    text = text.str.replace("[−–]", "-", regex=True)
+    gap, text = " *", text.str.replace("[−–]", "-", regex=True)
+    if text.str.contains("[！-～]", na=False).any():
+        text = text.str.translate(_FULL_WIDTH)
     # One currency only: amounts in several are not one column of numbers.
     sign = next((sign for sign in "$€£¥" if _has(text, sign).any()), "$")
     text = text.str.replace(f"^([-+(]?){gap}[{sign}]{gap}", r"\1", regex=True)

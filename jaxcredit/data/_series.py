@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxcredit._errors import require_count
+from jaxcredit._errors import counted, require_count
 from jaxcredit.data._columns import column, refuse_cells
 from jaxcredit.data._histories import Rows
+from jaxcredit.data._notes import in_file, note
 from jaxcredit.data._numbers import parse_numbers
 from jaxcredit.data._periods import parse_periods
 from jaxcredit.data._timeline import Frequency, Timeline
@@ -44,4 +45,8 @@ def lagged_series(
     span = np.arange(rows.period[0], rows.period[-1] + 1)
     begins_in = span if timeline == rows.timeline else timeline.containing(rows.timeline.first_day(span))
     known = values.reindex(begins_in - lag)
+    if (uncovered := known.isna().all(axis=1).to_numpy()).any() and "file" in table.attrs:
+        first = rows.timeline.name(span[np.argmax(uncovered)])
+        count = counted(int(uncovered.sum()), rows.timeline.frequency)
+        note(f"{in_file(table)}with lag = {lag}, it has no values for {count} of the panel (first: {first}).")
     return {name: known[name].to_numpy()[rows.period - span[0]] for name in known.columns}

@@ -45,13 +45,16 @@ def _read_excel(data: bytes, options: FileOptions, file: str) -> pd.DataFrame:
     book = CalamineWorkbook.from_filelike(io.BytesIO(data))
     if options.sheet is None:
         shown = (sheet.name for sheet in book.sheets_metadata if sheet.visible == SheetVisibleEnum.Visible)
-        names = [name for name in shown if book.get_sheet_by_name(name).height] or book.sheet_names[:1]
+        widths = {name: book.get_sheet_by_name(name).width for name in shown}
+        # A sheet of one column, beside a wider one, holds remarks.
+        least = min(max(widths.values(), default=0), 2)
+        names = [name for name, width in widths.items() if width >= least > 0] or book.sheet_names[:1]
     elif not (names := matching(options.sheet, book.sheet_names)):
         raise InputError(f"There is no sheet {options.sheet!r}. {suggest(options.sheet, book.sheet_names)}")
     if len(names) > 1:
         raise InputError(f"The workbook has the sheets {listing(names)}. {how_to_set('sheet', file)}")
     if options.sheet is None and len(book.sheet_names) > 1:
-        note(f"{file}: read the sheet {names[0]!r}; the others are empty or hidden.")
+        note(f"{file}: read the sheet {names[0]!r}; the others hold no table, or are hidden.")
     rows = book.get_sheet_by_name(names[0]).to_python(skip_empty_area=False)
     head = rows[: HEAD_ROWS + (options.header or 0)]
     header = find_header(head, range(1, len(head) + 1), options, file)

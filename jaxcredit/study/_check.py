@@ -23,10 +23,11 @@ from jaxcredit.intensity import HierarchicalIntensity, Intensity
 from jaxcredit.intensity._model import DefaultModel
 from jaxcredit.intensity._shock_cells import ShockCells
 from jaxcredit.intensity._windows import Windows
+from jaxcredit.study._check_files import named_columns, tables_with_files
 from jaxcredit.study._config import load_config
 from jaxcredit.study._file_settings import input_files
 from jaxcredit.study._screening import gaps, warnings_about
-from jaxcredit.study._steps import _data
+from jaxcredit.study._steps import _data, all_steps
 from jaxcredit.study._steps._data import DataSettings
 from jaxcredit.study._steps._models import about_model
 from jaxcredit.study._study import Study
@@ -87,6 +88,10 @@ def check(config: Path, data: Path | None = None) -> Check:
     with study.reading():
         if study.config.data is not None:
             _check_data(found, study.config.data)
+        for step in all_steps():
+            # A table that adds to the panel has been through its own reader by now.
+            if step.table != "data" and not (step.extend_panel and study.config.data):
+                _check_other_files(found, getattr(study.config, step.table))
         for path in input_files(study.config):
             found.table(path)
     found.warnings += [note for note in study.notes if isinstance(note, Caution)]
@@ -171,7 +176,8 @@ def _check_series(found: Check, settings: DataSettings) -> list[str]:
         own = series.columns or [name for name in table if name not in matching(series.period, table)]
         for name in own:
             _check_cells(found, table, name, "column", parse_numbers)
-        if series.frequency or not (settings.frequency and _counts_periods(table, series.period)):
+        # Plain counters take their frequency from the panel, so only the join can judge them.
+        if not any(pd.api.types.is_integer_dtype(table[name]) for name in matching(series.period, table)):
             found.persist(
                 table, partial(period_table, period=series.period, columns=[], frequency=series.frequency)
             )
@@ -179,9 +185,13 @@ def _check_series(found: Check, settings: DataSettings) -> list[str]:
     return names
 
 
-def _counts_periods(table: pd.DataFrame, period: str) -> bool:
-    """A series of plain counters takes its frequency from the panel, so only the join can judge it."""
-    return any(pd.api.types.is_integer_dtype(table[name]) for name in matching(period, table))
+def _check_other_files(found: Check, settings: object) -> None:
+    for keys in tables_with_files(settings):
+        if (
+            table := found.table(keys.path, list(filter(None, [getattr(keys, "obligor", None)])))
+        ) is not None:
+            for name, role, parse in named_columns(keys, table):
+                _check_cells(found, table, name, role, parse)
 
 
 def _check_covariate(found: Check, panel: Panel, name: str, may_be_missing: bool) -> bool:

@@ -37,6 +37,8 @@ def read_record(folder: Path) -> dict[str, Any]:
             f"{str(folder)!r} has format version {record['format_version']}, and this release reads up to version "
             f"{FORMAT_VERSION}. Upgrade jaxcredit."
         )
+    if not all(key in record for key in ("config_as_given", "paths_from", "fits")):
+        raise InputError(f"The {RECORD} in {str(folder)!r} is incomplete. Run the study again.")
     return record
 
 

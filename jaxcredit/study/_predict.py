@@ -60,7 +60,7 @@ def predict(
 
 
 def _fits_in_folder(folder: Path, models: Sequence[str], rolling: bool) -> Fits:
-    files = read_record(folder).get("fits")
+    files = read_record(folder)["fits"]
     if not files:
         raise InputError(f"The study in {str(folder)!r} has no [models], so it saved no fit to predict with.")
     for name in models:
@@ -91,7 +91,7 @@ def _config(saved: Path, config: Path | None, file: Path) -> Any:
         return check_config({"title": "", "data": {"path": str(file)}}, Path(RECORD))
     record = read_record(saved)
     wanted = {"title", "seed", "files", "data", *(step.table for step in all_steps() if step.extend_panel)}
-    tables = {name: table for name, table in record["config"].items() if name in wanted}
+    tables = {name: table for name, table in record["config_as_given"].items() if name in wanted}
     if "simulate" in tables["data"]:
         tables["data"] = {**tables["data"], "simulate": None, "path": str(file.absolute())}
     return check_config(tables, Path(os.path.normpath(saved.resolve() / record["paths_from"]), RECORD))

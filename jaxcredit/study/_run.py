@@ -79,6 +79,7 @@ def _write(study: Study, sections: list[Section], device: Any, folder: Path, fin
     record = {
         "format_version": FORMAT_VERSION,
         "config": study.config.model_dump(mode="json", exclude_none=True),
+        "config_as_given": study.config.model_dump(mode="json", exclude_unset=True, exclude_none=True),
         "data_sha256": study.hashes,
         "paths_from": paths_from(final),
         "notes": study.notes,

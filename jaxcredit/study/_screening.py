@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from jaxcredit._errors import counted, listing
 from jaxcredit.data._columns import column
 from jaxcredit.data._events import DEFAULTED, SURVIVED
-from jaxcredit.data._labels import label_codes, loose_identifiers
+from jaxcredit.data._labels import label_codes
 from jaxcredit.data._numbers import holds_categories, parse_numbers
 from jaxcredit.data._panel import Panel
 
@@ -43,12 +43,6 @@ def gaps(panel: Panel) -> Iterator[str]:
 
 
 def warnings_about(panel: Panel, covariates: Sequence[str]) -> Iterator[str]:
-    names = panel._rows.obligors.to_series()
-    if (alike := loose_identifiers(names).duplicated(keep=False).to_numpy()).any():
-        yield (
-            f"The obligors {listing(names[alike])} differ only in case or leading zeros, and count as different "
-            "obligors."
-        )
     defaulted = panel._event == DEFAULTED
     for name in covariates:
         cells = column(panel._covariates, name)

@@ -273,6 +273,24 @@ def test_several_sheets_need_a_choice(file):
     assert_array_equal(table["x"], [1.234, np.nan, 2.5])
 
 
+def test_a_sheet_of_remarks_is_passed_over(file):
+    assert read_table(file(workbook(Notes=[["Read me"], ["Hello"]], Data=[["k", "x"], ["a", 1]]))).shape == (
+        1,
+        2,
+    )
+
+
+def test_invisible_differences_do_not_split_an_obligor(file):
+    table = read_table(file("k,x\nAcme\u00a0SA,１．５\nAcme SA\0,2\n"), text=["k"])
+    assert table.to_numpy().tolist() == [["Acme SA", 1.5], ["Acme SA", 2]]
+
+
+def test_an_obligor_written_in_two_ways_gets_a_warning(file):
+    rows = "obligor,period,event\n001004,2001,0\nab,2001,0\nAB,2001,0\n1004,2002,1\n"
+    with pytest.warns(UserWarning, match="obligors '001004', '1004' differ only"):
+        assert jc.read_panel(file(rows)).n_obligors == 4
+
+
 def test_header_and_skip(file):
     table = read_table(file("a,b\nk,x\n,EUR\nfirm,2\n"), header=2, skip=[3])
     assert table.to_dict("index") == {4: {"k": "firm", "x": 2}}
@@ -295,6 +313,7 @@ GOOD = panel_text(("2001", "1"), ("2002", "2"))
     ("content", "message"),
     [
         ("", "is empty"),
+        (GOOD.replace("x\n", "x\n,,,EUR\n"), r"line 2: .*such as units or totals, set skip = \[2\]"),
         ("obligor,period,event,x\n", "no rows"),
         (GOOD + "a,2003,0,1,5\n", "Line 4 has 5 cells where the table has 4"),
         (GOOD + "a,2003,1\nb,2003,0,1\n", "Line 4 has 3 cells"),

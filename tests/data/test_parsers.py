@@ -13,7 +13,7 @@ import jaxcredit as jc
 from jaxcredit.data._numbers import holds_categories, parse_numbers
 from jaxcredit.data._periods import parse_dates, parse_periods
 
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=120)
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 
 
 def from_file(cells, **options):

@@ -139,6 +139,7 @@ YEARS = table(
     [
         (("007", "2003-05-01"), "'007' defaults in a period for which the panel has no row.*lag.*unmatched"),
         (("7", "2002-05-01"), "other leading zeros"),
+        (("B.", "2002-05-01"), "other leading zeros, case"),
         (("z", "2002-05-01"), "No obligor in column"),
         (("b", None), "an empty cell is not a date"),
     ],
@@ -162,7 +163,13 @@ def test_the_first_event_ends_a_history_and_the_rest_are_counted():
         )
     assert panel.to_frame()["event"].tolist() == [0, 0, 0, 1]
     assert panel.dropped == {"after a default or exit": 2}
-    assert [note.partition(":")[0] for note in notes] == ["left out 1 event"] * 4
+    assert [note.partition(":")[0] for note in notes] == ["Left out 1 event"] * 4
+
+
+def test_a_python_caller_hears_of_events_left_out():
+    events = table("obligor date", ("b", "2002-07-01"), ("z", "2002-01-01"))
+    with pytest.warns(UserWarning, match=r"Left out 1 event: obligors that are not in the panel \('z'\)"):
+        jc.Panel.from_frame(YEARS, event=None).with_events(events)
 
 
 def test_a_lag_does_not_invent_survivors_after_the_record_ends():

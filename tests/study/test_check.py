@@ -112,6 +112,15 @@ def test_doubtful_covariates_get_a_warning(check, frame, make, warning):
     assert "covariate 'dtd'" not in output
 
 
+def test_the_files_of_other_tables_are_read_with_their_options(command):
+    Path("pds.csv").write_text("month;rate\n2001-01;1,234\n2001-13;1,250\n2001-03;1,300\n")
+    config = '[regimes]\npath = "pds.csv"\nperiod = "month"\nvalue = "rate"\n'
+    Path("a.toml").write_text(config)
+    assert "2 problems found" in command("check", "a.toml")[2]
+    Path("a.toml").write_text(config + '[files."pds.csv"]\ndecimal = ","')
+    assert "1 problem found.\n- pds.csv: Column 'month', line 3" in command("check", "a.toml")[2]
+
+
 def test_real_covariates_get_no_warning(command, real_data):
     config = Path(__file__).parents[2] / "configs" / "us_bankruptcies.toml"
     code, output, _ = command("check", config, "--data", real_data / "us_bankruptcies.csv")

@@ -84,6 +84,18 @@ def test_rolling_predictions_equal_the_runs_after_the_project_is_moved(command, 
     assert "\x1b" not in output
 
 
+def test_predict_repeats_a_column_that_another_table_adds(command, frame):
+    firms = frame.assign(equity=np.exp(frame["dtd"] / 4), vol=0.5, debt=1.0)[
+        ["obligor", "period", "event", "equity", "vol", "debt"]
+    ]
+    firms.to_csv("firms.csv", index=False)
+    Path("a.toml").write_text(
+        'data.path = "firms.csv"\nmerton = { equity_vol = "vol", rate = 0.03 }\nmodels.m.covariates = ["dtd"]'
+    )
+    assert command("run", "a.toml")[0] == command("predict", "results/a", "firms.csv")[0] == 0
+    assert Path("predictions.csv").read_bytes() == Path("results/a/in_sample_predictions.csv").read_bytes()
+
+
 def test_one_saved_fit_serves_too(command, study):
     assert jc.load(study / "out" / "fits" / "base.rolling.fit").window == 24
     jc.save(jc.load(study / "out" / "fits" / "base.fit"), "mine.fit")
