@@ -65,6 +65,10 @@ class Problem:
         """What the regimes are ordered by, given their reported parameters and standard errors."""
         raise NotImplementedError
 
+    def explosive(self, params: Float[np.ndarray, "params members"], owners: np.ndarray) -> np.ndarray:
+        """Whether none of a member's regimes reverts to a mean."""
+        return np.zeros(len(owners), bool)
+
     def _reported_own(self, own: Own) -> Own:
         raise NotImplementedError
 
@@ -91,6 +95,10 @@ class SeriesProblem(Problem):
         weights = np.where(np.isnan(self.level)[:, None], 0.0, smoothed)
         average = self.centre + self.spread * np.nansum(weights * self.level[:, None], 0) / weights.sum(0)
         return np.where(own[:, 0] + 2 * errors[:, 0] < 1, own[:, 1], average)
+
+    def explosive(self, params: Float[np.ndarray, "params members"], owners: np.ndarray) -> np.ndarray:
+        beta = self.slope[owners] + self.split(params)[0][:, 1] * (self.scale / self.spread)[owners]
+        return (np.abs(beta) >= 1).all(0)
 
     def standardised(self, model: SwitchingAR) -> Float[np.ndarray, "params series"]:
         """The inverse of `reported`."""

@@ -33,6 +33,9 @@ _SAME_OPTIMUM = 0.02
 # Most members need no more Newton steps than this. The rest run again together, and hold nobody up.
 _QUICK_STEPS = 10
 _SERIES_AT_ONCE = 256
+# A smooth cycle is also fitted, about as well, by regimes that all repel the series. They have no high or low,
+# so such an optimum must win by this much log-likelihood.
+_EXPLOSIVE_HANDICAP = 5.0
 # Curvature below this is that of a probability on its way to 0 or 1.
 FLAT = 1e-7
 
@@ -62,17 +65,21 @@ def search(problem: Problem, options: Options, start: Params | None = None) -> O
     groups = [wanted[first : first + _SERIES_AT_ONCE] for first in range(0, len(wanted), _SERIES_AT_ONCE)]
     for series in track(groups, "Fitting regimes"):
         if start is not None:
-            _keep_best(best, _finish(problem, start[:, series], series, options), series)
+            _keep_best(problem, best, _finish(problem, start[:, series], series, options), series)
             continue
         owners = np.repeat(series, options.starts)
         level, shock = problem.level[:, series], problem.shock[:, series]
         paths = guess_paths(level, shock, problem.data.regimes, options.starts, options.seed)
         guesses = _in_batches(params_from_paths, paths, problem.data, owners)
         params, chosen = _finalists(problem, guesses, owners, options.starts)
-        _keep_best(best, _finish(problem, params[:, chosen], owners[chosen], options), owners[chosen])
+        _keep_best(
+            problem, best, _finish(problem, params[:, chosen], owners[chosen], options), owners[chosen]
+        )
         # EM is drawn to a collapse. Where it left nothing, Newton's method tries every guess as it stands.
         if (again := ~usable(best.status[owners])).any():
-            _keep_best(best, _finish(problem, guesses[:, again], owners[again], options), owners[again])
+            _keep_best(
+                problem, best, _finish(problem, guesses[:, again], owners[again], options), owners[again]
+            )
     return best
 
 
@@ -162,10 +169,11 @@ def flat_parameters(
     return (axes**2 * (curvature < FLAT)[:, None]).sum(2) > 1e-4
 
 
-def _keep_best(best: Optima, found: Optima, owners: Owners) -> None:
+def _keep_best(problem: Problem, best: Optima, found: Optima, owners: Owners) -> None:
     """An optimum beats any other ending, and a collapse, whose likelihood means nothing, loses to all."""
     hopeless = np.isin(found.status, [Status.COLLAPSED_REGIME.code, Status.NOT_FINITE.code])
-    value = np.where(hopeless, found.status == Status.COLLAPSED_REGIME.code, found.log_likelihood)
+    value = found.log_likelihood - _EXPLOSIVE_HANDICAP * problem.explosive(found.params, owners)
+    value = np.where(hopeless, found.status == Status.COLLAPSED_REGIME.code, value)
     order = np.lexsort((-value, hopeless, ~usable(found.status), owners))
     winners = order[np.unique(owners[order], return_index=True)[1]]
     for kept, candidates in zip(best, found, strict=True):
