@@ -3,6 +3,7 @@
 from importlib.metadata import version as _version
 
 from jaxcredit import cir, comovement, data, diagnostics, merton, optim, portfolio, regimes
+from jaxcredit._devices import use_devices
 from jaxcredit._errors import EstimationError, EstimationWarning, InputError, JaxcreditError
 from jaxcredit._storage import load, save
 from jaxcredit.data import Panel, read_panel
@@ -58,4 +59,5 @@ __all__ = [
     "simulate_events",
     "simulate_panel",
     "simulated_truth",
+    "use_devices",
 ]

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxcredit._batches import in_batches
+from jaxcredit._devices import batch_size, device_count
 from jaxcredit._errors import EstimationError, InputError, require_count
 from jaxcredit._limits import require_within
 from jaxcredit._precision import in_float64
-from jaxcredit._progress import track
 from jaxcredit.data._events import DEFAULTED
 from jaxcredit.data._panel import Panel
 from jaxcredit.intensity._fit import Fit
@@ -16,11 +17,12 @@ from jaxcredit.intensity._fitting import fit, require_model_and_panel
 from jaxcredit.intensity._hierarchical import HierarchicalIntensity
 from jaxcredit.intensity._mixture import INDIVIDUAL
 from jaxcredit.intensity._model import DefaultModel, Settings
-from jaxcredit.intensity._shock_objective import ShockData
+from jaxcredit.intensity._shock_data import ShockData
 from jaxcredit.intensity._shock_search import Search, find_optima
 from jaxcredit.intensity._standard import Intensity
 from jaxcredit.intensity._windows import Windows
 
+# Replications per device at once. Few enough that slow ones hold up little, and that progress shows.
 _BATCH = 20
 
 
@@ -73,7 +75,8 @@ def bootstrap_likelihood_ratio(
     probability = fit(standard, panel).predict(panel)["pd"].to_numpy()
     # Certain defaults add nothing to either likelihood, and their huge hazards would spoil the shared sums.
     panel, probability = panel._take(probability < 1), probability[probability < 1]
-    search = model._fitted_to(panel)._search._replace(min_gain=0.0)
+    model = model._fitted_to(panel)
+    search = model._search._replace(min_gain=0.0)
 
     random, defaulted = np.random.default_rng(seed), panel._event == DEFAULTED
     histories = [np.flatnonzero(defaulted)]
@@ -86,13 +89,15 @@ def bootstrap_likelihood_ratio(
         penalised=search.ridge > 0,
         overlapping=True,
     )
-    room, size = max(map(len, histories)), min(_BATCH, len(histories))
-    # The last batch is filled up with repeats, so that one compilation serves all.
-    padded = histories + histories[: -len(histories) % size]
-    batches = [padded[first : first + size] for first in range(0, len(padded), size)]
-    ratios = np.concatenate([_ratios(search, data, batch, room) for batch in track(batches, "Bootstrap")])[
-        : len(histories)
-    ]
+    room, size = (
+        max(map(len, histories)),
+        batch_size(model._window_bytes(panel, len(panel.periods)), most=_BATCH * device_count()),
+    )
+
+    def fit_histories(members: Int[np.ndarray, " batch"]) -> dict[str, np.ndarray]:
+        return {"ratios": _ratios(search, data, [histories[member] for member in members], room)}
+
+    ratios = in_batches(fit_histories, len(histories), size, "Bootstrap")["ratios"]
     if not np.isfinite(ratios).all():
         raise EstimationError(
             "The likelihood was not finite in the bootstrap. Look for extreme values in the covariates."

@@ -6,12 +6,14 @@ from typing import Any, get_args
 import numpy as np
 import optax
 
+from jaxcredit._batches import in_batches
+from jaxcredit._devices import batch_size
 from jaxcredit._errors import EstimationError, EstimationWarning, InputError, require_choice, require_count
 from jaxcredit._precision import in_float64, is_traced, require_float64
 from jaxcredit.data._events import EVENT_CODES
 from jaxcredit.data._panel import Panel
 from jaxcredit.intensity._fit import Fit
-from jaxcredit.intensity._model import Covariance, DefaultModel, Settings
+from jaxcredit.intensity._model import Covariance, DefaultModel, Estimates, Settings
 from jaxcredit.intensity._rolling import RollingFit
 from jaxcredit.intensity._sample import Sample
 from jaxcredit.intensity._windows import Windows
@@ -39,7 +41,7 @@ def fit(
     """
     model, settings = _prepare(model, panel, cov, optimizer, max_steps)
     windows = Windows.whole(len(panel.periods))
-    estimates = model._estimate(panel, windows, settings)
+    estimates = _estimate_in_batches(model, panel, windows, settings)
     result = Fit(
         model._holding(estimates, 0), cov, estimates, Sample.of(panel, windows, EVENT_CODES[model.event])
     )
@@ -71,7 +73,7 @@ def fit_rolling(
     """
     model, settings = _prepare(model, panel, cov, optimizer, max_steps)
     windows = Windows.rolling(len(panel.periods), window, step, expanding)
-    estimates = model._estimate(panel, windows, settings)
+    estimates = _estimate_in_batches(model, panel, windows, settings)
     sample = Sample.of(panel, windows, EVENT_CODES[model.event])
     result = RollingFit(model, cov, window, step, expanding, estimates, sample)
     if not np.all(estimates.status == Status.CONVERGED.code):
@@ -98,13 +100,26 @@ def require_model_and_panel(model: object, panel: object) -> None:
         raise InputError(f"Expected a Panel, not a {type(panel).__name__}. Make one with Panel.from_frame.")
 
 
+def _estimate_in_batches(
+    model: DefaultModel, panel: Panel, windows: Windows, settings: Settings
+) -> Estimates:
+    """As many windows at once as the memory budget allows. A study can resume after any batch."""
+    cost = model._window_bytes(panel, int((windows.stop - windows.start).max()))
+
+    def estimate(members: np.ndarray) -> dict[str, np.ndarray]:
+        found = vars(model._estimate(panel, windows.take(members), settings))
+        return {name: values for name, values in found.items() if values is not None}
+
+    return Estimates(**in_batches(estimate, len(windows), batch_size(cost), "Windows"))
+
+
 def _prepare(
     model: DefaultModel,
     panel: Panel,
     cov: Covariance,
     optimizer: optax.GradientTransformation | None,
     max_steps: int | None,
-) -> tuple[DefaultModel, Settings]:
+) -> tuple[DefaultModel, Estimates, Settings]:
     require_model_and_panel(model, panel)
     require_choice("cov", cov, get_args(Covariance))
     if max_steps is None:

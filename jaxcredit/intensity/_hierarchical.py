@@ -32,7 +32,7 @@ from jaxcredit.intensity._mixture import (
 from jaxcredit.intensity._model import DefaultModel, Estimates, Risks, Settings, require_ridge
 from jaxcredit.intensity._shock_cells import Blocks, ShockCells, block_slices
 from jaxcredit.intensity._shock_fit import estimate
-from jaxcredit.intensity._shock_search import Search
+from jaxcredit.intensity._shock_search import Search, entrants
 from jaxcredit.intensity._standard import linear_predictor
 from jaxcredit.intensity._windows import Windows
 from jaxcredit.portfolio._pairs import Pair
@@ -173,6 +173,16 @@ class HierarchicalIntensity(DefaultModel):
 
     def _estimate(self, panel: Panel, windows: Windows, settings: Settings) -> Estimates:
         return estimate(self._search, panel, windows, settings)
+
+    def _window_bytes(self, panel: Panel, span: int) -> int:
+        groups = panel._covariates[panel._group].nunique() if GROUP in self._layers and panel._group else 1
+        defaults = 2 * panel.n_defaults * min(span / len(panel.periods), 0.5)
+        states = 2 ** len(self._search.shocks)
+        by_cell = sum((len(coefficient_names(terms)) + 2) ** 2 for terms in self._blocks.values())
+        per_start = 8 * (
+            2 * span * groups * by_cell + 4 * states * len(self.names) * (span * groups + defaults)
+        )
+        return int(per_start * len(entrants(len(self._search.shocks), self.starts)))
 
     def _predictors(self, design: Float[ArrayLike, "*rows columns"]) -> dict[str, Array]:
         require_float64()

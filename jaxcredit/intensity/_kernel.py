@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxcredit._devices import sum_over_shards
 from jaxcredit.intensity._design import Design, Units
 from jaxcredit.intensity._tiles import Band, Tiles, pad
 
@@ -20,8 +21,8 @@ from jaxcredit.intensity._tiles import Band, Tiles, pad
 RowTerm = Callable[[Array, Array, Array], tuple[Array, Array, Array]]
 
 
-def differentiated(term: Callable[[Array, Array, Array], Array]) -> RowTerm:
-    """A row term from a function that acts on each predictor separately."""
+def differentiated(term: Callable[..., Array]) -> Callable[..., tuple[Array, Array, Array]]:
+    """Add two derivatives to a function that acts on each predictor separately."""
 
     def with_derivatives(predictor: Array, *extras: Array) -> tuple[Array, Array, Array]:
         ones = jnp.ones_like(predictor)
@@ -95,7 +96,7 @@ def cell_sums(
     member_extras: Float[Array, "members extras"] | None = None,
 ) -> CellSums:
     """Sum `term` over every cell for the members that hold it. Blocks with no running member are skipped."""
-    members, varying, size = len(params), tiles.varying, tiles.rows.shape[2]
+    members = len(params)
     first, periods = jnp.asarray(band.first), jnp.asarray(band.periods)
     slots = jnp.arange(members)[:, None] - first[periods]
     levels = (jnp.asarray(predictor.means) * params[:, None, :]).sum(2)
@@ -108,48 +109,56 @@ def cell_sums(
     member_extras = jnp.zeros((members, 0)) if member_extras is None else member_extras
     slopes, member_extras = (jnp.pad(part, ((0, band.width), (0, 0))) for part in (slopes, member_extras))
 
-    visits, count = _visits(tiles, band, slots, running, sampled)
-    blocks = band.width // band.block
-    lanes = int(np.clip(tiles.step_elements // (size * max(band.block, varying + 1)), 1, len(visits)))
-
-    def visit(index: Int[Array, ""]) -> tuple[Array, Array, Array]:
-        tile, block = jnp.divmod(visits[index], blocks)
-        cell = tiles.cell[tile]
-        period, slot = cell // tiles.groups, block * band.block
-        level = jax.lax.dynamic_slice_in_dim(levels[period], slot, band.block)
-        slope, extras = (
-            jax.lax.dynamic_slice_in_dim(part, first[period] + slot, band.block)
-            for part in (slopes, member_extras)
-        )
-        sums = _tile_sums(term, tiles.rows[tile], level, slope, extras)
-        return cell, block, jnp.where(index < count, sums, 0.0)
-
-    def step(index: Int[Array, ""], totals: Array) -> Array:
-        cell, block, sums = jax.vmap(visit)(index * lanes + jnp.arange(lanes))
-        return totals.at[cell, block].add(sums)
-
-    local = varying + 1
-    totals = jnp.zeros((len(first) * tiles.groups, blocks, band.block, 1 + local + local * (local + 1) // 2))
-    totals = jax.lax.fori_loop(0, -(-count // lanes), step, totals)
+    needed = jnp.zeros((len(first), band.width // band.block), bool)
+    needed = needed.at[periods, slots // band.block].max(running[:, None] & band.inside)
+    work = _Work(first, levels, slopes, member_extras, needed, jnp.asarray(sampled))
+    totals = sum_over_shards(lambda own: _sweep(term, own, work), tiles)
+    local = tiles.varying + 1
     totals = totals.reshape(len(first), tiles.groups, band.width, -1)[periods, :, slots]
     totals = jnp.where(jnp.asarray(band.inside)[:, :, None, None], totals, 0.0)
     return CellSums(totals[..., 0], totals[..., 1 : 1 + local], totals[..., 1 + local :])
 
 
-def _visits(
-    tiles: Tiles,
-    band: Band,
-    slots: Int[Array, "members span"],
-    running: Bool[Array, " members"],
-    sampled: Bool[Array, ""] | bool,
-) -> tuple[Int[Array, " visits"], Int[Array, ""]]:
-    """The pairs of tile and block of members that have work, numbered tile by tile, and how many they are."""
-    needed = jnp.zeros((len(band.first), band.width // band.block), bool)
-    needed = needed.at[band.periods, slots // band.block].max(running[:, None] & band.inside)
-    wanted = (
-        needed[tiles.cell // tiles.groups] & jnp.where(sampled, tiles.sampled, tiles.complete)[:, None]
-    ).ravel()
-    return jnp.flatnonzero(wanted, size=len(wanted)), wanted.sum()
+class _Work(NamedTuple):
+    """What one sweep needs of the members. Those that hold a period fill its slots, from member `first`."""
+
+    first: Int[Array, " periods"]
+    levels: Float[Array, "periods slots"]
+    slopes: Float[Array, "members varying"]
+    extras: Float[Array, "members extras"]
+    needed: Bool[Array, "periods blocks"]
+    sampled: Bool[Array, ""]
+
+
+def _sweep(term: RowTerm, tiles: Tiles, work: _Work) -> Float[Array, "cells blocks block sums"]:
+    """Visit each pair of a tile and a block of members that has work, several pairs to a step."""
+    periods, blocks = work.needed.shape
+    block, local = work.levels.shape[1] // blocks, tiles.varying + 1
+    used = jnp.where(work.sampled, tiles.sampled, tiles.complete)
+    wanted = (work.needed[tiles.cell // tiles.groups] & used[:, None]).ravel()
+    visits, count = jnp.flatnonzero(wanted, size=len(wanted)), wanted.sum()
+    lanes = int(np.clip(tiles.step_elements // (tiles.rows.shape[2] * max(block, local)), 1, len(visits)))
+
+    def visit(index: Int[Array, ""]) -> tuple[Array, Array, Array]:
+        tile, which = jnp.divmod(visits[index], blocks)
+        period, slot = tiles.cell[tile] // tiles.groups, which * block
+        level = jax.lax.dynamic_slice_in_dim(work.levels[period], slot, block)
+        slope, extras = (
+            jax.lax.dynamic_slice_in_dim(part, work.first[period] + slot, block)
+            for part in (work.slopes, work.extras)
+        )
+        return (
+            tiles.cell[tile],
+            which,
+            jnp.where(index < count, _tile_sums(term, tiles.rows[tile], level, slope, extras), 0.0),
+        )
+
+    def step(index: Int[Array, ""], totals: Array) -> Array:
+        cell, which, sums = jax.vmap(visit)(index * lanes + jnp.arange(lanes))
+        return totals.at[cell, which].add(sums)
+
+    totals = jnp.zeros((periods * tiles.groups, blocks, block, 1 + local + local * (local + 1) // 2))
+    return jax.lax.fori_loop(0, -(-count // lanes), step, totals)
 
 
 def _tile_sums(

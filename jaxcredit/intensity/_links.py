@@ -10,6 +10,15 @@ from jaxtyping import Array, ArrayLike, Float
 Link = Literal["exp", "softplus"]
 
 
+def _log1p_below_one(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """log(1 + x) on [0, 1] to the last bits, as 2·artanh(x / (2 + x)). XLA does not vectorise its own in float64."""
+    ratio = x / (2 + x)
+    square, series = ratio * ratio, 1 / 31
+    for odd in range(29, 0, -2):
+        series = series * square + 1 / odd
+    return 2 * ratio * series
+
+
 @jax.custom_jvp
 def softplus(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """log(1 + eˣ). Several times faster than `jax.nn.softplus` in float64."""
@@ -34,7 +43,7 @@ def intensity_derivatives(link: Link, predictor: Float[Array, "*shape"]) -> tupl
     small = jnp.exp(-jnp.abs(predictor))
     share = 1 / (1 + small)
     slope = jnp.where(predictor > 0, share, small * share)
-    return jnp.maximum(predictor, 0) + jnp.log1p(small), slope, small * share * share
+    return jnp.maximum(predictor, 0) + _log1p_below_one(small), slope, small * share * share
 
 
 def log_intensity(link: Link, predictor: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -20,11 +20,19 @@ SHOCKS = COMMON, GROUP
 
 # Stands for the log of 0, which would turn gradients into NaN.
 _IMPOSSIBLE = -1e7
+LEAST_HAZARD = 1e-100
+# In which states, of the common shock and then the group's, each layer acts.
+STRUCK = {INDIVIDUAL: np.ones((1, 1)), COMMON: np.array([[0.0], [1.0]]), GROUP: np.array([[0.0, 1.0]])}
 
 
 def hazard_block(layer: str) -> str:
     """The block of coefficients that gives a row's hazard in a layer."""
     return layer if layer == INDIVIDUAL else f"{layer}.impact"
+
+
+def bounded(link: Link, predictor: Float[Array, "*rows"]) -> Float[Array, "*rows"]:
+    """An infinite hazard would turn gradients into NaN."""
+    return jnp.minimum(predictor, 200) if link == "exp" else predictor
 
 
 def hazards(link: Link, predictors: Mapping[str, Array], years: Float[ArrayLike, ""]) -> dict[str, Array]:
@@ -33,9 +41,7 @@ def hazards(link: Link, predictors: Mapping[str, Array], years: Float[ArrayLike,
         layer: softplus(predictors[block]) for layer in SHOCKS if (block := hazard_block(layer)) in predictors
     }
     if INDIVIDUAL in predictors:
-        # An infinite hazard would turn gradients into NaN.
-        own = jnp.minimum(predictors[INDIVIDUAL], 200) if link == "exp" else predictors[INDIVIDUAL]
-        found[INDIVIDUAL] = intensity(link, own) * years
+        found[INDIVIDUAL] = intensity(link, bounded(link, predictors[INDIVIDUAL])) * years
     return found
 
 
@@ -49,16 +55,15 @@ def log_arrival(
 
 def by_state(layers: Mapping[str, Float[Array, "*rows"]]) -> Float[Array, "*rows common group"]:
     """The total hazard without and with each shock. The axis of an absent shock has length 1."""
-    struck = {INDIVIDUAL: np.ones((1, 1)), COMMON: np.array([[0.0], [1.0]]), GROUP: np.array([[0.0, 1.0]])}
     terms = [
-        hazard[..., None, None] * np.expand_dims(struck[layer], tuple(range(hazard.ndim)))
+        hazard[..., None, None] * np.expand_dims(STRUCK[layer], tuple(range(hazard.ndim)))
         for layer, hazard in layers.items()
     ]
     return sum(terms[1:], terms[0])
 
 
 def log_default(hazard: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    possible = hazard > 1e-100
+    possible = hazard > LEAST_HAZARD
     return jnp.where(possible, jnp.log(-jnp.expm1(-jnp.where(possible, hazard, 1.0))), _IMPOSSIBLE)
 
 
@@ -87,11 +92,14 @@ class Mixture(NamedTuple):
         return _log_total(self.common)
 
     @property
+    def states(self) -> Float[Array, "periods groups common group"]:
+        """The posterior probability of each state of a cell."""
+        return jax.nn.softmax(self.groups, axis=-1) * jax.nn.softmax(self.common, axis=-1)[:, None, :, None]
+
+    @property
     def posterior(self) -> dict[str, Array]:
         """The probability that each shock struck, by period and group."""
-        common = jax.nn.softmax(self.common, axis=-1)
-        group = (jax.nn.softmax(self.groups, axis=-1)[..., -1] * common[:, None, :]).sum(-1)
-        return {COMMON: common[:, -1:], GROUP: group}
+        return {COMMON: self.states[:, :1, -1].sum(-1), GROUP: self.states[..., -1].sum(-1)}
 
 
 def _log_total(states: Float[Array, "*rest states"]) -> Float[Array, "*rest"]:

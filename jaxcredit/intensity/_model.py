@@ -214,6 +214,10 @@ class DefaultModel(eqx.Module):
     def _holding(self, estimates: Estimates, window: int) -> Self:
         return self._replace(coefficients=estimates.params[window])
 
+    def _window_bytes(self, panel: Panel, span: int) -> int:
+        """Roughly the working memory of a window of `span` periods: a few copies of its sums by period."""
+        return 8 * 4 * span * (len(self.names) + 2) ** 2
+
     @property
     def _hidden_params(self) -> int:
         """How many estimated parameters are not among the coefficients."""

@@ -9,7 +9,8 @@ from jaxcredit.data._events import DEFAULTED
 from jaxcredit.data._panel import Panel
 from jaxcredit.intensity._mixture import INDIVIDUAL
 from jaxcredit.intensity._model import Estimates, Settings
-from jaxcredit.intensity._shock_objective import ShockData, ShockObjective
+from jaxcredit.intensity._shock_data import ShockData
+from jaxcredit.intensity._shock_objective import ShockObjective
 from jaxcredit.intensity._shock_search import Finalists, Search, find_optima
 from jaxcredit.intensity._standard_fit import runaway_columns
 from jaxcredit.intensity._windows import Windows
@@ -43,11 +44,11 @@ def estimate(search: Search, panel: Panel, windows: Windows, settings: Settings)
     estimated = free & ~flat
     covariance = inverse_information(_only(np.asarray(best.hessian), estimated))
     if settings.cov != "hessian":
-        params = np.asarray(finalists.solution.params)
-        scores = np.asarray(
-            jax.jit(ShockObjective.period_scores)(finalists.objective, params.reshape(-1, params.shape[2]))
+        members = finalists.objective.members
+        scores = jax.jit(ShockObjective.period_scores)(
+            finalists.objective, np.repeat(best.params, members, axis=0)
         )
-        scores = scores.reshape(*params.shape[:2], *scores.shape[1:])[winner] * estimated[:, None]
+        scores = np.asarray(scores)[::members] * estimated[:, None]
         periods = windows.total(np.diff(panel._bounds) > 0)
         factor = (
             np.where(periods > 1, periods / np.maximum(periods - 1, 1), np.nan)

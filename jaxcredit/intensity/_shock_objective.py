@@ -1,43 +1,40 @@
 """The hierarchical likelihood on the tiled row kernel.
 
-Survivors enter through one kernel sum for each layer. The few defaults and the mixture over shocks are
-left to autodiff, which sees each sum as its tangent plane; the sums' own curvature is added afterwards.
+Survivors enter through one kernel sum for each layer. The Hessian of a mixture is its parts' Hessians,
+weighted by their posterior probabilities, plus the covariance of their scores. Writing that out is several
+times faster than differentiating the likelihood twice.
 """
 
-import dataclasses
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
-from scipy.linalg import block_diag
 
-from jaxcredit.data._panel import Panel
-from jaxcredit.intensity._design import Design, Units, first_guess, risk_slopes, window_units
-from jaxcredit.intensity._kernel import CellSums, Predictor, cell_sums
+from jaxcredit._devices import spread
+from jaxcredit.intensity._kernel import CellSums, Predictor, cell_sums, differentiated
 from jaxcredit.intensity._links import Link, intensity_derivatives
 from jaxcredit.intensity._mixture import (
+    COMMON,
+    GROUP,
     INDIVIDUAL,
+    LEAST_HAZARD,
     SHOCKS,
+    STRUCK,
     Mixture,
+    bounded,
     by_state,
     hazard_block,
-    hazards,
     log_arrival,
     log_default,
 )
-from jaxcredit.intensity._shock_cells import Blocks, ShockCells, block_slices
-from jaxcredit.intensity._tiles import Band, Tiles, pack, pad, round_up
-from jaxcredit.intensity._windows import Windows
+from jaxcredit.intensity._tiles import Band, Tiles
 from jaxcredit.optim._solve import Quadratic, hold_fixed
 
 
 class WindowRows(NamedTuple):
-    """What autodiff sees of a window, in standard units.
+    """A window's defaults and arrival covariates, in standard units.
 
     Attributes:
         covariates: by block: for hazards, of the defaults; for arrivals, by period and group.
@@ -46,6 +43,65 @@ class WindowRows(NamedTuple):
 
     covariates: dict[str, Float[ArrayLike, "*windows rows coefficients"]]
     cell: Int[ArrayLike, "*windows defaults"]
+
+
+class _Member(NamedTuple):
+    """A log-likelihood with its derivatives. The Hessian lacks the survivors' curvature.
+
+    Attributes:
+        struck: by layer, the posterior probability that it acted in each cell.
+    """
+
+    value: Float[Array, "*members"]
+    scores: Float[Array, "*members span params"]
+    hessian: Float[Array, "*members params params"]
+    struck: dict[str, Float[Array, "*members span groups"]]
+
+
+class _Defaults:
+    """The defaults' terms log(1 − exp(−h)) in each state, and their derivatives.
+
+    Args:
+        layers: each layer's hazard, with two derivatives in its predictor.
+        taken_back: 1 if the survivors' sums hold these rows too, and otherwise 0.
+    """
+
+    def __init__(
+        self,
+        layers: dict[str, tuple[Array, Array, Array]],
+        covariates: dict[str, Float[Array, "defaults params"]],
+        cell: Int[Array, " defaults"],
+        taken_back: Float[Array, ""],
+    ) -> None:
+        self.layers, self.covariates, self.cell, self.taken_back = layers, covariates, cell, taken_back
+        self.hazard = by_state({layer: parts[0] for layer, parts in layers.items()})
+        self.rise = _by_state(
+            {layer: parts[1][:, None] * covariates[layer] for layer, parts in layers.items()}
+        )
+        self.odds = jnp.where(self.hazard > LEAST_HAZARD, 1 / jnp.expm1(self.hazard), 0.0)
+
+    def by_cell(self, shape: tuple[int, ...]) -> tuple[Float[Array, "span groups common group"], Array]:
+        """Each cell's log-likelihood and its gradient."""
+        terms = (
+            log_default(self.hazard) + self.taken_back * self.hazard,
+            (self.odds + self.taken_back)[..., None] * self.rise,
+        )
+        value, gradient = (
+            jax.ops.segment_sum(term, self.cell, shape[0] * shape[1], indices_are_sorted=True).reshape(
+                *shape, *term.shape[1:]
+            )
+            for term in terms
+        )
+        return value, gradient
+
+    def hessian(self, states: Float[Array, "span groups common group"]) -> Float[Array, "params params"]:
+        """Weighted by the probability of each state."""
+        weight = states.reshape(-1, *states.shape[2:]).at[self.cell].get(mode="fill", fill_value=0.0)
+        hessian = -_scatter(self.rise, weight * self.odds * (1 + self.odds))
+        for layer, (_, _, bend) in self.layers.items():
+            slope = (weight * (self.odds + self.taken_back) * STRUCK[layer][None]).sum((1, 2))
+            hessian += _scatter(self.covariates[layer], slope * bend)
+        return hessian
 
 
 class ShockObjective(eqx.Module):
@@ -73,35 +129,24 @@ class ShockObjective(eqx.Module):
         sampled: Bool[Array, ""] | bool = False,
     ) -> Quadratic:
         sums = self._sums(params, running, sampled)
-
-        def member(
-            at: Array, rows: WindowRows, values: dict, slopes: dict
-        ) -> tuple[Array, Array, Array, dict]:
-            def loss(step: Array, values: dict) -> Array:
-                return -self._by_period(at, step, rows, values, slopes, sampled).sum()
-
-            def gradient(step: Array) -> tuple[Array, tuple]:
-                value, (first, weights) = jax.value_and_grad(loss, argnums=(0, 1))(step, values)
-                return first, (value, first, weights)
-
-            hessian, (value, first, weights) = jax.jacfwd(gradient, has_aux=True)(jnp.zeros_like(at))
-            return value, first, hessian, weights
-
-        value, gradient, hessian, weights = self._each_member(member, params, sums)
+        found = self._each_member(params, sums, sampled)
+        hessian = -found.hessian
         for layer, layer_sums in sums.items():
             part = self._slices[hazard_block(layer)]
             hessian = hessian.at[:, part, part].add(
-                layer_sums.derivatives(self.predictors[layer], weights[layer])[1]
+                layer_sums.derivatives(self.predictors[layer], found.struck[layer])[1]
             )
-        return hold_fixed(Quadratic(value, gradient, hessian).penalised(params, self.penalty), free)
+        return hold_fixed(
+            Quadratic(-found.value, -found.scores.sum(1), hessian).penalised(params, self.penalty), free
+        )
 
     def period_scores(self, params: Float[Array, "members params"]) -> Float[Array, "members span params"]:
-        def member(at: Array, *data: PyTree) -> Array:
-            return jax.jacfwd(lambda step: self._by_period(at, step, *data, sampled=False))(
-                jnp.zeros_like(at)
-            )
+        return self._each_member(params, self._sums(params, jnp.ones(len(params), bool), False), False).scores
 
-        return self._each_member(member, params, self._sums(params, jnp.ones(len(params), bool), False))
+    @property
+    def members(self) -> int:
+        """How many members each window has."""
+        return len(self.band.periods) // jnp.shape(self.rows.cell)[0]
 
     @property
     def _slices(self) -> dict[str, slice]:
@@ -121,143 +166,109 @@ class ShockObjective(eqx.Module):
 
         return {layer: of(layer) for layer in self.tiles}
 
-    def _each_member(self, member: Callable[..., PyTree], params: Array, sums: dict[str, CellSums]) -> PyTree:
+    def _each_member(
+        self, params: Array, sums: dict[str, CellSums], sampled: Bool[Array, ""] | bool
+    ) -> _Member:
         """Map over members, with the members of a window sharing its rows."""
-        values = {layer: part.value for layer, part in sums.items()}
-        slopes = {layer: part.cell_gradients(self.predictors[layer]) for layer, part in sums.items()}
-        windows = jnp.shape(self.rows.cell)[0]
-        at, values, slopes = jax.tree.map(
-            lambda leaf: leaf.reshape(windows, -1, *leaf.shape[1:]), (params, values, slopes)
-        )
-        # One window at a time keeps the CPU's work in cache.
-        results = jax.lax.map(
-            lambda window: jax.vmap(member, (0, None, 0, 0))(*window),
-            (at, self.rows, values, slopes),
-            batch_size=None if jax.default_backend() == "cpu" else windows,
-        )
-        return jax.tree.map(lambda leaf: leaf.reshape(len(params), *leaf.shape[2:]), results)
+        survivors = {
+            layer: (part.value, part.cell_gradients(self.predictors[layer])) for layer, part in sums.items()
+        }
+        windows = len(params) // self.members
+        by_window = jax.tree.map(lambda leaf: leaf.reshape(windows, -1, *leaf.shape[1:]), (params, survivors))
+        # A sample may lack the defaults' rows, and then has nothing to take back.
+        taken_back = jnp.where(sampled, 0.0, float(self.overlapping))
 
-    def _by_period(
-        self, at: Array, step: Array, rows: WindowRows, values: dict, slopes: dict, sampled: ArrayLike
-    ) -> Float[Array, " span"]:
-        """One member's log-likelihood in each period, a `step` away from where the sums were taken."""
-        slices = self._slices
+        def of_window(window: PyTree) -> _Member:
+            return jax.vmap(self._member, (0, 0, None, None))(*window, taken_back)
+
+        found = spread(of_window, (*by_window, self.rows))
+        return jax.tree.map(lambda leaf: leaf.reshape(len(params), *leaf.shape[2:]), found)
+
+    def _member(
+        self,
+        params: Float[Array, " params"],
+        survivors: dict[str, tuple[Array, Array]],
+        rows: WindowRows,
+        taken_back: Array,
+    ) -> _Member:
+        covariates = {
+            block: self._widened(block, jnp.asarray(rows.covariates[block])) for block in self._slices
+        }
         predictors = {
-            block: jnp.dot(rows.covariates[block], (at + step)[part]) for block, part in slices.items()
+            block: jnp.dot(rows.covariates[block], params[part]) for block, part in self._slices.items()
         }
-        survival = by_state(
-            {layer: values[layer] + slopes[layer] @ step[slices[hazard_block(layer)]] for layer in values}
+        defaults = _Defaults(
+            {layer: self._hazard(layer, predictors[hazard_block(layer)]) for layer in survivors},
+            {layer: covariates[hazard_block(layer)] for layer in survivors},
+            jnp.asarray(rows.cell),
+            taken_back,
         )
-        hazard = by_state(hazards(self.link, predictors, self.period_length))
-        defaults = log_default(hazard)
-        if self.overlapping:
-            # A sample may lack these rows, and then has nothing to take back.
-            defaults += jnp.where(sampled, 0.0, hazard)
-        cells = jax.ops.segment_sum(
-            defaults, rows.cell, survival.shape[0] * survival.shape[1], indices_are_sorted=True
+        survival = by_state({layer: value for layer, (value, _) in survivors.items()})
+        slopes = _by_state(
+            {layer: self._widened(hazard_block(layer), slope) for layer, (_, slope) in survivors.items()}
         )
-        arrivals = {
-            layer: log_arrival(self.link, predictors[f"{layer}.arrival"], self.period_length)
-            for layer in SHOCKS
-            if layer in values
+        cells, scores = defaults.by_cell(survival.shape[:2])
+
+        arrival = differentiated(lambda at: log_arrival(self.link, at, self.period_length))
+        arrivals = {layer: arrival(predictors[f"{layer}.arrival"]) for layer in SHOCKS if layer in survivors}
+        mixture = Mixture.of(cells - survival, {layer: parts[0] for layer, parts in arrivals.items()})
+        arrival_scores = {
+            layer: parts[1][..., None] * covariates[f"{layer}.arrival"][:, :, None]
+            for layer, parts in arrivals.items()
         }
-        return Mixture.of(cells.reshape(survival.shape) - survival, arrivals).log_likelihood
-
-
-@dataclass(frozen=True, eq=False)
-class ShockData:
-    """A panel prepared for a hierarchical model over some windows.
-
-    Attributes:
-        guesses: by layer, rough standard coefficients for the log rate of default.
-    """
-
-    panel: Panel
-    windows: Windows
-    cells: ShockCells
-    slices: dict[str, slice]
-    designs: dict[str, Design]
-    units: dict[str, Units]
-    guesses: dict[str, Float[np.ndarray, "windows coefficients"]]
-    tiles: dict[str, Tiles]
-    overlapping: bool
-
-    @classmethod
-    def of(
-        cls,
-        blocks: Blocks,
-        panel: Panel,
-        windows: Windows,
-        defaulted: Bool[np.ndarray, " rows"],
-        *,
-        penalised: bool,
-        overlapping: bool = False,
-    ) -> "ShockData":
-        cells = ShockCells.of(blocks, panel)
-        designs = {block: Design.build(terms, panel) for block, terms in blocks.items()}
-        units = {
-            block: window_units(design, windows, penalised=penalised) for block, design in designs.items()
-        }
-        tiled = cells.sorted(~defaulted | overlapping, windows.n_periods)
-        guesses, tiles = {}, {}
-        for layer in (INDIVIDUAL, *SHOCKS):
-            if (block := hazard_block(layer)) in blocks:
-                parts = designs[block], units[block], windows
-                guesses[layer] = first_guess(*parts, panel, np.flatnonzero(defaulted))
-                tiles[layer] = pack(designs[block], tiled, risk=risk_slopes(*parts, guesses[layer]))
-        return cls(panel, windows, cells, block_slices(blocks), designs, units, guesses, tiles, overlapping)
-
-    def take(self, windows: Int[np.ndarray, " chosen"]) -> "ShockData":
-        """The same tiles, for a selection or repetition of the windows."""
-        units, guesses = jax.tree.map(lambda leaf: leaf[windows], (self.units, self.guesses))
-        return dataclasses.replace(
-            self, windows=self.windows.take(windows), units=dict(units), guesses=guesses
-        )
-
-    @property
-    def free(self) -> Bool[np.ndarray, "windows params"]:
-        return np.hstack([self.units[block].free for block in self.slices])
-
-    @property
-    def to_original(self) -> Float[np.ndarray, "windows params params"]:
-        maps = [self.units[block].to_original for block in self.slices]
-        return np.stack([block_diag(*window) for window in zip(*maps, strict=True)])
-
-    def window_rows(self, defaults: Sequence[Int[np.ndarray, " defaults"]], room: int) -> WindowRows:
-        """From each window's defaulted rows, of which there are at most `room`."""
-        groups, span = len(self.cells.groups), Band.of(self.windows)
-        ordered = [rows[np.argsort(self.cells.cell[rows], kind="stable")] for rows in defaults]
-        rows = np.stack([pad(rows, round_up(room), -1) for rows in ordered])
-        cell = np.where(
-            rows < 0,
-            span.periods.shape[1] * groups,
-            self.cells.cell[rows] - groups * self.windows.start[:, None],
-        )
-        covariates = {}
-        for block, design in self.designs.items():
-            layer, _, role = block.partition(".")
-            chosen = rows
-            if role == "arrival":
-                chosen = np.where(span.inside[..., None], self.cells.leaders[layer][span.periods], -1)
-            flat = chosen.reshape(len(chosen), -1)
-            standard = self.units[block].standardise(
-                design.at(flat.ravel()).reshape(*flat.shape, len(design.columns))
+        period_scores, hessian = _mix_scores(mixture, scores - slopes, arrival_scores)
+        for layer, (_, _, bends) in arrivals.items():
+            struck = mixture.posterior[layer]
+            hessian += _scatter(
+                covariates[f"{layer}.arrival"], (1 - struck) * bends[..., 0] + struck * bends[..., 1]
             )
-            covariates[block] = np.where(flat[..., None] < 0, 0.0, standard).reshape(*chosen.shape, -1)
-        return WindowRows(covariates, cell)
-
-    def objective(self, rows: WindowRows, members: int, link: Link, ridge: float) -> ShockObjective:
-        """With so many members for each window."""
-        repeated = self.take(np.repeat(np.arange(len(self.windows)), members))
-        band = Band.of(repeated.windows)
-        predictors = {
-            layer: Predictor.of(self.designs[hazard_block(layer)], repeated.units[hazard_block(layer)], band)
-            for layer in self.tiles
-        }
-        penalty = np.full(self.free.shape[1], ridge)
-        penalty[[part.start for part in self.slices.values()]] = 0.0
-        blocks = tuple((block, part.start, part.stop) for block, part in self.slices.items())
-        years = np.float64(self.panel.period_length)
-        return jax.device_put(
-            ShockObjective(self.tiles, band, predictors, rows, penalty, years, link, blocks, self.overlapping)
+        acted = {layer: (mixture.states * STRUCK[layer][None, None]).sum((2, 3)) for layer in survivors}
+        return _Member(
+            mixture.log_likelihood.sum(), period_scores, hessian + defaults.hessian(mixture.states), acted
         )
+
+    def _hazard(self, layer: str, predictor: Float[Array, "*rows"]) -> tuple[Array, Array, Array]:
+        """A layer's hazard and its two derivatives."""
+        if layer != INDIVIDUAL:
+            return intensity_derivatives("softplus", predictor)
+        value, slope, bend = intensity_derivatives(self.link, bounded(self.link, predictor))
+        return value * self.period_length, slope * self.period_length, bend * self.period_length
+
+    def _widened(
+        self, block: str, values: Float[Array, "*rest coefficients"]
+    ) -> Float[Array, "*rest params"]:
+        """A block's entries in their places among all parameters."""
+        part, size = self._slices[block], self.blocks[-1][2]
+        return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(part.start, size - part.stop)])
+
+
+def _by_state(
+    gradients: dict[str, Float[Array, "*rest params"]],
+) -> Float[Array, "*rest common group params"]:
+    return jnp.moveaxis(by_state(gradients), -3, -1)
+
+
+def _scatter(
+    vectors: Float[Array, "*rest params"], weight: Float[Array, "*rest"] | None = None
+) -> Float[Array, "params params"]:
+    """The weighted sum of the vectors' outer products."""
+    flat = vectors.reshape(-1, vectors.shape[-1])
+    return flat.T @ (flat if weight is None else flat * weight.reshape(-1, 1))
+
+
+def _mix_scores(
+    mixture: Mixture,
+    scores: Float[Array, "span groups common group params"],
+    arrivals: dict[str, Float[Array, "span groups 2 params"]],
+) -> tuple[Float[Array, "span params"], Float[Array, "params params"]]:
+    """Each period's score, and the posterior covariance of the states' scores summed over periods."""
+    common, group = (jax.nn.softmax(logs, axis=-1) for logs in (mixture.common, mixture.groups))
+    covariance = jnp.zeros((scores.shape[-1], scores.shape[-1]))
+    if GROUP in arrivals:
+        scores += arrivals[GROUP][:, :, None]
+        covariance += _scatter(scores[..., 1, :] - scores[..., 0, :], group.prod(-1) * common[:, None, :])
+    scores = (group[..., None] * scores).sum((1, 3))
+    if COMMON in arrivals:
+        scores += arrivals[COMMON][:, 0]
+        covariance += _scatter(scores[:, 1] - scores[:, 0], common.prod(-1))
+    return (common[..., None] * scores).sum(1), covariance

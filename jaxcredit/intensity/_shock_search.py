@@ -18,15 +18,20 @@ from jaxcredit.intensity._links import Link, predictor_of
 from jaxcredit.intensity._mixture import INDIVIDUAL, SHOCKS
 from jaxcredit.intensity._model import Settings
 from jaxcredit.intensity._shock_cells import Blocks
-from jaxcredit.intensity._shock_objective import ShockData, ShockObjective, WindowRows
+from jaxcredit.intensity._shock_data import ShockData
+from jaxcredit.intensity._shock_objective import ShockObjective, WindowRows
 from jaxcredit.optim._solve import Solution, solve
+from jaxcredit.optim._status import Status
 
 Mode = Literal["free", "always", "off"]
 
 _OFF = -40.0  # a predictor at which a shock has no effect in float64
 _CERTAIN = 700.0  # a hazard at which a shock always comes
 _FINALISTS = 3
-_HEAT_STEPS = 20
+_HEAT_STEPS = 14
+_SAMPLE_ERROR = 2.0  # how far a sample can misjudge the gap between two optima
+# Rows times starts beyond which a second compilation, for one start at a time, saves time.
+_WORTH_COMPILING = 3e7
 _ROUGH, _EXACT = 1e-4, 1e-10  # Newton decrements
 _TIE = 1e-5
 
@@ -156,57 +161,80 @@ def _minimise(
     )
 
 
+class _Runner:
+    """Minimises some starts in every window. Arrays have the axes (windows, starts)."""
+
+    def __init__(
+        self,
+        search: Search,
+        data: ShockData,
+        rows: WindowRows,
+        events: Int[np.ndarray, " windows"],
+        settings: Settings,
+        starts: int,
+    ) -> None:
+        self.price, self.optimizer, self.has_events = (
+            max(search.min_gain, _TIE),
+            settings.optimizer,
+            events > 0,
+        )
+        self.wide = self.narrow = data.objective(rows, starts, search.link, search.ridge)
+        if starts * data.windows.total(np.diff(data.panel._bounds)).sum() > _WORTH_COMPILING:
+            self.narrow = data.objective(rows, 1, search.link, search.ridge)
+
+    def __call__(
+        self, params: np.ndarray, free: np.ndarray, wanted: np.ndarray | bool, sampled: bool, steps: int
+    ) -> tuple[Solution, Float[np.ndarray, "windows starts"]]:
+        """The solutions and their scores."""
+        windows, starts, size = params.shape
+        objective = self.wide if starts == self.wide.members else self.narrow
+        width = objective.members
+        wanted = np.broadcast_to(wanted & self.has_events[:, None], (windows, starts))
+        parts = []
+        for first in range(0, starts, width):
+            columns = first + np.arange(width)
+            start, mask, running = (
+                part.take(columns, axis=1, mode="clip") for part in (params, free, wanted)
+            )
+            arguments = (
+                start.reshape(-1, size),
+                mask.reshape(-1, size),
+                (running & (columns < starts)).ravel(),
+            )
+            found = _minimise(objective, *arguments, np.bool_(sampled), np.int64(steps), self.optimizer)
+            parts.append([np.asarray(part).reshape(windows, width, *part.shape[1:]) for part in found])
+        solution = Solution(*(np.concatenate(part, axis=1)[:, :starts] for part in zip(*parts, strict=True)))
+        score = -np.asarray(solution.value) - self.price * free.sum(2)
+        return solution, np.where(np.isnan(score), -np.inf, score)
+
+
 def find_optima(
     search: Search, data: ShockData, rows: WindowRows, events: Int[np.ndarray, " windows"], settings: Settings
 ) -> Finalists:
     """Run every start a little way on a sample of the survivors, and take the best on to all rows."""
     starts = entrants(len(search.shocks), search.starts)
-    heats = data.objective(rows, len(starts), search.link, search.ridge)
-    # With few windows, a second compilation would cost more than the idle members do.
-    width = len(starts) if len(data.windows) * len(starts) <= 32 else min(_FINALISTS, len(starts))
-    final = heats if width == len(starts) else data.objective(rows, width, search.link, search.ridge)
-    has_events = (events > 0)[:, None]
-
-    def run(
-        objective: ShockObjective,
-        start: np.ndarray,
-        free: np.ndarray,
-        wanted: np.ndarray,
-        sampled: bool,
-        steps: int,
-    ) -> tuple[Solution, np.ndarray]:
-        members = start.shape[:2]
-        arguments = [
-            np.broadcast_to(wanted & has_events, members).ravel(),
-            np.bool_(sampled),
-            np.int64(steps),
-        ]
-        flat = (part.reshape(-1, part.shape[2]) for part in (start, free))
-        solution = jax.device_get(_minimise(objective, *flat, *arguments, settings.optimizer))
-        solution = Solution(*(part.reshape(*members, *part.shape[1:]) for part in solution))
-        score = -np.asarray(solution.value) - max(search.min_gain, _TIE) * free.sum(2)
-        return solution, np.where(np.isnan(score), -np.inf, score)
-
+    run = _Runner(search, data, rows, events, settings, len(starts))
+    heat_steps = _HEAT_STEPS if settings.optimizer is None else settings.max_steps // 10
     base = np.zeros(data.free.shape)
     if INDIVIDUAL in data.slices:
         base[:, 0] = predictor_of(search.link, mean_rate(data.panel, data.windows, events))
-        params, free = _starts(search, data, starts[:1] * width, base, events)
-        base = np.asarray(run(final, params, free, np.arange(width) == 0, True, _HEAT_STEPS)[0].params[:, 0])
+        base = np.asarray(
+            run(*_starts(search, data, starts[:1], base, events), True, True, heat_steps)[0].params[:, 0]
+        )
     params, free = _starts(search, data, starts, base, events)
-    heat_steps = _HEAT_STEPS if settings.optimizer is None else settings.max_steps // 10
-    solution, score = run(heats, params, free, np.array(True), True, heat_steps)
+    solution, score = run(params, free, True, True, heat_steps)
 
-    order, wanted = _shortlist(score, width)
+    order, wanted = _shortlist(score, min(_FINALISTS, len(starts)))
     params, free = (
         np.take_along_axis(np.asarray(part), order[..., None], axis=1) for part in (solution.params, free)
     )
-    solution, score = run(final, params, free, wanted, True, settings.max_steps // 2)
-    contending = (score > score.max(1, keepdims=True) - 3) | (np.arange(width) == 0)
-    solution, score = run(
-        final, np.asarray(solution.params), free, wanted & contending, False, settings.max_steps
-    )
+    solution, score = run(params, free, wanted, True, settings.max_steps // 4)
+    wanted &= score > score.max(1, keepdims=True) - _SAMPLE_ERROR
+    # The bootstrap needs the exact value without shocks, and so does the verdict when that model is in doubt.
+    wanted[:, 0] |= data.overlapping | (solution.status[:, 0] != Status.CONVERGED.code)
+    solution, score = run(np.asarray(solution.params), free, wanted, False, settings.max_steps)
     modes = np.array([[entrant.mode for entrant in start] for start in starts], str)
-    return Finalists(solution, free, modes[order], score, final)
+    return Finalists(solution, free, modes[order], score, run.narrow)
 
 
 def _shortlist(

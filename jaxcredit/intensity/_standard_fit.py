@@ -9,6 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxcredit._devices import replicate
 from jaxcredit.data._encoding import Terms
 from jaxcredit.intensity._design import Design, Units, first_guess, mean_rate, risk_slopes, window_units
 from jaxcredit.intensity._kernel import Predictor, cell_sums, differentiated
@@ -168,7 +169,7 @@ def search(
     settings: Settings,
 ) -> Solution:
     """Get close on a sample of the survivors, then finish on all rows. One compilation serves both."""
-    objective, wanted, scale = jax.device_put(objective), events > 0, np.maximum(events, 1.0)
+    objective, wanted, scale = replicate(objective), events > 0, np.maximum(events, 1.0)
 
     def run(start: np.ndarray, sampled: bool, tolerance: float, max_steps: int) -> Solution:
         arguments = start, wanted, np.bool_(sampled), tolerance * scale, np.int64(max_steps)

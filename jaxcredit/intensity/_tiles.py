@@ -7,10 +7,10 @@ every window that holds the cell. Array sizes are rounded up so that similar pro
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxcredit._devices import deal, device_count, platform
 from jaxcredit.intensity._design import Design
 from jaxcredit.intensity._windows import Windows
 
@@ -42,9 +42,9 @@ class Band(eqx.Module):
     width: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, members: Windows) -> "Band":
+    def of(cls, members: Windows, most: int = _MOST_MEMBERS) -> "Band":
         width = max(int(members.covers.sum(0).max()), 1)
-        blocks = -(-width // _MOST_MEMBERS)
+        blocks = -(-width // most)
         block = round_up(-(-width // blocks))
         first = np.searchsorted(members.stop, np.arange(round_up(members.n_periods)), side="right")
         periods = members.start[:, None] + np.arange(round_up((members.stop - members.start).max()))
@@ -112,7 +112,7 @@ def pack(
     whole = -(-counts // size)
     sample = np.where((whole > 1) & (risk is not None), np.maximum(whole // _SAMPLE_ONE_IN, 1), 0)
     runs = np.concatenate([whole, sample])
-    firsts, total = np.cumsum(runs) - runs, round_up(runs.sum())
+    firsts, total = np.cumsum(runs) - runs, round_up(-(-runs.sum() // device_count())) * device_count()
     packed = _zeros(total, 1 + varying + len(extras), size)
 
     def store(first: int, block: Float[np.ndarray, "entries rows"]) -> None:
@@ -137,7 +137,7 @@ def pack(
     cell = np.repeat(np.tile(np.arange(len(counts)), 2), runs)
     complete = np.arange(len(cell)) < whole.sum()
     sampled = ~complete | (sample[cell] == 0)
-    rows, cell, complete, sampled = jax.device_put(
+    rows, cell, complete, sampled = deal(
         (packed, *(pad(array, total) for array in (cell, complete, sampled)))
     )
     return Tiles(
@@ -147,7 +147,7 @@ def pack(
         sampled,
         varying,
         cells.groups,
-        _STEP_ELEMENTS["cpu" if jax.default_backend() == "cpu" else "gpu"],
+        _STEP_ELEMENTS["cpu" if platform() == "cpu" else "gpu"],
     )
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from jaxcredit._devices import spread
 from jaxcredit.optim._newton import newton, newton_direction
 from jaxcredit.optim._status import Status
 
@@ -67,7 +68,7 @@ def by_autodiff(
         hessian, (value, gradient) = jax.jacfwd(gradient_and_rest, has_aux=True)(params)
         return Quadratic(value, gradient, hessian)
 
-    return lambda params, _: jax.vmap(one)(params, data)
+    return lambda params, _: spread(lambda member: one(*member), (params, data))
 
 
 def hold_fixed(quadratic: Quadratic, free: Bool[Array, "members params"]) -> Quadratic:

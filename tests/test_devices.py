@@ -1,0 +1,52 @@
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxcredit as jc
+from jaxcredit.intensity import _standard
+from tests.peers import COVARIATES
+
+
+def test_an_absent_gpu_is_an_error():
+    if jax.default_backend() == "gpu":
+        pytest.skip("This machine has a GPU.")
+    with pytest.raises(jc.InputError, match="no gpu"), jc.use_devices("gpu"):
+        pass
+
+
+def test_a_small_memory_budget_means_batches_with_the_same_answers(panel, monkeypatch):
+    model, sizes, estimate = jc.Intensity(COVARIATES), [], _standard.estimate
+    whole = jc.fit_rolling(model, panel, 12)
+    monkeypatch.setattr(_standard, "estimate", lambda *args: sizes.append(len(args[4])) or estimate(*args))
+    with jc.use_devices("cpu", memory=2e-4):
+        batched = jc.fit_rolling(model, panel, 12)
+    assert sizes == [13, 13]
+    assert_allclose(batched.params, whole.params, rtol=0, atol=1e-9)
+
+
+def figures():
+    """25 windows, 5 starts and 7 histories: none divides by four."""
+    shocks = jc.HierarchicalIntensity(["dtd"], jc.Shock([], ["dtd"]), starts=2)
+    truth = shocks.with_params(dict(zip(shocks.names, [-0.5, -0.5, 2.0, -1.5, -0.3], strict=True)))
+    panel = jc.simulate_panel(truth, obligors=400, periods=36, seed=0)
+    rolling, fit = jc.fit_rolling(jc.Intensity(COVARIATES), panel, 12), jc.fit(shocks, panel)
+    test = jc.bootstrap_likelihood_ratio(shocks, panel, replications=6, seed=0)
+    return np.concatenate([rolling.params, rolling.std_errors, fit.params, fit.std_errors, test.simulated], axis=None)
+
+
+def test_four_devices_give_the_results_of_one(tmp_path):
+    program = f"""
+import numpy as np, jaxcredit as jc
+from jaxcredit import _devices
+from tests.test_devices import figures
+with jc.use_devices("cpu") as devices:
+    assert len(_devices.deal(np.arange(8)).sharding.device_set) == len(devices) == 4
+    np.save({str(tmp_path / "four.npy")!r}, figures())
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"})
+    assert_allclose(np.load(tmp_path / "four.npy"), figures(), rtol=0, atol=1e-9, equal_nan=False)
