@@ -10,8 +10,8 @@ from jaxtyping import Int
 from jaxcredit._progress import track
 
 Arrays = dict[str, np.ndarray]
-# Given the work of the next batch, a keeper returns its result, from disk if it can.
-Keeper = Callable[[Callable[[], Arrays]], Arrays]
+# Given the next batch's label and work, a keeper returns its result, from disk if it can.
+Keeper = Callable[[str, Callable[[], Arrays]], Arrays]
 
 _keeper: ContextVar[Keeper | None] = ContextVar("keeper", default=None)
 
@@ -36,7 +36,7 @@ def in_batches(
     size, keeper = -(-count // batches), _keeper.get()
     members = list(np.minimum(np.arange(batches * size), count - 1).reshape(batches, size))
     parts = [
-        work(batch) if keeper is None else keeper(lambda batch=batch: work(batch))
+        work(batch) if keeper is None else keeper(f"{description} {batch[0]}+{size} of {count}", lambda batch=batch: work(batch))
         for batch in (track(members, description) if batches > 1 else members)
     ]
     return {name: np.concatenate([part[name] for part in parts])[:count] for name in parts[0]}

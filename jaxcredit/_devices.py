@@ -4,7 +4,6 @@ With several devices, `use_devices` sets a one-axis mesh. Everything is then rep
 helpers below split. They read the mesh while tracing, and are plain calls without one.
 """
 
-import functools
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
@@ -138,28 +137,27 @@ def deal(tree: PyTree) -> Any:
     )
 
 
-_on_each_device = functools.partial(
-    jax.shard_map, in_specs=PartitionSpec(_AXIS), out_specs=PartitionSpec(), check_vma=False
-)
-
-
-def sum_over_shards(function: Callable[[Any], jax.Array], dealt: PyTree) -> jax.Array:
-    """Apply `function` to each device's share, and add up the results."""
+def sum_over_shards(function: Callable[[Any, Any], jax.Array], dealt: PyTree, shared: PyTree) -> jax.Array:
+    """Add up `function(own share of dealt, shared)` over the devices. It may not close over traced arrays."""
     if not _is_shared():
-        return function(dealt)
-    return _on_each_device(lambda own: jax.lax.psum(function(own), _AXIS))(dealt)
+        return function(dealt, shared)
+    on_each = jax.shard_map(
+        lambda *arguments: jax.lax.psum(function(*arguments), _AXIS),
+        in_specs=(PartitionSpec(_AXIS), PartitionSpec()),
+        out_specs=PartitionSpec(),
+        check_vma=False,
+    )
+    return on_each(dealt, shared)
 
 
 def spread(function: Callable[[Any], PyTree], members: PyTree) -> Any:
     """`jax.vmap`, with the members divided among the devices."""
     if not _is_shared():
         return jax.vmap(function)(members)
-    count, hands = len(jax.tree.leaves(members)[0]), device_count()
-    share = -(-count // hands)
-
-    def own_share(members: PyTree) -> PyTree:
-        own = jnp.minimum(jax.lax.axis_index(_AXIS) * share + jnp.arange(share), count - 1)
-        found = jax.vmap(function)(jax.tree.map(lambda leaf: leaf[own], members))
-        return jax.tree.map(lambda leaf: jax.lax.all_gather(leaf, _AXIS, tiled=True)[:count], found)
-
-    return _on_each_device(own_share, in_specs=PartitionSpec())(members)
+    count = len(jax.tree.leaves(members)[0])
+    filled = np.minimum(np.arange(count + -count % device_count()), count - 1)
+    divided = jax.lax.with_sharding_constraint(
+        jax.tree.map(lambda leaf: jnp.asarray(leaf)[filled], members), PartitionSpec(_AXIS)
+    )
+    found = jax.lax.with_sharding_constraint(jax.vmap(function)(divided), PartitionSpec())
+    return jax.tree.map(lambda leaf: leaf[:count], found)

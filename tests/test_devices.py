@@ -36,7 +36,9 @@ def figures():
     panel = jc.simulate_panel(truth, obligors=400, periods=36, seed=0)
     rolling, fit = jc.fit_rolling(jc.Intensity(COVARIATES), panel, 12), jc.fit(shocks, panel)
     test = jc.bootstrap_likelihood_ratio(shocks, panel, replications=6, seed=0)
-    return np.concatenate([rolling.params, rolling.std_errors, fit.params, fit.std_errors, test.simulated], axis=None)
+    return np.concatenate(
+        [rolling.params, rolling.std_errors, fit.params, fit.std_errors, test.simulated], axis=None
+    )
 
 
 def test_four_devices_give_the_results_of_one(tmp_path):

@@ -4,6 +4,7 @@ A tile is read once for a whole block of members. One matrix product gives their
 a second turns f and its derivatives into the sums.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -112,7 +113,7 @@ def cell_sums(
     needed = jnp.zeros((len(first), band.width // band.block), bool)
     needed = needed.at[periods, slots // band.block].max(running[:, None] & band.inside)
     work = _Work(first, levels, slopes, member_extras, needed, jnp.asarray(sampled))
-    totals = sum_over_shards(lambda own: _sweep(term, own, work), tiles)
+    totals = sum_over_shards(functools.partial(_sweep, term), tiles, work)
     local = tiles.varying + 1
     totals = totals.reshape(len(first), tiles.groups, band.width, -1)[periods, :, slots]
     totals = jnp.where(jnp.asarray(band.inside)[:, :, None, None], totals, 0.0)

@@ -60,6 +60,10 @@ class ModelSettings(Settings):
     @abstractmethod
     def build(self) -> DefaultModel: ...
 
+    def with_covariates(self, covariates: list[str]) -> "ModelSettings":
+        """Replace the covariates of the obligors' own intensity."""
+        return self.model_copy(update={"covariates" if "covariates" in type(self).model_fields else "individual": covariates})
+
 
 class IntensitySettings(ModelSettings):
     kind: Literal["intensity"]

@@ -1,0 +1,105 @@
+"""`[sweep]`: roll the models over every mix of windows, covariate sets and seeds, into one table."""
+
+import itertools
+import warnings
+from typing import Annotated, Any
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from jaxcredit import diagnostics
+from jaxcredit._errors import EstimationWarning, InputError
+from jaxcredit._progress import track
+from jaxcredit.data import Panel
+from jaxcredit.diagnostics._sources import why_not_rescalable
+from jaxcredit.intensity import RollingFit, fit_rolling
+from jaxcredit.study._model_settings import ModelSettings
+from jaxcredit.study._sections import Section, Table
+from jaxcredit.study._settings import Count, Settings
+from jaxcredit.study._steps._data import load_panel
+from jaxcredit.study._steps._models import about_model
+from jaxcredit.study._study import Step, Study
+
+
+class SweepSettings(Settings):
+    windows: list[Count] = Field(default_factory=list)
+    covariates: dict[str, list[str]] = Field(default_factory=dict)
+    seeds: list[Annotated[int, Field(ge=0, lt=2**32)]] = Field(default_factory=list)
+
+
+def run(study: Study, settings: SweepSettings) -> list[Section]:
+    config = study.config
+    if settings.seeds and config.data.simulate is None and config.clustering is None:
+        raise InputError("sweep.seeds would change nothing: fits are not random. Seeds matter to [data.simulate] and [clustering].")
+    models = {
+        (name, label): table if covariates is None else table.with_covariates(covariates)
+        for name, table in config.models.items()
+        for label, covariates in (settings.covariates or {"as given": None}).items()
+    }
+    windows = list(dict.fromkeys(settings.windows or [config.rolling.window]))
+    tables = {seed: _one_seed(study, models, windows, seed) for seed in dict.fromkeys(settings.seeds or [config.seed])}
+    table = pd.concat(tables, names=["seed"])
+    caption = "Out of sample, on the periods that every variant forecasts. Accuracy is one period ahead, and a higher log score is better."
+    formats = {"expected": ",.1f", "log_score": ",.1f", "accuracy_ratio": ".3f", "clustering_p_value": ".4f"}
+    return [Section("Sweep", _best(table), [Table("sweep", table, caption, formats)])]
+
+
+def _one_seed(study: Study, models: dict[tuple[str, str], ModelSettings], windows: list[int], seed: int) -> pd.DataFrame:
+    # All variants share one panel, from which drop_missing removes the rows that any of them lacks.
+    config = study.config.model_copy(update={"seed": seed, "models": dict(enumerate(models.values()))})
+    panel = load_panel(Study(config), config.data)
+    options = config.rolling.model_dump(exclude={"window"})
+    results: dict[tuple[str, str, int], RollingFit] = {}
+    for (key, table), window in track(list(itertools.product(models.items(), windows)), f"Sweep, seed {seed}"):
+        with about_model(key[0]), warnings.catch_warnings(action="ignore", category=EstimationWarning):
+            results[*key, window] = fit_rolling(table.build(), panel, window, **options, max_steps=table.max_steps)
+    shared = _forecast_by_all(list(results.values()), panel)
+    rows = [_judge(result, shared, config) for result in results.values()]
+    return pd.DataFrame(rows, pd.MultiIndex.from_tuples(list(results), names=["model", "covariates", "window"]))
+
+
+def _forecast_by_all(results: list[RollingFit], panel: Panel) -> Panel:
+    """A variant that never converges gets no scores, and does not keep the others from theirs."""
+    keep = np.ones(len(panel), bool)
+    for result in results:
+        which = result._window_for(panel._rows.period)
+        forecast = (which >= 0) & result.converged.to_numpy()[which]
+        keep &= forecast if forecast.any() else True
+    return panel._take(keep, "[sweep] has no period that every variant forecasts. Use shorter windows.")
+
+
+def _judge(result: RollingFit, panel: Panel, config: Any) -> dict[str, Any]:
+    row: dict[str, Any] = {"event": result.model.event, "failed_windows": int((~result.converged).sum())}
+    forecast, event = result.predict(panel), result.model.event
+    if forecast["pd"].isna().all():
+        return row | {"log_score": np.nan}
+    totals = diagnostics.expected_vs_observed(forecast, panel, event=event)
+    row |= {
+        "expected": totals["expected"].sum(),
+        "observed": totals["observed"].sum(),
+        "log_score": diagnostics.log_score(forecast, panel, event=event).sum(),
+        "accuracy_ratio": diagnostics.accuracy(forecast, panel, event=event).accuracy_ratio,
+    }
+    if (tests := config.clustering) is not None and why_not_rescalable(result.model) is None:
+        own = tests.baseline is None or getattr(result.model, "baseline", None) is not None
+        baseline = "model" if own else tests.baseline.build()
+        rescaled = diagnostics.rescale(result, panel, baseline=baseline, spread=tests.spread, seed=config.seed)
+        options = tests.model_dump(include={"bin_sizes", "simulations", "significance"})
+        row["clustering_p_value"] = diagnostics.clustering(rescaled, **options, seed=config.seed).p_value
+    return row
+
+
+def _best(table: pd.DataFrame) -> list[str]:
+    findings = []
+    for event, rows in table.dropna(subset="log_score").groupby("event"):
+        scores = rows["log_score"].groupby(["model", "covariates", "window"]).mean()
+        model, covariates, window = scores.idxmax()
+        findings.append(
+            f"Of {len(scores)} variants swept, {model!r} with covariates {covariates!r} and a window of {window} forecasts "
+            f"{event}s best. The best of many looks better than it will prove."
+        )
+    return findings
+
+
+STEP = Step("sweep", SweepSettings, run, order=90, needs=("rolling",))
