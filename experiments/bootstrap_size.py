@@ -19,13 +19,17 @@ def main() -> None:
     model = jc.HierarchicalIntensity(["dtd"], jc.Shock([], ["dtd"]))
     population = jc.simulate_panel(null.with_params({"intercept": -50}), obligors=200, periods=48, seed=0)
     tests = [
-        jc.bootstrap_likelihood_ratio(model, jc.simulate_events(null, population, seed=seed), replications=19, seed=panels + seed)
+        jc.bootstrap_likelihood_ratio(
+            model, jc.simulate_events(null, population, seed=seed), replications=19, seed=panels + seed
+        )
         for seed in range(panels)
     ]
     for level in (0.05, 0.1, 0.2):
         share = np.mean([test.p_value <= level + 1e-12 for test in tests])
         print(f"At {level:.0%}: rejects {share:.1%} ± {np.sqrt(level * (1 - level) / panels):.1%}")
-    print(f"5% critical value {np.quantile([test.simulated for test in tests], 0.95):.2f}, against χ²(3)'s 7.81")
+    print(
+        f"5% critical value {np.quantile([test.simulated for test in tests], 0.95):.2f}, against χ²(3)'s 7.81"
+    )
 
 
 if __name__ == "__main__":

@@ -25,7 +25,11 @@ def table_1(fits: dict[str, jc.Fit]) -> pd.DataFrame:
     for name, fit in fits.items():
         cells = fit.params.map("{:.4f}".format) + fit.std_errors.map(" ({:.4f})".format)
         cells = cells if isinstance(fit.model, jc.HierarchicalIntensity) else cells.add_prefix("individual.")
-        rest = {"log-likelihood": f"{fit.log_likelihood:.1f}", "on his data": MODELS[name][1], "status": fit.status}
+        rest = {
+            "log-likelihood": f"{fit.log_likelihood:.1f}",
+            "on his data": MODELS[name][1],
+            "status": fit.status,
+        }
         columns[name] = pd.concat([cells, pd.Series(rest)])
     return pd.concat(columns, axis=1).fillna("")
 
@@ -36,16 +40,22 @@ def figures(panel: jc.Panel, standard: jc.Fit, shocks: jc.Fit) -> dict[str, mpl.
     own, common = counts.values()
     financial = panel.to_frame().groupby("period")["financial_dtd"].first()
     thirds = {
-        f"Financial firms' distance to default: {third}": {name: each.signature(financial).loc[third] for name, each in counts.items()}
+        f"Financial firms' distance to default: {third}": {
+            name: each.signature(financial).loc[third] for name, each in counts.items()
+        }
         for third in ("bottom third", "top third")
     }
     curves = {name: diagnostics.accuracy(fit.predict(panel), panel) for name, fit in fits.items()}
     return {
         "1_defaults": _shocks.shock_probabilities(own.observed, shocks.shock_probabilities(panel)),
-        "2_signature": _shocks.signatures({"All periods": {name: each.signature() for name, each in counts.items()}}),
+        "2_signature": _shocks.signatures(
+            {"All periods": {name: each.signature() for name, each in counts.items()}}
+        ),
         "3_terciles": _shocks.signatures(thirds),
         "4_power_curves": _forecasts.power_curves({"1 month": curves}),
-        "5_distance": _shocks.distances({"hierarchical from standard": diagnostics.kullback_leibler(common, own)}, financial),
+        "5_distance": _shocks.distances(
+            {"hierarchical from standard": diagnostics.kullback_leibler(common, own)}, financial
+        ),
     }
 
 
@@ -62,7 +72,9 @@ def main() -> None:
             figure.suptitle("Simulated data", x=0.99, ha="right", fontsize=8)
             figure.savefig(folder / f"figure_{name}.png", dpi=150)
     if replications:
-        test = jc.bootstrap_likelihood_ratio(fits["HIM-log, financial"], panel, replications=replications, seed=0)
+        test = jc.bootstrap_likelihood_ratio(
+            fits["HIM-log, financial"], panel, replications=replications, seed=0
+        )
         print(f"{test}, 5% critical value {test.critical_value():.2f} (his: 290.2 and 7.08)")
 
 

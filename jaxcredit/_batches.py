@@ -36,7 +36,9 @@ def in_batches(
     size, keeper = -(-count // batches), _keeper.get()
     members = list(np.minimum(np.arange(batches * size), count - 1).reshape(batches, size))
     parts = [
-        work(batch) if keeper is None else keeper(f"{description} {batch[0]}+{size} of {count}", lambda batch=batch: work(batch))
+        work(batch)
+        if keeper is None
+        else keeper(f"{description} {batch[0]}+{size} of {count}", lambda batch=batch: work(batch))
         for batch in (track(members, description) if batches > 1 else members)
     ]
     return {name: np.concatenate([part[name] for part in parts])[:count] for name in parts[0]}

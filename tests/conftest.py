@@ -11,6 +11,10 @@ from jaxcredit.study import main
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tests spend most of their time compiling small problems, so skip the costly optimisations.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# The command line must not write to the user's own compilation cache.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+    jax.config.update("jax_enable_compilation_cache", False)
 
 
 @pytest.fixture

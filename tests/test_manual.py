@@ -12,7 +12,9 @@ import jaxcredit as jc
 from jaxcredit.study._config import config_type
 
 ROOT = Path(__file__).parents[1]
-PAGES = pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name)
+PAGES = pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name
+)
 
 
 def blocks(page, language):
@@ -38,7 +40,11 @@ def test_toml_examples_use_real_keys(page):
             config_type().model_validate({"title": "", **tomllib.loads(block)})
         except ValidationError as error:
             # An excerpt may leave out what its table requires.
-            assert [problem for problem in error.errors() if problem["type"] != "missing" and "give either path" not in problem["msg"]] == []  # noqa: PT017
+            assert [
+                problem
+                for problem in error.errors()
+                if problem["type"] != "missing" and "give either path" not in problem["msg"]
+            ] == []
 
 
 @PAGES
@@ -48,12 +54,18 @@ def test_links_lead_somewhere(page):
         assert linked.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text("utf-8"), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w\- ]", "", heading).lower().replace(" ", "-") for heading in headings]
+            assert anchor in [
+                re.sub(r"[^\w\- ]", "", heading).lower().replace(" ", "-") for heading in headings
+            ]
 
 
 def test_the_api_page_lists_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text("utf-8")
-    packages = [jc, jc.study, *(value for name in jc.__all__ if hasattr(value := getattr(jc, name), "__path__"))]
+    packages = [
+        jc,
+        jc.study,
+        *(value for name in jc.__all__ if hasattr(value := getattr(jc, name), "__path__")),
+    ]
     names = {name for package in packages for name in package.__all__}
     assert sorted(name for name in names if not re.search(rf"[`.]{name}\b", text)) == []
 

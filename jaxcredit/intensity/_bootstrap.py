@@ -35,7 +35,7 @@ class BootstrapTest:
 
     @property
     def p_value(self) -> float:
-        return float(1 + (self.simulated >= self.statistic - 1e-6).sum()) / (1 + len(self.simulated))
+        return float(1 + (self.simulated >= self.statistic - 1e-4).sum()) / (1 + len(self.simulated))
 
     @property
     def p_value_error(self) -> float:
@@ -109,6 +109,6 @@ def _ratios(
     search: Search, data: ShockData, histories: list[Int[np.ndarray, " defaults"]], room: int
 ) -> Float[np.ndarray, " histories"]:
     data, events = data.take(np.zeros(len(histories), int)), np.array([len(rows) for rows in histories])
-    finalists = find_optima(search, data, data.window_rows(histories, room), events, Settings(max_steps=60))
+    finalists = find_optima(search, data, data.window_rows(histories, room), events, Settings(max_steps=32))
     loss = np.where((events > 0)[:, None], finalists.solution.value, 0.0)
     return 2 * (loss[:, 0] - np.fmin.reduce(loss, axis=1))

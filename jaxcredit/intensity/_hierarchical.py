@@ -111,11 +111,6 @@ class HierarchicalIntensity(DefaultModel):
     def names(self) -> list[str]:
         return [f"{block}.{name}" for block, terms in self._encoding for name in coefficient_names(terms)]
 
-    def intensity(self, design: Float[ArrayLike, "*rows columns"]) -> Float[Array, "*rows"]:
-        """Kernel: each row's yearly rate of default from all layers together, in continuous time (eq. 9)."""
-        own, shocks = self._rates(design)
-        return own + sum(rate * impact for rate, impact in shocks.values())
-
     def probability(
         self, design: Float[ArrayLike, "*rows columns"], horizon: Float[ArrayLike, ""]
     ) -> Float[Array, "*rows"]:
@@ -125,12 +120,21 @@ class HierarchicalIntensity(DefaultModel):
     def pair(
         self,
         design: Float[ArrayLike, "*batch 2 columns"],
+        period_length: Float[ArrayLike, ""],
         *,
         same_group: bool = False,
         exit_rates: Float[ArrayLike, "*batch 2"] | None = None,
     ) -> Pair:
-        """Kernel: two rows of one period as a `Pair`, for double default and default correlation."""
+        """Kernel: two rows of one period as a `Pair`, for double default and default correlation.
+
+        A period has at most one shock of each kind, so the pair's shocks come at the yearly rate that this
+        model expects of them: P(shock) / `period_length`. That tends to the arrival rate in short periods.
+        """
         own, shocks = self._rates(design)
+        shocks = {
+            layer: (-jnp.expm1(-rate * period_length) / period_length, impact)
+            for layer, (rate, impact) in shocks.items()
+        }
         (common_rate, common), (group_rates, group) = (
             shocks.get(layer, (0 * own, 0 * own)) for layer in SHOCKS
         )

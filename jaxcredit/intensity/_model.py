@@ -136,14 +136,10 @@ class DefaultModel(eqx.Module):
         return design_matrix(self._terms, panel)
 
     @abstractmethod
-    def intensity(self, design: Float[ArrayLike, "*rows columns"]) -> Float[Array, "*rows"]:
-        """Kernel: each row's yearly intensity."""
-
     def probability(
         self, design: Float[ArrayLike, "*rows columns"], horizon: Float[ArrayLike, ""]
     ) -> Float[Array, "*rows"]:
         """Kernel: each row's probability of the event within `horizon` years, at constant covariates."""
-        return -jnp.expm1(-self.intensity(design) * horizon)
 
     def layers(
         self,
@@ -175,8 +171,8 @@ class DefaultModel(eqx.Module):
             grouped = ShockLayer(-jnp.expm1(-total / jnp.maximum(count, 1) * horizon), impact, group)
         return -jnp.expm1(-own * horizon), common, grouped
 
-    def _rates(self, design: Float[ArrayLike, "*rows columns"]) -> Risks:
-        return Risks(self.intensity(design), {})
+    @abstractmethod
+    def _rates(self, design: Float[ArrayLike, "*rows columns"]) -> Risks: ...
 
     def _row_rates(
         self, panel: Panel, params: Float[np.ndarray, "sets params"], which: Int[np.ndarray, " rows"]

@@ -32,7 +32,7 @@ _HEAT_STEPS = 14
 _SAMPLE_ERROR = 2.0  # how far a sample can misjudge the gap between two optima
 # Rows times starts beyond which a second compilation, for one start at a time, saves time.
 _WORTH_COMPILING = 3e7
-_ROUGH, _EXACT = 1e-4, 1e-10  # Newton decrements
+_ROUGH, _VALUE_ONLY, _EXACT = 1e-4, 1e-5, 1e-10  # Newton decrements
 _TIE = 1e-5
 
 
@@ -148,7 +148,8 @@ def _minimise(
     max_steps: Int[Array, ""],
     optimizer: optax.GradientTransformation | None,
 ) -> Solution:
-    tolerance = jax.numpy.where(sampled, _ROUGH, _EXACT)
+    # The bootstrap needs only the value of each optimum.
+    tolerance = jax.numpy.where(sampled, _ROUGH, _VALUE_ONLY if objective.overlapping else _EXACT)
     evaluate = functools.partial(objective, free=free, sampled=sampled)
     return solve(
         evaluate,

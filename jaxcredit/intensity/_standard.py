@@ -16,7 +16,7 @@ from jaxcredit.data._panel import Panel
 from jaxcredit.intensity import _links
 from jaxcredit.intensity._baseline import Baseline
 from jaxcredit.intensity._links import Link
-from jaxcredit.intensity._model import DefaultModel, Estimates, Settings, require_ridge
+from jaxcredit.intensity._model import DefaultModel, Estimates, Risks, Settings, require_ridge
 from jaxcredit.intensity._outcomes import Outcomes, Timing, row_log_likelihood
 from jaxcredit.intensity._standard_fit import estimate
 from jaxcredit.intensity._windows import Windows
@@ -81,6 +81,14 @@ class Intensity(DefaultModel):
         """Kernel: each row's yearly intensity."""
         require_float64()
         return _links.intensity(self.link, jnp.asarray(design) @ self._coefficients)
+
+    def probability(
+        self, design: Float[ArrayLike, "*rows columns"], horizon: Float[ArrayLike, ""]
+    ) -> Float[Array, "*rows"]:
+        return -jnp.expm1(-self.intensity(design) * horizon)
+
+    def _rates(self, design: Float[ArrayLike, "*rows columns"]) -> Risks:
+        return Risks(self.intensity(design), {})
 
     @property
     def _description(self) -> str:

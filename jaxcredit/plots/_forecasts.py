@@ -71,6 +71,8 @@ def expected_and_observed(tables: Mapping[str, pd.DataFrame]) -> Figure:
 @styled
 def power_curves(by_horizon: Mapping[str, Mapping[str, Accuracy]]) -> Figure:
     figure, grid = panels(len(by_horizon), height=3.4)
+    for axes in grid:
+        axes.set_box_aspect(0.8)
     for axes, (horizon, results) in zip(grid, by_horizon.items(), strict=True):
         for index, (model, result) in enumerate(results.items()):
             curve = result.power_curve

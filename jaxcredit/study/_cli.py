@@ -1,6 +1,8 @@
 """The command line."""
 
+import contextlib
 import io
+import os
 import shlex
 import sys
 import textwrap
@@ -9,6 +11,8 @@ from importlib import resources
 from pathlib import Path
 from typing import Annotated, Literal
 
+import jax
+import platformdirs
 import typer
 
 import jaxcredit
@@ -18,8 +22,10 @@ from jaxcredit.study._check import check as check_study
 from jaxcredit.study._file_settings import from_flags
 from jaxcredit.study._init import write_config
 from jaxcredit.study._predict import predict as predict_file
+from jaxcredit.study._processes import is_first_process, joined
 from jaxcredit.study._run import Results
 from jaxcredit.study._run import run as run_study
+from jaxcredit.study._throughput import throughput
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -68,9 +74,39 @@ def run(
         Path | None, typer.Option(help="The result folder; by default results/ and the config's name.")
     ] = None,
     device: Device = None,
+    memory: Annotated[
+        float | None, typer.Option(help="Gigabytes of working memory for a batch on each device.")
+    ] = None,
+    distributed: Annotated[
+        bool, typer.Option("--distributed", help="Join the other processes of a Slurm job.")
+    ] = False,
+    coordinator: Annotated[
+        str | None, typer.Option(help="Outside Slurm: the first process's HOST:PORT.")
+    ] = None,
+    processes: Annotated[
+        int | None, typer.Option(min=1, help="With --coordinator: how many there are.")
+    ] = None,
+    process: Annotated[
+        int | None, typer.Option(min=0, help="With --coordinator: which this is, from 0.")
+    ] = None,
 ) -> None:
-    """Run a study, and write its report and tables."""
-    _show(run_study(config, data=data, out=out, device=device))
+    """Run a study, and write its report and tables. An interrupted run resumes."""
+    with joined(distributed, coordinator, processes, process):
+        results = run_study(config, data=data, out=out, device=device, memory=memory)
+        if is_first_process():
+            _show(results)
+
+
+@app.command()
+def benchmark(
+    device: Device = None,
+    obligors: Annotated[
+        int, typer.Option(min=1_000, help="The most at risk at once, over 228 months.")
+    ] = 7_900,
+) -> None:
+    """Measure rolling throughput on a simulated panel, and check the answers against the CPU."""
+    for line in throughput(device, obligors):
+        _say(line)
 
 
 @app.command()
@@ -144,11 +180,27 @@ def _show(results: Results) -> None:
     _say(f"\nReport: {results.report}")
 
 
+def _keep_compiled_code() -> None:
+    """Unless the user has chosen a place for it, or there is none to write to."""
+    if (
+        jax.config.values["jax_compilation_cache_dir"] is None
+        and jax.config.values["jax_enable_compilation_cache"]
+    ):
+        with contextlib.suppress(OSError):
+            folder = platformdirs.user_cache_path("jaxcredit", appauthor=False)
+            # What is in it gets executed, so only its owner may write there.
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", str(folder))
+                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
 def main() -> None:
     """The `jaxcredit` command. A failure that the user can act on is one message and exit code 1."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name that the terminal cannot show must not fail a finished run.
         sys.stdout.reconfigure(errors="backslashreplace")
+    _keep_compiled_code()
     try:
         app(prog_name="jaxcredit")
     except (JaxcreditError, OSError) as error:

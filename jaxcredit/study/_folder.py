@@ -72,10 +72,12 @@ def require_replaceable(folder: Path) -> None:
         )
 
 
-@contextmanager
-def replacing(folder: Path) -> Iterator[Path]:
-    """Give a draft folder, which takes the place of `folder` only if the block succeeds."""
-    folder = folder.resolve()
+def require_writable(folder: Path) -> None:
+    """Find out before a long run that its results could not be put there."""
+    _scratch_beside(folder.resolve()).rmdir()
+
+
+def _scratch_beside(folder: Path) -> Path:
     require_replaceable(folder)
     if folder == Path.cwd() or folder in Path.cwd().parents:
         raise InputError(
@@ -83,9 +85,16 @@ def replacing(folder: Path) -> Iterator[Path]:
         )
     try:
         folder.parent.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(prefix=f".{folder.name}-", dir=folder.parent))
+        return Path(tempfile.mkdtemp(prefix=f".{folder.name}-", dir=folder.parent))
     except OSError as error:
         raise InputError(f"Cannot write to {str(folder)!r}: {error.strerror}.") from error
+
+
+@contextmanager
+def replacing(folder: Path) -> Iterator[Path]:
+    """Give a draft folder, which takes the place of `folder` only if the block succeeds."""
+    folder = folder.resolve()
+    scratch = _scratch_beside(folder)
     draft, earlier = scratch / "draft", scratch / "earlier"
     try:
         draft.mkdir()

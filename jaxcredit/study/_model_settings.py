@@ -62,7 +62,9 @@ class ModelSettings(Settings):
 
     def with_covariates(self, covariates: list[str]) -> "ModelSettings":
         """Replace the covariates of the obligors' own intensity."""
-        return self.model_copy(update={"covariates" if "covariates" in type(self).model_fields else "individual": covariates})
+        return self.model_copy(
+            update={"covariates" if "covariates" in type(self).model_fields else "individual": covariates}
+        )
 
 
 class IntensitySettings(ModelSettings):

@@ -44,7 +44,11 @@ class Parts:
 
     @property
     def notes(self) -> list[str]:
-        resumed = [f"Resumed {counted(self.resumed, 'finished part')} of an interrupted run."] if self.resumed else []
+        resumed = (
+            [f"Resumed {counted(self.resumed, 'finished part')} of an interrupted run."]
+            if self.resumed
+            else []
+        )
         changed = "The data, config or settings have changed since an interrupted run, so its parts were computed again."
         return resumed + ([changed] if self.outdated else [])
 
@@ -57,7 +61,12 @@ class Parts:
             self.folder.rmdir()
 
     def _key(self, label: str) -> str:
-        identity = [label, self.study.config.model_dump(mode="json"), list(self.study.hashes.values()), version("jaxcredit")]
+        identity = [
+            label,
+            self.study.config.model_dump(mode="json"),
+            list(self.study.hashes.values()),
+            version("jaxcredit"),
+        ]
         return hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:32]
 
     def _read(self, path: Path) -> bytes:
@@ -83,7 +92,7 @@ def resumable(results: Path, study: Study) -> Iterator[Parts]:
         with kept_by(parts):
             yield parts
     except JaxcreditError:
-        # The remedy will change the data or the config, which outdates these parts.
+        # The remedy will nearly always change the data or the config, which outdates these parts.
         if not inherited:
             parts.discard()
         raise

@@ -27,18 +27,24 @@ def from_first_process(read: Callable[[], bytes]) -> bytes:
         size = int(multihost_utils.broadcast_one_to_all(np.array(len(data))))
         if not size:
             return b""
-        return np.asarray(multihost_utils.broadcast_one_to_all(np.frombuffer(data.ljust(size), np.uint8)), np.uint8).tobytes()
+        return np.asarray(
+            multihost_utils.broadcast_one_to_all(np.frombuffer(data.ljust(size), np.uint8)), np.uint8
+        ).tobytes()
 
 
 @contextmanager
-def joined(distributed: bool, coordinator: str | None, processes: int | None, process: int | None) -> Iterator[None]:
+def joined(
+    distributed: bool, coordinator: str | None, processes: int | None, process: int | None
+) -> Iterator[None]:
     """Join the other processes, as the command line describes them."""
     given = [option is not None for option in (coordinator, processes, process)]
     if not (distributed or any(given)):
         yield
         return
     if any(given) and not all(given):
-        raise InputError("--coordinator, --processes and --process go together. Under Slurm, give only --distributed.")
+        raise InputError(
+            "--coordinator, --processes and --process go together. Under Slurm, give only --distributed."
+        )
     try:
         jax.distributed.initialize(
             coordinator,
@@ -50,14 +56,19 @@ def joined(distributed: bool, coordinator: str | None, processes: int | None, pr
             heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
         )
     except (ValueError, RuntimeError) as error:
-        raise InputError(f"Cannot join the other processes: {error} Outside Slurm, give --coordinator, --processes and --process.") from error
+        raise InputError(
+            f"Cannot join the other processes: {error} Outside Slurm, give --coordinator, --processes and --process."
+        ) from error
     try:
         yield
     except Exception as error:
         cause = str(error).splitlines()[0] if str(error) else type(error).__name__
         print(f"Error in process {jax.process_index()}: {cause}", file=sys.stderr)
         if isinstance(error, jax.errors.JaxRuntimeError):
-            print("Another process may have died. The finished parts are kept: run again to resume.", file=sys.stderr)
+            print(
+                "Another process may have died. The finished parts are kept: run again to resume.",
+                file=sys.stderr,
+            )
         sys.stderr.flush()
         # An ordinary exit would wait for the other processes.
         os._exit(1)

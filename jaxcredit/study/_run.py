@@ -7,15 +7,15 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import jax
-
-from jaxcredit._errors import InputError
+from jaxcredit._devices import use_devices
 from jaxcredit._precision import in_float64
 from jaxcredit._progress import working
 from jaxcredit.data._files import FilePath
 from jaxcredit.study._config import load_config
 from jaxcredit.study._csv import write_csv
-from jaxcredit.study._folder import FORMAT_VERSION, RECORD, paths_from, replacing
+from jaxcredit.study._folder import FORMAT_VERSION, RECORD, paths_from, replacing, require_writable
+from jaxcredit.study._parts import resumable
+from jaxcredit.study._processes import is_first_process
 from jaxcredit.study._report import render
 from jaxcredit.study._saved_fits import save_fits
 from jaxcredit.study._sections import Section, Table
@@ -39,38 +39,38 @@ class Results:
 
 @in_float64
 def run(
-    config: FilePath, *, data: FilePath | None = None, out: FilePath | None = None, device: str | None = None
+    config: FilePath,
+    *,
+    data: FilePath | None = None,
+    out: FilePath | None = None,
+    device: str | None = None,
+    memory: float | None = None,
 ) -> Results:
-    """Run the study in a TOML file, as `jaxcredit run` does.
+    """Run the study in a TOML file, as `jaxcredit run` does. An interrupted run resumes.
 
     Args:
         data: a panel file to use in place of the config's.
         out: the result folder; by default results/ and the config's name.
         device: "cpu" or "gpu"; by default JAX's choice.
+        memory: as in `use_devices`.
     """
     study = Study(load_config(Path(config), None if data is None else Path(data)))
-    folder, chosen = Path("results", Path(config).stem) if out is None else Path(out), _device(device)
-    with replacing(folder) as draft, jax.default_device(chosen), study.reading():
+    folder = Path("results", Path(config).stem) if out is None else Path(out)
+    with use_devices(device, memory=memory) as devices, study.reading(), resumable(folder, study) as parts:
+        if is_first_process():
+            require_writable(folder)
         sections = []
         for step in all_steps():
             if (settings := getattr(study.config, step.table)) is not None:
                 with working(f"[{step.table}]"):
                     sections += step.run(study, settings)
-        with working("Writing the report"):
-            _write(study, sections, chosen, draft, folder)
-    return Results(folder, [finding for section in sections for finding in section.findings])
+        if is_first_process():
+            with working("Writing the report"), replacing(folder) as draft:
+                _write(study, sections, devices, draft, folder)
+    return Results(folder, parts.notes + [finding for section in sections for finding in section.findings])
 
 
-def _device(kind: str | None) -> Any:
-    try:
-        return jax.devices(kind)[0]
-    except RuntimeError as error:
-        raise InputError(
-            f"JAX finds no {kind} on this machine. Leave out --device to run on what it has."
-        ) from error
-
-
-def _write(study: Study, sections: list[Section], device: Any, folder: Path, final: Path) -> None:
+def _write(study: Study, sections: list[Section], devices: list[Any], folder: Path, final: Path) -> None:
     for table in (block for section in sections for block in section.blocks if isinstance(block, Table)):
         if table.name is not None:
             write_csv(table.frame, folder / f"{table.name}.csv")
@@ -86,7 +86,8 @@ def _write(study: Study, sections: list[Section], device: Any, folder: Path, fin
         "simulated": study.simulated,
         "seed": study.config.seed,
         "versions": {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}},
-        "device": device.platform,
+        "device": devices[0].platform,
+        "devices": len(devices),
         "fits": fits,
         "files": sorted(["report.html", *written]),
     }

@@ -19,7 +19,10 @@ def throughput(device: str | None, obligors: int) -> Iterator[str]:
     """The lines to print, as they become known."""
     with use_devices(device) as devices:
         yield f"Device: {len(devices)} × {devices[0].device_kind}"
-        panel, model = simulate_panel(obligors=obligors, periods=_PERIODS, seed=0), Intensity(simulated_truth().covariates)
+        panel, model = (
+            simulate_panel(obligors=obligors, periods=_PERIODS, seed=0),
+            Intensity(simulated_truth().covariates),
+        )
         yield f"Simulated panel: {counted(len(panel), 'row')}, {len(model.names)} parameters, {_WINDOW}-month windows"
         seconds = []
         with working("Rolling"):
@@ -36,7 +39,9 @@ def throughput(device: str | None, obligors: int) -> Iterator[str]:
     with use_devices("cpu", count=1), working("Checking on the CPU"):
         difference = _largest_difference(rolling, panel)
     if not difference <= _AGREEMENT:
-        raise JaxcreditError(f"The estimates differ from the CPU's by {difference:.1e}, more than {_AGREEMENT:.0e}.")
+        raise JaxcreditError(
+            f"The estimates differ from the CPU's by {difference:.1e}, more than {_AGREEMENT:.0e}."
+        )
     yield f"The estimates agree with separate fits on one CPU device to {difference:.0e}."
 
 

@@ -101,8 +101,10 @@ def test_varying_rates_agree_with_simulated_default_times():
 def test_a_model_gives_its_pairs():
     model = jc.HierarchicalIntensity(["x"], jc.Shock([], ["x"]), link="exp")
     own, impact = np.log([0.02, 0.03 / 0.02]), np.log([1 / 9, 9 / 4])
-    model = model.with_params(dict(zip(model.names, [*own, np.log(0.5), *impact], strict=True)))
-    pair = model.pair(np.array([[1.0, 0], [1, 1]]), exit_rates=np.array([0.08, 0.05]))
+    model = model.with_params(
+        dict(zip(model.names, [*own, np.log(-np.log1p(-0.5 / 12) * 12), *impact], strict=True))
+    )
+    pair = model.pair(np.array([[1.0, 0], [1, 1]]), 1 / 12, exit_rates=np.array([0.08, 0.05]))
     assert pair.outcomes(5.0).double_default == pytest.approx(0.120238134366, abs=1e-12)
 
 

@@ -73,10 +73,16 @@ def test_changes_and_damage_are_noticed(command, config, interrupted, frame, cha
 
 def test_two_processes_survive_a_death_and_give_the_results_of_one(command, config):
     if not shutil.which("unshare") or subprocess.run([*ISOLATED, "true"], capture_output=True).returncode:
-        pytest.skip("No network namespace can be made here, and the processes must not listen on a real network.")
+        pytest.skip(
+            "No network namespace can be made here, and the processes must not listen on a real network."
+        )
     driver = Path(__file__).with_name("two_processes.py")
     direct = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
-    report = json.loads(subprocess.run([*ISOLATED, sys.executable, driver, config], check=True, stdout=subprocess.PIPE, env=direct).stdout)
+    report = json.loads(
+        subprocess.run(
+            [*ISOLATED, sys.executable, driver, config], check=True, stdout=subprocess.PIPE, env=direct
+        ).stdout
+    )
     assert report["survivor"]["code"] > 0, report
     assert "Another process may have died" in report["survivor"]["output"]
     assert (report["parts"], report["results"]) == (1, False)
@@ -85,17 +91,23 @@ def test_two_processes_survive_a_death_and_give_the_results_of_one(command, conf
     assert ("Resumed 1 finished part" in first["output"], "Report:" in second["output"]) == (True, False)
     assert json.loads(Path("two/run.json").read_text())["devices"] == 2
     command("run", config, "--out", "one")
-    two, one = (pd.read_csv(f"{out}/rolling_coefficients.csv")[["estimate", "std_error"]] for out in ("two", "one"))
+    two, one = (
+        pd.read_csv(f"{out}/rolling_coefficients.csv")[["estimate", "std_error"]] for out in ("two", "one")
+    )
     assert_allclose(two, one, rtol=0, atol=1e-9, equal_nan=False)
 
 
 def test_a_sweep_equals_separate_runs_on_the_shared_periods(command, config, panel):
-    config.write_text(CONFIG + '[sweep]\nwindows = [12, 24]\ncovariates = { one = ["dtd"], two = ["dtd", "rating"] }')
+    config.write_text(
+        CONFIG + '[sweep]\nwindows = [12, 24]\ncovariates = { one = ["dtd"], two = ["dtd", "rating"] }'
+    )
     assert command("run", config, "--out", "out")[0] == 0
     table = pd.read_csv("out/sweep.csv", index_col=["covariates", "window"])
     assert len(table) == 4
     forecast = jc.fit_rolling(jc.Intensity(["dtd", "rating"]), panel, 12).predict(panel.between(2003))
-    assert table.loc[("two", 12), "log_score"] == pytest.approx(jc.diagnostics.log_score(forecast, panel).sum())
+    assert table.loc[("two", 12), "log_score"] == pytest.approx(
+        jc.diagnostics.log_score(forecast, panel).sum()
+    )
     config.write_text(CONFIG + "[sweep]\nseeds = [1, 2]")
     assert "would change nothing" in command("run", config, "--out", "out")[2]
 

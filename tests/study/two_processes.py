@@ -15,7 +15,10 @@ SET_INTERFACE_FLAGS, UP = 0x8914, 0x1
 def launch(config, port):
     command = [sys.executable, "-m", "jaxcredit", "run", config, "--out", "two", "--device", "cpu"]
     command += ["--coordinator", f"127.0.0.1:{port}", "--processes", "2", "--process"]
-    return [subprocess.Popen([*command, rank], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) for rank in "01"]
+    return [
+        subprocess.Popen([*command, rank], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+        for rank in "01"
+    ]
 
 
 def outcome(process):
@@ -39,4 +42,8 @@ if __name__ == "__main__":
     second.kill()
     survivor, _ = outcome(first), outcome(second)
     left = {"parts": len(list(Path("two.parts").glob("*.npz"))), "results": Path("two").exists()}
-    print(json.dumps({"survivor": survivor, **left, "again": [outcome(each) for each in launch(sys.argv[1], 7002)]}))
+    print(
+        json.dumps(
+            {"survivor": survivor, **left, "again": [outcome(each) for each in launch(sys.argv[1], 7002)]}
+        )
+    )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,10 @@ class _Judged:
             for name, frame in self.forecasts.items()
         }
 
+    @cached_property
+    def scores(self) -> dict[str, pd.Series]:
+        return self.each(diagnostics.log_score)
+
     def file(self, name: str) -> str:
         return name if self.event == "default" else f"exit_{name}"
 
@@ -45,7 +50,7 @@ class _Judged:
 def run(study: Study, settings: ForecastSettings) -> list[Section]:
     rolled = study.judged is study.rolling
     predictions = study.out_of_sample if rolled else study.in_sample
-    sections = []
+    sections, scores = [], {}
     for event in ("default", "exit"):
         frames = {name: frame for name, frame in predictions.items() if study.fits[name].model.event == event}
         if frames:
@@ -56,14 +61,15 @@ def run(study: Study, settings: ForecastSettings) -> list[Section]:
                 )
             sample = "Out of sample" if rolled else "In sample"
             judged = _Judged(study, event, {name: frame[shared] for name, frame in frames.items()}, sample)
+            scores |= {name: score.sum() for name, score in judged.scores.items()}
             sections += [_level(judged, int((~shared).sum())), _ranking(judged, settings.horizons)]
     rows = Table("predictions" if rolled else "in_sample_predictions", by_model(predictions).droplevel(1))
-    return [*sections, _latest(study, settings.riskiest, rows)]
+    return [*sections, _latest(study, settings.riskiest, scores, rows)]
 
 
 def _level(judged: _Judged, left_out: int) -> Section:
     tables, buckets = judged.each(diagnostics.expected_vs_observed), judged.each(diagnostics.calibration)
-    scores = judged.each(diagnostics.log_score)
+    scores = judged.scores
     totals = pd.DataFrame(
         {
             "expected": {name: table["expected"].sum() for name, table in tables.items()},
@@ -153,7 +159,7 @@ def _ranking(judged: _Judged, horizons: list[float]) -> Section:
     return Section(title, findings, blocks)
 
 
-def _latest(study: Study, riskiest: int, predictions: Table) -> Section:
+def _latest(study: Study, riskiest: int, scores: dict[str, float], predictions: Table) -> Section:
     panel, title = study.panel, "The latest forecast"
     results = {
         name: result
@@ -166,8 +172,8 @@ def _latest(study: Study, riskiest: int, predictions: Table) -> Section:
             title, [f"There is no forecast for the period after the data: {cause}."], [predictions]
         )
     forecasts = {name: result.forecast(panel).set_index("obligor") for name, result in results.items()}
-    # Rank by the first model of defaults.
-    lead = min(forecasts, key=lambda name: study.fits[name].model.event != "default")
+    # Rank by the model of defaults with the best log score.
+    lead = min(forecasts, key=lambda name: (study.fits[name].model.event != "default", -scores[name]))
     period, noun = str(forecasts[lead]["period"].astype(str).iloc[0]), study.fits[lead].model.event
     top = pd.DataFrame({name: frame["pd"] for name, frame in forecasts.items()}).nlargest(riskiest, lead)
     finding = (

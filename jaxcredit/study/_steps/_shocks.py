@@ -113,7 +113,12 @@ def _pairs(study: Study, shocked: dict[str, HierarchicalIntensity], horizons: li
     exit_rate = study.panel.n_exits / (len(study.panel) * study.panel.period_length)
     for name, model in shocked.items():
         row = np.argsort(study.in_sample[name]["pd"].to_numpy()[-len(last) :])[int(0.9 * len(last))]
-        pair = model.pair(model.design(last)[[row, row]], same_group=True, exit_rates=np.full(2, exit_rate))
+        pair = model.pair(
+            model.design(last)[[row, row]],
+            last.period_length,
+            same_group=True,
+            exit_rates=np.full(2, exit_rate),
+        )
         ours, standard = (each.outcomes(np.array(horizons)) for each in (pair, pair.standard()))
         columns = {
             "default": ours.first_default,

@@ -31,32 +31,45 @@ class SweepSettings(Settings):
 def run(study: Study, settings: SweepSettings) -> list[Section]:
     config = study.config
     if settings.seeds and config.data.simulate is None and config.clustering is None:
-        raise InputError("sweep.seeds would change nothing: fits are not random. Seeds matter to [data.simulate] and [clustering].")
+        raise InputError(
+            "sweep.seeds would change nothing: fits are not random. Seeds matter to [data.simulate] and [clustering]."
+        )
     models = {
         (name, label): table if covariates is None else table.with_covariates(covariates)
         for name, table in config.models.items()
         for label, covariates in (settings.covariates or {"as given": None}).items()
     }
     windows = list(dict.fromkeys(settings.windows or [config.rolling.window]))
-    tables = {seed: _one_seed(study, models, windows, seed) for seed in dict.fromkeys(settings.seeds or [config.seed])}
+    tables = {
+        seed: _one_seed(study, models, windows, seed)
+        for seed in dict.fromkeys(settings.seeds or [config.seed])
+    }
     table = pd.concat(tables, names=["seed"])
     caption = "Out of sample, on the periods that every variant forecasts. Accuracy is one period ahead, and a higher log score is better."
     formats = {"expected": ",.1f", "log_score": ",.1f", "accuracy_ratio": ".3f", "clustering_p_value": ".4f"}
     return [Section("Sweep", _best(table), [Table("sweep", table, caption, formats)])]
 
 
-def _one_seed(study: Study, models: dict[tuple[str, str], ModelSettings], windows: list[int], seed: int) -> pd.DataFrame:
+def _one_seed(
+    study: Study, models: dict[tuple[str, str], ModelSettings], windows: list[int], seed: int
+) -> pd.DataFrame:
     # All variants share one panel, from which drop_missing removes the rows that any of them lacks.
     config = study.config.model_copy(update={"seed": seed, "models": dict(enumerate(models.values()))})
     panel = load_panel(Study(config), config.data)
     options = config.rolling.model_dump(exclude={"window"})
     results: dict[tuple[str, str, int], RollingFit] = {}
-    for (key, table), window in track(list(itertools.product(models.items(), windows)), f"Sweep, seed {seed}"):
+    for (key, table), window in track(
+        list(itertools.product(models.items(), windows)), f"Sweep, seed {seed}"
+    ):
         with about_model(key[0]), warnings.catch_warnings(action="ignore", category=EstimationWarning):
-            results[*key, window] = fit_rolling(table.build(), panel, window, **options, max_steps=table.max_steps)
+            results[*key, window] = fit_rolling(
+                table.build(), panel, window, **options, max_steps=table.max_steps
+            )
     shared = _forecast_by_all(list(results.values()), panel)
     rows = [_judge(result, shared, config) for result in results.values()]
-    return pd.DataFrame(rows, pd.MultiIndex.from_tuples(list(results), names=["model", "covariates", "window"]))
+    return pd.DataFrame(
+        rows, pd.MultiIndex.from_tuples(list(results), names=["model", "covariates", "window"])
+    )
 
 
 def _forecast_by_all(results: list[RollingFit], panel: Panel) -> Panel:
@@ -84,7 +97,9 @@ def _judge(result: RollingFit, panel: Panel, config: Any) -> dict[str, Any]:
     if (tests := config.clustering) is not None and why_not_rescalable(result.model) is None:
         own = tests.baseline is None or getattr(result.model, "baseline", None) is not None
         baseline = "model" if own else tests.baseline.build()
-        rescaled = diagnostics.rescale(result, panel, baseline=baseline, spread=tests.spread, seed=config.seed)
+        rescaled = diagnostics.rescale(
+            result, panel, baseline=baseline, spread=tests.spread, seed=config.seed
+        )
         options = tests.model_dump(include={"bin_sizes", "simulations", "significance"})
         row["clustering_p_value"] = diagnostics.clustering(rescaled, **options, seed=config.seed).p_value
     return row
