@@ -1,4 +1,4 @@
-"""Every example in the manual runs, and so does every config."""
+"""Every example in the manual runs."""
 
 import re
 import tomllib
@@ -33,18 +33,21 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
         jax.config.update("jax_enable_x64", False)
 
 
+def problems(tables):
+    try:
+        config_type().model_validate({"title": "", **tables})
+    except ValidationError as error:
+        return [f"{problem['loc']}: {problem['msg']}" for problem in error.errors()]
+    return []
+
+
 @PAGES
 def test_toml_examples_use_real_keys(page):
     for block in blocks(page, "toml"):
-        try:
-            config_type().model_validate({"title": "", **tomllib.loads(block)})
-        except ValidationError as error:
-            # An excerpt may leave out what its table requires.
-            assert [
-                problem
-                for problem in error.errors()
-                if problem["type"] != "missing" and "give either path" not in problem["msg"]
-            ] == []
+        # An excerpt may leave out what its table requires.
+        assert [
+            text for text in problems(tomllib.loads(block)) if not re.search("required|give either", text)
+        ] == []
 
 
 @PAGES
@@ -68,13 +71,3 @@ def test_the_api_page_lists_every_public_name():
     ]
     names = {name for package in packages for name in package.__all__}
     assert sorted(name for name in names if not re.search(rf"[`.]{name}\b", text)) == []
-
-
-@pytest.mark.parametrize("config", sorted(ROOT.glob("configs/*.toml")), ids=lambda config: config.name)
-def test_every_config_runs(command, config, request):
-    data = []
-    if config.name.startswith("us_bankruptcies"):
-        data = ["--data", request.getfixturevalue("real_data") / "us_bankruptcies.csv"]
-    code, _, error = command("run", config, "--out", "out", *data)
-    assert code == 0, error
-    assert "<figure>" in Path("out/report.html").read_text("utf-8")

@@ -49,7 +49,7 @@ class Parts:
             if self.resumed
             else []
         )
-        changed = "The data, config or settings have changed since an interrupted run, so its parts were computed again."
+        changed = "The data, config or settings have changed since an interrupted run, so it was not resumed."
         return resumed + ([changed] if self.outdated else [])
 
     def discard(self) -> None:

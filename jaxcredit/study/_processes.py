@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from jaxcredit._errors import InputError
+from jaxcredit._errors import InputError, JaxcreditError
 
 _HEARTBEAT_SECONDS = 30
 
@@ -64,7 +64,7 @@ def joined(
     except Exception as error:
         cause = str(error).splitlines()[0] if str(error) else type(error).__name__
         print(f"Error in process {jax.process_index()}: {cause}", file=sys.stderr)
-        if isinstance(error, jax.errors.JaxRuntimeError):
+        if not isinstance(error, JaxcreditError):
             print(
                 "Another process may have died. The finished parts are kept: run again to resume.",
                 file=sys.stderr,

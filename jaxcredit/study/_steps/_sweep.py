@@ -45,7 +45,7 @@ def run(study: Study, settings: SweepSettings) -> list[Section]:
         for seed in dict.fromkeys(settings.seeds or [config.seed])
     }
     table = pd.concat(tables, names=["seed"])
-    caption = "Out of sample, on the periods that every variant forecasts. Accuracy is one period ahead, and a higher log score is better."
+    caption = "Out of sample, on the periods that every variant forecasts. Accuracy is one period ahead."
     formats = {"expected": ",.1f", "log_score": ",.1f", "accuracy_ratio": ".3f", "clustering_p_value": ".4f"}
     return [Section("Sweep", _best(table), [Table("sweep", table, caption, formats)])]
 
@@ -111,8 +111,8 @@ def _best(table: pd.DataFrame) -> list[str]:
         scores = rows["log_score"].groupby(["model", "covariates", "window"]).mean()
         model, covariates, window = scores.idxmax()
         findings.append(
-            f"Of {len(scores)} variants swept, {model!r} with covariates {covariates!r} and a window of {window} forecasts "
-            f"{event}s best. The best of many looks better than it will prove."
+            f"Of {len(scores)} variants swept, {model!r} with covariates {covariates!r} and a window of "
+            f"{window} forecasts {event}s best. The best of many looks better than it will prove."
         )
     return findings
 

@@ -1,0 +1,51 @@
+"""Every config runs, and every kernel that it compiles also lowers for CUDA."""
+
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+from jaxcredit._precision import is_traced
+from jaxcredit.study._steps import all_steps
+
+CONFIGS = sorted(Path(__file__).parents[1].glob("configs/*.toml"))
+JITTED = type(jax.jit(abs))
+
+
+@pytest.fixture(scope="module")
+def lowered():
+    """While it lasts, the first call of each jitted function of the package is also exported, by name."""
+    modules = {}
+
+    def exporting(kernel):
+        name = f"{kernel.__module__}.{kernel.__name__}"
+
+        def call(*args, **kwargs):
+            if name not in modules and not is_traced(args, kwargs):
+                # Exporting refuses host callbacks, and any operation that has no rule for the platform.
+                modules[name] = jax.export.export(kernel, platforms=["cuda"])(*args, **kwargs).mlir_module()
+            return kernel(*args, **kwargs)
+
+        return call
+
+    all_steps()
+    with pytest.MonkeyPatch.context() as patch:
+        for module in [module for name, module in sys.modules.items() if name.startswith("jaxcredit.")]:
+            for attribute, value in list(vars(module).items()):
+                if isinstance(value, JITTED):
+                    patch.setattr(module, attribute, exporting(value))
+        yield modules
+
+
+@pytest.mark.parametrize("config", CONFIGS, ids=lambda config: config.name)
+def test_config_runs_and_its_kernels_lower_for_cuda(command, config, lowered, request):
+    data = []
+    if config.name.startswith("us_bankruptcies"):
+        data = ["--data", request.getfixturevalue("real_data") / "us_bankruptcies.csv"]
+    code, _, error = command("run", config, "--out", "out", *data)
+    assert code == 0, error
+    assert "<figure>" in Path("out/report.html").read_text("utf-8")
+    assert lowered
+    assert [name for name, module in lowered.items() if "callback" in module or "lapack" in module] == []
+    print(sorted(lowered))
