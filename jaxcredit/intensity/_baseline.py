@@ -1,19 +1,20 @@
 """A recurring calendar pattern in the timing of defaults (Kramer and Löffler, section 4)."""
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Literal
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal
 
 import equinox as eqx
 import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike, Float, Int, Shaped
 
-from jaxcredit._errors import InputError, listing, require_choice
+from jaxcredit._errors import InputError, listing, require_choice, require_count
 from jaxcredit.data._periods import parse_dates
 from jaxcredit.data._timeline import Timeline
 
 Cycle = Literal["day_of_month", "day_of_week"]
+Weights = Iterable[float] | Mapping[str, float]
 
 _CYCLE_DAYS: dict[Cycle, int] = {"day_of_month": 31, "day_of_week": 7}
 _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
@@ -27,7 +28,8 @@ class Baseline(eqx.Module):
             from Monday as 1. Every day belongs to one segment.
         by: which kind of day the segments list.
         roll_forward: days of the month that, on a weekend, keep their segment until the Monday.
-        weights: each segment's daily rate, on any scale. Without them, a fit estimates them.
+        weights: each segment's daily rate, on any scale, in order or by name. Without them, a fit
+            estimates them.
     """
 
     segments: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
@@ -41,16 +43,20 @@ class Baseline(eqx.Module):
         segments: Mapping[str, Iterable[int]],
         by: Cycle = "day_of_month",
         roll_forward: Iterable[int] = (),
-        weights: Sequence[float] | None = None,
+        weights: Weights | None = None,
     ) -> None:
         require_choice("calendar", by, _CYCLE_DAYS)
-        self.segments = tuple((name, tuple(days)) for name, days in segments.items())
-        self.by, self.roll_forward, self.fixed = by, tuple(roll_forward), weights is not None
-        self._weights = None if weights is None else tuple(float(weight) for weight in weights)
+        if not isinstance(segments, Mapping):
+            raise InputError(
+                'segments maps names to days, such as {"week": [1, 2, 3, 4, 5], "weekend": [6, 7]}.'
+            )
+        self.segments = tuple((name, _days(f"segment {name!r}", days)) for name, days in segments.items())
+        self.by, self.roll_forward, self.fixed = by, _days("roll_forward", roll_forward), weights is not None
+        self._weights = None if weights is None else _in_order(weights, list(segments))
 
     def __check_init__(self) -> None:
         listed, cycle = [day for _, days in self.segments for day in days], range(1, _CYCLE_DAYS[self.by] + 1)
-        if wrong := [day for day in {*cycle, *listed} if listed.count(day) != 1 or day not in cycle]:
+        if wrong := [day for day in sorted({*cycle, *listed}) if listed.count(day) != 1 or day not in cycle]:
             raise InputError(
                 f"The segments must list each day from 1 to {cycle[-1]} once. Check {listing(wrong)}."
             )
@@ -69,13 +75,13 @@ class Baseline(eqx.Module):
             )
 
     @classmethod
-    def intra_month(cls, weights: Sequence[float] | None = None) -> "Baseline":
+    def intra_month(cls, weights: Weights | None = None) -> "Baseline":
         """Kramer and Löffler's four segments, with the two coupon dates rolled over weekends."""
         segments = {"1st": [1], "first half": range(2, 15), "15th": [15], "second half": range(16, 32)}
         return cls(segments, "day_of_month", roll_forward=(1, 15), weights=weights)
 
     @classmethod
-    def day_of_week(cls, weights: Sequence[float] | None = None) -> "Baseline":
+    def day_of_week(cls, weights: Weights | None = None) -> "Baseline":
         return cls({name: [day] for day, name in enumerate(_WEEKDAYS, 1)}, "day_of_week", weights=weights)
 
     @property
@@ -91,7 +97,9 @@ class Baseline(eqx.Module):
 
     def estimate(self, dates: Iterable[object]) -> "Baseline":
         """This calendar with weights estimated from default dates, month by month, and then held fixed."""
-        days = parse_dates(pd.Series(dates, name=getattr(dates, "name", "dates")))
+        if not isinstance(dates, pd.Series):
+            dates = pd.Series([dates] if isinstance(dates, str) else list(dates), name="dates")
+        days = parse_dates(dates)
         days = days[~np.isnat(days)]
         if not len(days):
             raise InputError("A baseline cannot be estimated without default dates.")
@@ -137,6 +145,31 @@ class Baseline(eqx.Module):
         self, timeline: Timeline, periods: Int[np.ndarray, " periods"]
     ) -> Float[np.ndarray, "periods segments"]:
         return self._days_between(timeline.first_day(periods), timeline.first_day(periods + 1))
+
+
+def _days(what: str, days: Iterable[int]) -> tuple[int, ...]:
+    listed: list[Any] = list(days) if isinstance(days, Iterable) else [days]
+    for day in listed:
+        require_count(f"Each day of {what}", day)
+    return tuple(map(int, listed))
+
+
+def _in_order(weights: Any, names: list[str]) -> tuple[float, ...]:
+    """Labelled weights, such as another baseline's, go by their labels."""
+    if isinstance(weights, Mapping) or (
+        isinstance(weights, pd.Series) and weights.index.inferred_type == "string"
+    ):
+        if set(weights.keys()) != set(names):
+            raise InputError(
+                f"The weights are for {listing(weights.keys())}, but the segments are {listing(names)}."
+            )
+        weights = [weights[name] for name in names]
+    try:
+        return tuple(float(weight) for weight in weights)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"A baseline's weights are numbers, one for each segment, not {weights!r}."
+        ) from None
 
 
 def flat_baseline() -> Baseline:
