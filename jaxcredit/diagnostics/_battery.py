@@ -57,13 +57,15 @@ class Battery:
     """The tests for a number of defaults on one clock, with their distributions under three hypotheses.
 
     Attributes:
+        bins: how many there are of each size asked for. The plan has only the sizes that can be tested.
         stated: the model as it stands, a Poisson process of rate 1. Empty if it is far from the data.
         matched: a Poisson process at the observed rate, which is how Kramer and Löffler recentre.
         given: a Poisson process of any rate, given the observed number of defaults.
     """
 
     defaults: int
-    bin_sizes: Sequence[float]
+    bins: Mapping[float, int]
+    macro: Sequence[str]
     plan: Plan
     stated: Measured
     matched: Measured
@@ -80,21 +82,19 @@ class Battery:
         random: np.random.Generator,
     ) -> "Battery":
         expected = float(by_period.sum())
-        bins = {size: int(expected / size) for size in bin_sizes}
-        bins = {size: count for size, count in bins.items() if not _too_few("dispersion", count, defaults)}
+        every = {size: int(expected / size) for size in bin_sizes}
+        bins = {size: count for size, count in every.items() if not _too_few("dispersion", count, defaults)}
         plausible = expected <= _MOST_OVER_PREDICTION * max(defaults, 10)
         most = max(defaults, expected * plausible)
         batch = Batch.holding(max([most + 10 * np.sqrt(most) + 20, *bins.values()]))
         plan = Plan(expected, bins, list(macro_regressions(macro, by_period, bins)), batch)
         kept = len(FEWEST_BINS) * len(bins) + len(plan.regressions) + 1
         require_within("simulations", simulations * kept, f"Each of {kept} tests keeps its own simulations.")
-        given = plan.simulate(np.full(simulations, defaults), random)
+        given = plan.simulate(defaults, True, simulations, random)
         plain = dataclasses.replace(plan, regressions=())
-        stated = plain.simulate(random.poisson(expected, simulations), random) if plausible else {}
-        matched = dataclasses.replace(plain, gaps=False).simulate(
-            random.poisson(defaults, simulations), random
-        )
-        return cls(defaults, bin_sizes, plan, stated, matched, given)
+        stated = plain.simulate(expected, False, simulations, random) if plausible else {}
+        matched = dataclasses.replace(plain, gaps=False).simulate(defaults, False, simulations, random)
+        return cls(defaults, every, list(macro), plan, stated, matched, given)
 
     def rows(self, seen: Measured, history: int = 0) -> list[Row]:
         """The tests of one measured history. Those that decide the verdict have an adjusted p-value."""
@@ -104,7 +104,7 @@ class Battery:
         rows = []
         for test in (*FEWEST_BINS, "prahl", "kolmogorov_smirnov"):
             for recentred in (True,) if test in _LEVEL_FREE else (False, True):
-                sizes = self.bin_sizes if test in FEWEST_BINS else [GAPS]
+                sizes = list(self.bins) if test in FEWEST_BINS else [GAPS]
                 each = [self._row(test, recentred, size, found) for size in sizes]
                 rows += [*each, self._joint(each)] if test in _QUARTILE_TESTS else each
         family = [row for row in rows if row.recentred and row.test in _IN_VERDICT and not row.not_run]
@@ -132,11 +132,19 @@ class Battery:
             4 * fewest - 3 if regression.of == "upper_tail" else fewest, len(regression.values), "bin"
         )
 
+    def untested(self) -> dict[float, str]:
+        """The bin sizes at which no regression was tried, with the reason."""
+        return {
+            size: _too_few("autoregression", bins, self.defaults)
+            for size, bins in self.bins.items()
+            if self.macro and size not in self.plan.bins
+        }
+
     def _draws(self, test: str, recentred: bool, size: float) -> Float[np.ndarray, " simulations"]:
         return (self.given if recentred else self.stated)[size][_statistic(test, recentred)]
 
     def _row(self, test: str, recentred: bool, size: float, found: Measured) -> Row:
-        n = max(self.defaults - 1, 0) if size == GAPS else int(self.plan.expected / size)
+        n = max(self.defaults - 1, 0) if size == GAPS else self.bins[size]
         row = Row(test, recentred, size or np.nan, n, not_run=_too_few(test, n, self.defaults))
         if not (row.not_run or recentred or self.stated):
             row.not_run = f"the model expects over {_MOST_OVER_PREDICTION} times the defaults seen"

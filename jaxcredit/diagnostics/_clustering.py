@@ -104,20 +104,17 @@ class Clustering:
 
     @property
     def _on_clustering(self) -> str:
-        defaults = self.rescaled.observed
+        defaults = counted(self.rescaled.observed, "default")
         if self.clustered is None:
-            return f"clustering cannot be tested on {counted(defaults, 'default')}"
+            return f"clustering cannot be tested on {defaults}"
+        evidence = in_words(self.p_value, self.simulations)
         if not self.clustered:
-            doubt = (
-                f", though {counted(defaults, 'default')} could show little"
-                if defaults < _FEW_DEFAULTS
-                else ""
-            )
-            return f"defaults cluster no more than the model allows ({in_words(self.p_value)}){doubt}"
+            doubt = f", though {defaults} could show little" if self.rescaled.observed < _FEW_DEFAULTS else ""
+            return f"defaults cluster no more than the model allows ({evidence}){doubt}"
         clearest = self.tests.loc[self.tests["adjusted_p_value"].idxmin()]
         where = "" if np.isnan(clearest["bin_size"]) else f", at bin size {clearest['bin_size']:g}"
         return (
-            f"defaults cluster more than the model allows ({in_words(self.p_value)}): "
+            f"defaults cluster more than the model allows ({evidence}): "
             f"the tests find {_SIGNS[clearest['test']]}{where}"
         )
 
@@ -143,12 +140,14 @@ class Clustering:
         best = found.assign(size=-found["t"].abs()).sort_values(["adjusted_p_value", "size"]).iloc[0]
         return (
             f"Defaults exceed the model's when {best['term']!r} is {'high' if best['t'] > 0 else 'low'} "
-            f"({in_words(best['adjusted_p_value'])}), so the model misses some of its effect."
+            f"({in_words(best['adjusted_p_value'], self.simulations)}), so the model misses some of its effect."
         )
 
 
-def in_words(p_value: float) -> str:
-    return "p < 0.0001" if p_value < 0.00009 else f"p = {p_value:.{4 if p_value < 0.01 else 3}f}"
+def in_words(p_value: float, simulations: float = np.inf) -> str:
+    """A p-value at the limit of what simulating or printing can show is only a bound."""
+    least = max(1 / (simulations + 1), 0.0001)
+    return f"p ≤ {least:.2g}" if p_value <= least else f"p = {p_value:.{4 if p_value < 0.01 else 3}f}"
 
 
 def require_resolution(simulations: int, significance: float) -> None:

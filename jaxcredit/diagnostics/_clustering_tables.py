@@ -71,6 +71,9 @@ def regressions_table(
     ]
     for regression in battery.plan.regressions:
         records += _macro(rescaled, regression, battery, seen, slopes)
+    for size, reason in battery.untested().items():
+        label = {"bin_size": size, "variables": " + ".join(battery.macro), "n": 0, "not_run": reason}
+        records += [label | {"regression": of} for of in ("excess", "upper_tail")]
     table = pd.DataFrame([{"not_run": ""} | record for record in records], columns=_REGRESSION_COLUMNS)
     return _with_errors(table, simulations)
 

@@ -1,7 +1,7 @@
 """p-values: from the papers' formulas, from simulation, and for a family of tests together."""
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Float, Int
 from scipy import special, stats
 
 # Das, Duffie and Kapadia's values of the constants in Prahl's approximation.
@@ -51,6 +51,15 @@ def simulation_error(p_value: Float[ArrayLike, "*shape"], simulations: int) -> F
     return np.sqrt(np.multiply(p_value, np.subtract(1, p_value)) / simulations)
 
 
+def _places(values: Float[np.ndarray, " histories"]) -> Int[np.ndarray, " histories"]:
+    """How many values are at or above each. Several times faster than `stats.rankdata`."""
+    order, places = np.argsort(values), np.empty(len(values), int)
+    rising = values[order]
+    below = np.arange(len(values)) * (rising != np.roll(rising, 1))
+    places[order] = len(values) - np.maximum.accumulate(below)
+    return places
+
+
 def adjusted_p_values(
     observed: Float[np.ndarray, " tests"], simulated: Float[np.ndarray, "tests simulations"]
 ) -> Float[np.ndarray, " tests"]:
@@ -60,7 +69,7 @@ def adjusted_p_values(
     p-values breaks such ties, so that few simulations can still give a small p-value.
     """
     pooled = _comparable(np.column_stack([observed, simulated]))
-    places = stats.rankdata(-np.where(np.isnan(pooled), -np.inf, pooled), "max", axis=1)
+    places = np.array([_places(values) for values in np.where(np.isnan(pooled), -np.inf, pooled)])
     tie_break = np.log(places).mean(0) / (1 + np.log(pooled.shape[1]))
     extremes = np.sort(places.min(0) + tie_break)
     return np.searchsorted(extremes, places[:, 0] + tie_break[0], side="right") / pooled.shape[1]

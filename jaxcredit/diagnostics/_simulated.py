@@ -1,7 +1,10 @@
 """Histories of defaults, observed or simulated, measured in batches of one shape."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -14,8 +17,9 @@ from jaxcredit.diagnostics import _statistics as kernels
 from jaxcredit.diagnostics._regressions import Regression
 
 # By bin size (0 for the gaps) and then statistic or regression. Histories run along the last axis.
-Measured = dict[float, dict[Any, np.ndarray]]
+Measured = dict[float, dict[str, np.ndarray]]
 GAPS = 0.0
+_MOST_THREADS = 8
 
 
 @dataclass(frozen=True)
@@ -33,20 +37,34 @@ class Batch:
         return cls(capacity, int(np.clip(2**22 // capacity, 4, 500)))
 
     def pad(self, values: Shaped[np.ndarray, "histories rows"], fill: float = 0) -> jax.Array:
-        padded = np.full((self.capacity, self.width), fill, values.dtype)
+        padded = np.zeros((self.capacity, self.width), values.dtype)
+        padded[: values.shape[1] + kernels.BLOCK] = fill
         padded[: values.shape[1], : len(values)] = values.T
         return jax.device_put(padded)
 
-    def map(self, measure: Callable[[slice], Any], histories: int) -> Any:
-        """Measure the histories a batch at a time, and join the results."""
-        parts = []
-        for start in track(range(0, histories, self.width), "Simulating"):
-            parts.append(measure(slice(start, min(start + self.width, histories))))
-            # Drawing the next batch overlaps with measuring this one, but must not run far ahead of it.
-            jax.block_until_ready(parts[-2:-1])
-        return jax.tree.map(
-            lambda *part: np.concatenate(part, axis=-1)[..., :histories], *jax.device_get(parts)
-        )
+    def map(self, measure: Callable[[int], Any], batches: int) -> Any:
+        """Measure each batch, and join the results. One batch keeps one core busy, so several run at once."""
+        device = jax.config.values["jax_default_device"]
+
+        def finished(batch: int) -> Any:
+            # JAX's settings belong to a thread.
+            with jax.enable_x64(), jax.default_device(device):
+                return jax.tree.map(np.asarray, measure(batch))
+
+        pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
+        try:
+            waiting = [pool.submit(finished, batch) for batch in range(batches)]
+            parts = [part.result() for part in (track(waiting, "Simulating") if batches > 1 else waiting)]
+        finally:
+            pool.shutdown(cancel_futures=True)
+        return jax.tree.map(lambda *part: np.concatenate(part, axis=-1), *parts)
+
+    def simulate(
+        self, measure: Callable[[np.random.Generator], Any], simulations: int, random: np.random.Generator
+    ) -> Any:
+        """Each batch draws `width` histories from a stream of its own, so the order of work changes nothing."""
+        streams = random.spawn(-(-simulations // self.width))
+        return _first(simulations, self.map(lambda batch: measure(streams[batch]), len(streams)))
 
     def gap_statistics(self, gaps: Float[np.ndarray, "histories gaps"]) -> dict[str, jax.Array]:
         """Spare gaps are NaN."""
@@ -66,41 +84,69 @@ class Plan:
     gaps: bool = True
 
     def measure(self, times: Float[np.ndarray, "histories defaults"]) -> Measured:
-        """Histories in rising order, with NaN after their last default."""
-        return self._measure(lambda part: times[part], len(times))
+        """Histories in rising order."""
+        parts = np.split(times, range(self.batch.width, len(times), self.batch.width))
+        return _first(len(times), self.batch.map(lambda batch: self._statistics(parts[batch]), len(parts)))
 
-    def simulate(self, defaults: Int[np.ndarray, " histories"], random: np.random.Generator) -> Measured:
-        """Poisson histories, given how many defaults each has."""
-        return self._measure(lambda part: scattered(defaults[part], self.expected, random), len(defaults))
+    def simulate(
+        self, defaults: float, fixed: bool, simulations: int, random: np.random.Generator
+    ) -> Measured:
+        """Poisson histories with that many defaults: in each if `fixed`, and otherwise on average."""
 
-    def _measure(self, histories: Callable[[slice], np.ndarray], count: int) -> Measured:
-        designs = [
-            jnp.asarray(regression.standardised(self.batch.capacity)) for regression in self.regressions
-        ]
-        everything = jax.device_put(np.zeros(self.batch.width, np.int32))
+        def measure(random: np.random.Generator) -> dict:
+            counts = (
+                np.full(self.batch.width, defaults) if fixed else random.poisson(defaults, self.batch.width)
+            )
+            return self._statistics(_scattered(counts, self.expected, random))
 
-        def measure(part: slice) -> dict[float, dict[str, Any]]:
-            times = histories(part)
-            padded, found = self.batch.pad(times, np.nan), {}
-            for size, bins in self.bins.items():
-                counts = kernels.bin_counts(padded, times.shape[1], size, bins)
-                found[size] = kernels.count_statistics(counts, bins, size)
-                for regression, design in zip(self.regressions, designs, strict=True):
-                    if regression.bin_size == size:
-                        least = (
-                            found[size]["least_in_quartile"] if regression.of == "upper_tail" else everything
-                        )
-                        found[size][regression.key] = kernels.robust_t(counts, bins, least, design)
-            return found | ({GAPS: self.batch.gap_statistics(np.diff(times))} if self.gaps else {})
+        return self.batch.simulate(measure, simulations, random)
 
-        return self.batch.map(measure, count)
+    @cached_property
+    def _groups(self) -> dict[tuple[float, str, int], tuple[list[str], jax.Array]]:
+        """The keys and designs of the regressions that one call can serve."""
+        groups: dict[tuple[float, str, int], list[Regression]] = {}
+        for one in self.regressions:
+            groups.setdefault((one.bin_size, one.of, len(one.variables)), []).append(one)
+        return {
+            shared: (
+                [one.key for one in group],
+                jax.device_put(np.stack([one.standardised(self.batch.capacity) for one in group])),
+            )
+            for shared, group in groups.items()
+        }
+
+    def _statistics(self, times: Float[np.ndarray, "histories defaults"]) -> Measured:
+        padded, found, slopes = self.batch.pad(times, np.nan), {}, []
+        counts, zero = (
+            jnp.zeros(padded.shape, jnp.int32),
+            jax.device_put(np.zeros(self.batch.width, np.int32)),
+        )
+        for size, bins in self.bins.items():
+            counts = kernels.bin_counts(counts, padded, times.shape[1], size, bins)
+            found[size] = kernels.count_statistics(counts, bins, size)
+            least = {"excess": zero, "upper_tail": found[size]["least_in_quartile"]}
+            slopes += [
+                (size, keys, kernels.robust_t(counts, bins, least[of], designs))
+                for (its_size, of, _), (keys, designs) in self._groups.items()
+                if its_size == size
+            ]
+        if self.gaps:
+            found[GAPS] = self.batch.gap_statistics(np.diff(times))
+        for size, keys, t in slopes:
+            found[size] |= dict(zip(keys, np.asarray(t), strict=True))
+        return found
 
 
-def scattered(
+def _first(histories: int, measured: Any) -> Any:
+    return jax.tree.map(lambda values: values[..., :histories], measured)
+
+
+def _scattered(
     defaults: Int[np.ndarray, " histories"], expected: float, random: np.random.Generator
 ) -> Float[np.ndarray, "histories defaults"]:
-    """Sorted uniform times without a sort: the running sums of exponentials, over the next such sum."""
+    """Sorted uniform times without a sort: the running sums of exponentials, over the next one. Then NaN."""
     most = int(defaults.max())
     sums = random.standard_exponential((len(defaults), most + 1)).cumsum(1)
-    times = sums[:, :most] * (expected / np.take_along_axis(sums, defaults[:, None], 1))
-    return np.where(np.arange(most) < defaults[:, None], times, np.nan)
+    sums *= expected / np.take_along_axis(sums, defaults[:, None], 1)
+    sums[np.arange(most + 1) >= defaults[:, None]] = np.nan
+    return sums[:, :most]

@@ -56,13 +56,13 @@ def fisher_dispersion(
         found = count_statistics(batch.pad(counts.astype(np.int32)), bins, float(bin_size))
         return found["recentred_dispersion" if recentred else "dispersion"]
 
-    def draw(histories: int) -> np.ndarray:
+    def draw(random: np.random.Generator) -> np.ndarray:
         if recentred:
-            return random.multinomial(int(values.sum()), np.full(bins, 1 / bins), histories)
-        return random.poisson(bin_size, (histories, bins))
+            return random.multinomial(int(values.sum()), np.full(bins, 1 / bins), batch.width)
+        return random.poisson(bin_size, (batch.width, bins))
 
     statistic = float(np.asarray(measure(values[None]))[0])
-    draws = batch.map(lambda part: measure(draw(part.stop - part.start)), simulations)
+    draws = batch.simulate(lambda stream: measure(draw(stream)), simulations, random)
     return _result(statistic, p_values.dispersion_p_value(statistic, bins), draws)
 
 
@@ -74,11 +74,10 @@ def prahl(gaps: Float[ArrayLike, " gaps"], *, simulations: int = 10_000, seed: i
         raise InputError("Every gap is 0, so there is no mean to compare them with.")
     size, batch = len(values), Batch.holding(len(values))
     statistic = float(np.asarray(batch.gap_statistics(values[None])["prahl"])[0])
-    draws = batch.map(
-        lambda part: batch.gap_statistics(random.standard_exponential((part.stop - part.start, size)))[
-            "prahl"
-        ],
+    draws = batch.simulate(
+        lambda stream: batch.gap_statistics(stream.standard_exponential((batch.width, size)))["prahl"],
         simulations,
+        random,
     )
     return _result(statistic, p_values.prahl_p_value(statistic, size), draws)
 

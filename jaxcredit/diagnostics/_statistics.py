@@ -4,6 +4,7 @@ Arrays have spare rows, and loops stop at the last block in use. So one compilat
 and every model, and the spare rows cost next to nothing.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -33,20 +34,33 @@ def _fold(part: Callable[[Array], Any], rows: Size, combine: Callable = jnp.add)
     return _over_blocks(lambda start, so_far: jax.tree.map(combine, so_far, part(start)), rows, zeros)
 
 
-@jax.jit
+@functools.partial(jax.jit, donate_argnames="spent")
 def bin_counts(
-    times: Float[Array, "capacity histories"], rows: Size, bin_size: Float[ArrayLike, ""], bins: Size
+    spent: Counts,
+    times: Float[Array, "capacity histories"],
+    rows: Size,
+    bin_size: Float[ArrayLike, ""],
+    bins: Size,
 ) -> Counts:
-    """Spare times are NaN. Counts after the last complete bin are 0, which the other kernels rely on."""
-    history = jnp.arange(times.shape[1], dtype=jnp.int32)[None]
+    """Counts in the memory of `spent`, since allocating costs as much as counting. Spare times are NaN.
 
-    def add(start: Array, counts: Counts) -> Counts:
-        place = _block(times, start) / bin_size
-        return counts.at[jnp.where(place < bins, place, len(times)).astype(jnp.int32), history].add(
-            1, mode="drop"
+    Counts are 0 from the last complete bin as far as the other kernels read, which they rely on.
+    """
+    capacity, width = times.shape
+
+    def clear(start: Array, counts: Array) -> Array:
+        return jax.lax.dynamic_update_slice_in_dim(
+            counts, jnp.zeros(BLOCK * width, jnp.int32), start * width, 0
         )
 
-    return _over_blocks(add, rows, jnp.zeros(times.shape, jnp.int32))
+    def add(start: Array, counts: Array) -> Array:
+        place = _block(times, start) / bin_size
+        # The last row is never read, and takes whatever falls in no bin.
+        row = jnp.where(place < bins, place, capacity - 1).astype(jnp.int32)
+        cells = row * width + jnp.arange(width, dtype=jnp.int32)[None]
+        return counts.at[cells.ravel()].add(1, mode="promise_in_bounds", wrap_negative_indices=False)
+
+    return _over_blocks(add, rows, _over_blocks(clear, bins + BLOCK, spent.ravel())).reshape(times.shape)
 
 
 @jax.jit
@@ -131,9 +145,18 @@ def gap_statistics(
 
 @jax.jit
 def robust_t(
+    counts: Counts,
+    bins: Size,
+    least: Int[Array, " histories"],
+    designs: Float[Array, "regressions capacity terms"],
+) -> Float[Array, "regressions terms histories"]:
+    """White's t statistics for regressions of the counts of `least` or more. Spare design rows are 0."""
+    return jax.lax.map(functools.partial(_robust_t, counts, bins, least), designs)
+
+
+def _robust_t(
     counts: Counts, bins: Size, least: Int[Array, " histories"], design: Float[Array, "capacity terms"]
 ) -> Float[Array, "terms histories"]:
-    """White's t statistics for the regression of the counts of `least` or more. Spare design rows are 0."""
     terms = design.shape[1]
 
     def parts(start: Array) -> tuple[Array, Array, Array, Array]:
@@ -146,7 +169,9 @@ def robust_t(
 
     def scores(start: Array) -> Array:
         x, outer, y, used = parts(start)
-        return outer @ (used * (y - x @ estimate) ** 2)
+        # Written out, this fuses with the square; a matrix product so thin is slower.
+        fitted = sum(x[:, term, None] * estimate[None, term] for term in range(terms))
+        return outer @ (used * (y - fitted) ** 2)
 
     gram, moments = _fold(normal_equations, bins)
     inverse = _inverse(gram.reshape(terms, terms, -1))

@@ -30,12 +30,14 @@ def bin_histograms(by_sample: BySample, bin_sizes: Sequence[float]) -> Figure:
                 *stats.poisson.ppf([0.0005, 0.9995], size),
                 *np.concatenate([[size], *counts.values()]),
             ]
-            edges = np.arange(int(min(extremes)), int(max(extremes)) + 2) - 0.5
-            poisson = stats.poisson.pmf(edges[:-1] + 0.5, size)
+            # Large bins are few, so their counts are drawn in groups.
+            step = max(round(np.sqrt(size / 2)), 1)
+            edges = np.arange(int(min(extremes)), int(max(extremes)) + step + 1, step) - 0.5
+            poisson = np.diff(stats.poisson.cdf(edges, size))
             axes.stairs(poisson, edges, fill=True, color=OBSERVED, alpha=0.45, label="Poisson")
             for name, found in counts.items():
                 shares = np.histogram(found, edges)[0] / len(found)
-                axes.plot(edges[:-1] + 0.5, shares, ".-", color=colours[name], label=name, lw=0.9, ms=4)
+                axes.plot(edges[:-1] + step / 2, shares, ".-", color=colours[name], label=name, lw=0.9, ms=4)
             axes.set(title=f"{sample.capitalize()}, bin size {size:g}", ylim=(0, None))
             axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
             axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))

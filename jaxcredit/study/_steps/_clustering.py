@@ -87,15 +87,17 @@ def run(study: Study, settings: ClusteringSettings) -> list[Section]:
     # A model is judged with its baseline, which comes last, if it has one.
     judged = {(case.model, case.sample): case for case in results}
     leading = {case: results[case] for case in judged.values()}
+    findings = [*_findings(leading, results), *skipped]
     blocks = [
         _METHOD,
+        *findings,
         _verdicts(results),
         *_notes(results),
         *_charts(leading),
         *_grids(results),
         *_files(results),
     ]
-    return [Section(_TITLE, [*_findings(leading, results), *skipped], blocks)]
+    return [Section(_TITLE, findings, blocks)]
 
 
 def _sources(study: Study, settings: ClusteringSettings) -> Iterator[tuple[str, str, dict[str, Any]]]:
@@ -151,6 +153,12 @@ def _findings(leading: _Results, results: _Results) -> Iterator[str]:
 
 def _stacked(results: _Results, table: Callable[[Clustering], pd.DataFrame]) -> pd.DataFrame:
     return pd.concat({case: table(result) for case, result in results.items()}, names=_Case._fields)
+
+
+def _compact(table: pd.DataFrame) -> pd.DataFrame:
+    """Short labels, so that seven bin sizes fit on the page."""
+    table = table.rename({"in sample": "in", "out of sample": "out", "as given": "given"}, level="sample")
+    return table if "with" in table.index.unique("baseline") else table.droplevel("baseline")
 
 
 def _verdicts(results: _Results) -> Table:
@@ -221,7 +229,7 @@ def _charts(leading: _Results) -> list[Chart]:
 def _starred(p_value: float) -> str:
     if np.isnan(p_value):
         return "not run"
-    return f"{p_value:.4f}" + "*" * sum(p_value <= level for level in (0.05, 0.01, 0.001))
+    return f"{max(p_value, 0.001):.3f}" + "*" * sum(p_value <= level for level in (0.05, 0.01, 0.001))
 
 
 def _grids(results: _Results) -> list[str | Table]:
@@ -232,7 +240,7 @@ def _grids(results: _Results) -> list[str | Table]:
                 [{label(test): _starred(test.simulated_p_value) for test in tests.itertuples()}]
             )
 
-        return _stacked(results, row)
+        return _compact(_stacked(results, row))
 
     def by_bin_size(name: str) -> pd.DataFrame:
         return grid(lambda tests: tests["test"] == name, lambda test: f"{test.bin_size:g}")
@@ -264,7 +272,7 @@ def _macro(results: _Results) -> list[Table]:
         slopes = result.regressions.dropna(subset="adjusted_p_value")
         return pd.DataFrame([slopes.groupby("term", sort=False)["adjusted_p_value"].min().to_dict()])
 
-    table = _stacked(results, row).map(_starred)
+    table = _compact(_stacked(results, row).map(_starred))
     caption = (
         "Does a macro variable explain the excess defaults? The smallest p-value of its regressions, allowing for "
         "their number. clustering_regressions.csv has the coefficients."
