@@ -14,8 +14,9 @@ from jaxtyping import Array, Bool, Float
 # Less debt than this is the same as none, to float64, and keeps every logarithm finite.
 LEAST_LEVERAGE = 1e-100
 _MOST_STEPS = 100
-# Newton's method doubles the digits, so the error after a step this short is rounding.
-_LAST_STEP = 1e-7
+# Newton's method doubles the digits and Halley's triples them, so after steps this short only rounding is left.
+_LAST_NEWTON_STEP = 1e-7
+_LAST_HALLEY_STEP = 2e-5
 _RESIDUAL = 1e-8
 _ROUNDING = 2.0**-52
 
@@ -55,16 +56,18 @@ class _Search(NamedTuple):
 
 @jax.custom_jvp
 def solve_d2(leverage: Float[Array, "*shape"], equity_vol: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Newton's method, which bisects whenever it would leave the bracket."""
+    """Halley's method, which bisects whenever it would leave the bracket. Most firms need two or three steps."""
+    ones = jnp.ones_like(leverage)
+
+    def gap_and_slope(at: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda d2: _gap(d2, leverage, equity_vol), (at,), (ones,))
 
     def improve(search: _Search) -> _Search:
-        gap, slope = jax.jvp(
-            lambda at: _gap(at, leverage, equity_vol), (search.at,), (jnp.ones_like(leverage),)
-        )
+        (gap, slope), (_, bend) = jax.jvp(gap_and_slope, (search.at,), (ones,))
         low, high = jnp.where(gap > 0, search.low, search.at), jnp.where(gap > 0, search.at, search.high)
-        newton = search.at - gap / slope
-        done = jnp.abs(newton - search.at) <= _LAST_STEP * (1 + jnp.abs(search.at))
-        following = jnp.where(done | ((newton > low) & (newton < high)), newton, (low + high) / 2)
+        halley = search.at - gap / (slope * jnp.clip(1 - gap * bend / (2 * slope**2), 0.5, 2.0))
+        done = jnp.abs(halley - search.at) <= _LAST_HALLEY_STEP + 1e-14 * jnp.abs(search.at)
+        following = jnp.where(done | ((halley > low) & (halley < high)), halley, (low + high) / 2)
         at = jnp.where(search.running, following, search.at)
         return _Search(at, low, high, search.running & ~done, search.steps + 1)
 
@@ -72,7 +75,8 @@ def solve_d2(leverage: Float[Array, "*shape"], equity_vol: Float[Array, "*shape"
     least_vol = equity_vol / (1 + leverage)
     high = jnp.log1p(1 / leverage) / least_vol - least_vol / 2
     low = -jnp.sqrt(2 * jnp.log1p(leverage)) - equity_vol
-    start = _Search(high, low, high, jnp.ones(leverage.shape, bool), jnp.zeros((), int))
+    guess = high - (equity_vol - least_vol) / 2
+    start = _Search(guess, low, high, jnp.ones(leverage.shape, bool), jnp.zeros((), int))
     return jax.lax.while_loop(lambda now: now.running.any() & (now.steps < _MOST_STEPS), improve, start).at
 
 
@@ -114,7 +118,7 @@ def log_assets(leverage: Float[Array, "*shape"], vol: Float[Array, "*shape"]) ->
         call = stake - leverage * normal_cdf(d1 - vol)
         miss = jnp.log(call)
         following = jnp.where(_accurate(jnp.zeros(()), stake), at - miss * call / stake, jnp.nan)
-        return jnp.where(running, following, at), running & (jnp.abs(miss) > _LAST_STEP), steps + 1
+        return jnp.where(running, following, at), running & (jnp.abs(miss) > _LAST_NEWTON_STEP), steps + 1
 
     start = jnp.log1p(leverage), jnp.ones(leverage.shape, bool), jnp.zeros((), int)
     at, running, _ = jax.lax.while_loop(lambda now: now[1].any() & (now[2] < _MOST_STEPS), improve, start)

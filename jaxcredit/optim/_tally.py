@@ -12,7 +12,7 @@ def tally(status: pd.Series, noun: str) -> list[str]:
     for kind in Status:
         labels = status.index[(status == kind).to_numpy(bool)]
         if kind != Status.CONVERGED and len(labels):
-            names = (" ".join(map(str, label)) if isinstance(label, tuple) else label for label in labels)
+            names = (" in ".join(map(str, label)) if isinstance(label, tuple) else label for label in labels)
             sentences.append(
                 f"{len(labels):,} of {counted(len(status), noun)} ({listing(names, 2)}): {kind.message}"
             )

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxcredit.cir._fit import CIRFit
-from jaxcredit.plots._style import OBSERVED, colour, legend, panels, styled, time_axis
+from jaxcredit.plots._style import colour, legend, panels, styled, time_axis
 
 MOST_PAIRS = 7
 
@@ -27,8 +27,8 @@ def mean_intensity(fit: CIRFit) -> Figure:
     )
     mean.set_title("Mean over obligors, per year")
     mean.yaxis.set_major_formatter(_percent)
-    count.fill_between(time, intensities.count(axis=1), step="mid", color=OBSERVED, alpha=0.6, linewidth=0)
-    count.set(title="Obligors with a PD", ylim=(0, None))
+    count.plot(time, intensities.count(axis=1), color=colour(2), drawstyle="steps-mid")
+    count.set(title="Obligors with a PD", ylim=(0, 1.05 * intensities.shape[1]))
     legend(figure)
     return figure
 

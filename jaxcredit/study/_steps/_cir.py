@@ -107,7 +107,7 @@ def run(study: Study, settings: CIRSettings) -> list[Section]:
     result: CIRFit = study.results["cir"]
     rows, kind = result.to_frame(), "PD" if settings.simulate is None else "simulated PD"
     findings = [
-        f"{counted(len(rows), kind)} over {years(result.horizon)} became intensities averaging "
+        f"{counted(len(rows), kind)}, each over {years(result.horizon)}, became intensities averaging "
         f"{rows['intensity'].mean():.2%} a year. A square-root process was fitted to "
         f"{result.converged.sum():,} of {counted(len(result.status), 'obligor')}.",
         *tally(result.status, "obligor"),
