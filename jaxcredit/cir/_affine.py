@@ -156,6 +156,7 @@ class AffineIntensity(eqx.Module):
                 f"The curve has {len(cumulative)} rows, but horizons has the shape {horizons.shape}."
             )
         steps = checked("Each step between horizons", horizons[1:] - horizons[:-1], POSITIVE)
+        # Traced horizons that do not rise have made a step NaN, which this passes on.
         hazards = hazard(terms._replace(a=np.zeros(obligors)), horizons + 0 * steps.sum())
         a, b, codes = best_adjustment(horizons, hazards, cumulative)
         return AdjustmentFit(eqx.tree_at(lambda model: (model.a, model.b), self, (a, b)), codes)

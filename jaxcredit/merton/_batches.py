@@ -9,7 +9,8 @@ from jaxcredit.merton._estimators import Estimates, Method, Window, estimate
 from jaxcredit.merton._prices import Prices
 from jaxcredit.optim._status import Status
 
-_BATCH_DAYS = 2**15
+# A batch runs until its hardest window is done, so small ones waste least. Only an accelerator wants more.
+_CPU_BATCH_DAYS, _DEVICE_BATCH_DAYS = 2**12, 2**20
 
 
 def screen(
@@ -46,8 +47,12 @@ def estimate_windows(
     """Estimate one or more windows, each from row `first` to row `last`, both included."""
     series = _series(prices, horizon)
     width = -(-int((last - first).max() + 1) // 32) * 32
-    size = min(max(_BATCH_DAYS // width, 1), 2 ** (len(first) - 1).bit_length())
-    # A batch runs until its hardest window is done, so keep those of like leverage together.
+    on_cpu = jax.device_put(0).devices().pop().platform == "cpu"
+    size = min(
+        max((_CPU_BATCH_DAYS if on_cpu else _DEVICE_BATCH_DAYS) // width, 1),
+        2 ** (len(first) - 1).bit_length(),
+    )
+    # Windows of like leverage need a like number of steps.
     order = np.argsort(series[1, last] + series[2, last] * (0.5 if share is None else share), kind="stable")
     batches = np.pad(order, (0, -len(order) % size), mode="edge").reshape(-1, size)
     found = []

@@ -7,7 +7,7 @@ from statsmodels.tools.numdiff import approx_hess
 import jaxcredit as jc
 from jaxcredit.merton import Prices, fit, fit_rolling, simulate_prices
 
-# Every test has over 64 windows of at most 256 days, so each method is compiled once.
+# Every test has at least 16 windows of 225 to 256 days, so each method is compiled once.
 FIRMS, DAYS, STEP = 100, 253, 1 / 252
 BANKS = {"other_liabilities": "other_liabilities"}
 
