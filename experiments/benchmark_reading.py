@@ -53,7 +53,7 @@ def write_tenfold(source: Path, path: Path) -> None:
 
 def against_pandas(path: Path) -> None:
     ours, peer = [], []
-    for _ in range(3):
+    for _ in range(5):
         seconds, panel = timed(lambda: jc.read_panel(path))
         ours.append(seconds)
         seconds, frame = timed(lambda: pd.read_csv(path))
@@ -62,7 +62,7 @@ def against_pandas(path: Path) -> None:
     numbers = ["event", *COVARIATES]
     require_agreement("numbers", np.abs(read[numbers].to_numpy() - expected[numbers].to_numpy()).max(), 1e-15)
     require_agreement("obligors", (read["obligor"].to_numpy() != expected["obligor"].to_numpy()).sum(), 0)
-    print(f"{len(panel):,} rows, {path.stat().st_size / 1e6:.0f} MB, median of 3")
+    print(f"{len(panel):,} rows, {path.stat().st_size / 1e6:.0f} MB, median of 5")
     print(f"read_panel {np.median(ours):.2f} s, pandas.read_csv {np.median(peer):.2f} s")
     print(f"ratio {np.median(ours) / np.median(peer):.2f} (target: at most 2)")
 

@@ -1,6 +1,5 @@
 """Giving a file's columns their types. What one column proves about the file's habits settles the others."""
 
-import contextlib
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -22,17 +21,18 @@ _MARK_NAMES: dict[Mark, str] = {".": "point", ",": "comma"}
 
 
 def settle_columns(
-    frame: pd.DataFrame, text: Collection[str], options: FileOptions, points_expected: bool
+    frame: pd.DataFrame, text: Collection[str], options: FileOptions, separator: str | None
 ) -> pd.DataFrame:
     """Types for a frame fresh from a file. Its columns are replaced one by one, so that the text is freed."""
     frame.columns = _headers(frame, text)
     categories = {column(frame, name, "column of categories").name for name in options.categories}
-    proven: set[Mark | None] = set()
+    # In a text file, a column is numeric by now only if it has decimal points.
+    proven: set[Mark | None] = {"."} if separator and any(frame.dtypes == np.float64) else set()
     unclear: dict[int, Mark] = {}
     for place, name in enumerate(frame.columns):
         values = frame.iloc[:, place]
         if name in text:
-            frame.isetitem(place, _unguarded(as_text(values)).fillna(""))
+            frame.isetitem(place, _cleaned(values)[0].fillna(""))
             continue
         values = _without_codes(values, options.missing)
         if name in categories:
@@ -48,7 +48,7 @@ def settle_columns(
         note(f"{in_file(frame)}numbers have decimal commas.")
     for place, mark in unclear.items():
         marks: list[Mark] = [known for known in _MARK_NAMES if known in proven]
-        if points_expected and mark == "." and mark not in marks:
+        if separator in (",", None) and mark == "." and mark not in marks:
             marks.append(mark)
         if len(marks) == 1:
             frame.isetitem(place, _settled(frame.iloc[:, place], mark, marks[0]))
@@ -72,6 +72,16 @@ def _is_untyped(values: pd.Series) -> bool:
     return isinstance(values.dtype, pd.StringDtype)
 
 
+def _cleaned(values: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """A column as clean text, and its distinct cells. Most columns are clean already, which those cells show."""
+    if values.dtype == "str":
+        distinct = pd.Series(values.unique()).dropna()
+        if _unguarded(as_text(distinct)).equals(distinct):
+            return values, distinct
+    text = _unguarded(as_text(values))
+    return text, pd.Series(text.unique()).dropna()
+
+
 def _unguarded(text: pd.Series) -> pd.Series:
     """Result files put an apostrophe before text that a spreadsheet would run as a formula."""
     return text.str.replace("^'([-=+@])", r"\1", regex=True) if text.str.startswith("'").any() else text
@@ -90,16 +100,17 @@ def _without_codes(values: pd.Series, codes: Sequence[str | float]) -> pd.Series
 
 def _typed(values: pd.Series) -> tuple[pd.Series, Mark | None]:
     """Numbers if every cell is one, with the decimal mark that they prove. Otherwise clean text."""
+    if (whole := _integers(values)) is not None:
+        return whole, None
     if look_like_numbers(values.iloc[:_GLANCE]).all():
         try:
             numbers, mark = read_numbers(values)
-            return _narrowed(values, numbers), mark
+            return _unless_codes(values, numbers), mark
         except AmbiguousMarkError:
             raise
         except InputError:
             pass
-    text = _unguarded(as_text(values))
-    distinct = pd.Series(text.dropna().unique())
+    text, distinct = _cleaned(values)
     if (absent := means_missing(distinct, among_labels=True)).any():
         if "NA" in distinct.array and not distinct.str.contains("[0-9]").any():
             note_column(values, "has 'NA', read as missing. If it is a label, list the column in categories.")
@@ -110,18 +121,25 @@ def _typed(values: pd.Series) -> tuple[pd.Series, Mark | None]:
     return text, None
 
 
-def _narrowed(values: pd.Series, numbers: Float[np.ndarray, " rows"]) -> pd.Series:
-    """Whole numbers become integers, but codes such as 001004 stay text, which loses nothing."""
-    head = numbers[:_GLANCE]
-    if values.dtype == object or (np.floor(head) < head).any():
+def _integers(values: pd.Series) -> pd.Series | None:
+    """Plain whole numbers, which can be too long for a float."""
+    if values.dtype != "str" or values.hasnans:
+        return None
+    try:
+        pc.cast(pa.array(values.iloc[:_GLANCE]), pa.int64())
+        whole = pc.cast(pa.array(values), pa.int64()).to_numpy(zero_copy_only=False)
+    except pa.ArrowInvalid:
+        return None
+    long = values.str.len() > 1
+    return None if long.any() and (long & values.str.startswith("0")).any() else like(values, whole)
+
+
+def _unless_codes(values: pd.Series, numbers: Float[np.ndarray, " rows"]) -> pd.Series:
+    """Codes such as 001004 stay text, which loses nothing."""
+    if values.dtype == object or (np.floor(numbers) < numbers).any():
         return like(values, numbers)
-    if values.str.match(" *0[0-9]+ *$", na=False).any() and not (np.floor(numbers) < numbers).any():
-        return as_text(values).mask(np.isnan(numbers))
-    if (numbers == np.floor(numbers)).all():
-        with contextlib.suppress(pa.ArrowInvalid):
-            pc.cast(pa.array(values.iloc[:_GLANCE]), pa.int64())
-            return like(values, pc.cast(pa.array(values), pa.int64()).to_numpy(zero_copy_only=False))
-    return like(values, numbers)
+    padded = values.str.match(" *0[0-9]+ *$", na=False).any()
+    return as_text(values).mask(np.isnan(numbers)) if padded else like(values, numbers)
 
 
 def _settled(values: pd.Series, written: Mark, decimal: Mark) -> pd.Series:

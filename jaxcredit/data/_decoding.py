@@ -8,6 +8,7 @@ import pyarrow as pa
 from jaxcredit._errors import InputError
 from jaxcredit.data._notes import note
 from jaxcredit.data._options import how_to_set
+from jaxcredit.data._unpack import Content
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {
@@ -23,16 +24,17 @@ _NOT_WESTERN = re.compile(
 )
 
 
-def as_utf8(data: bytes, encoding: str | None, file: str) -> bytes:
+def as_utf8(data: Content, encoding: str | None, file: str) -> Content:
     """A byte-order mark outranks `encoding`, because it cannot be there by mistake."""
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if data.startswith(codecs.BOM_UTF8):
+    marked = next((name for mark, name in _MARKS.items() if data[:4].startswith(mark)), None)
+    if data[:4].startswith(codecs.BOM_UTF8):
         data, marked = data[len(codecs.BOM_UTF8) :], "utf-8"
-    encoding = marked or encoding or _guess(data, file)
-    if encoding == "utf-8" and _is_utf8(data):
+    encoding = marked or encoding or _unmarked_utf16(data[:4096], file)
+    if encoding in (None, "utf-8") and _is_utf8(data):
         return data
+    encoding = encoding or _code_page(data, file)
     try:
-        return data.decode(encoding).encode()
+        return str(data, encoding).encode()
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(encoding, "ignore").count("\n") + 1
         raise InputError(
@@ -40,7 +42,7 @@ def as_utf8(data: bytes, encoding: str | None, file: str) -> bytes:
         ) from None
 
 
-def _is_utf8(data: bytes) -> bool:
+def _is_utf8(data: Content) -> bool:
     """Arrow checks the bytes where they are. Decoding them would take a copy."""
     offsets = pa.array([0, len(data)], pa.int64()).buffers()[1]
     try:
@@ -50,18 +52,20 @@ def _is_utf8(data: bytes) -> bool:
     return True
 
 
-def _guess(data: bytes, file: str) -> str:
-    head = data[:4096]
+def _unmarked_utf16(head: bytes, file: str) -> str | None:
+    """UTF-16 shows by its zero bytes. Other control bytes mean that this is not text."""
     for encoding, high, low in (("utf-16-le", head[1::2], head[::2]), ("utf-16-be", head[::2], head[1::2])):
         if high.count(0) > len(high) / 2 and 0 not in low:
             note(f"{file}: read as UTF-16.")
             return encoding
     if re.search(rb"[\x01-\x08\x0e-\x19]", head):
         raise InputError("This is not a CSV, TSV, Parquet, Excel or Stata file. Export it as one of those.")
-    if _is_utf8(data):
-        return "utf-8"
+    return None
+
+
+def _code_page(data: Content, file: str) -> str:
     if odd := _NOT_WESTERN.search(data):
-        line = data.count(b"\n", 0, odd.start()) + 1
+        line = data[: odd.start()].count(b"\n") + 1
         raise InputError(
             f"The file is not UTF-8 throughout, and line {line} does not look like the Western code page "
             "cp1252 either. " + how_to_set('encoding, such as "cp1251", "gbk" or "cp932",', file)

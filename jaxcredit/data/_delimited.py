@@ -1,9 +1,11 @@
 """CSV and its relatives to a table of text. Arrow splits the cells; this decides how, and checks the result."""
 
+import contextlib
 import csv
 import itertools
 import re
 from collections import Counter
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -11,15 +13,16 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
-from jaxtyping import Int
 
 from jaxcredit._errors import InputError, counted
 from jaxcredit._limits import require_within
-from jaxcredit.data._columns import shortened
+from jaxcredit.data._columns import matching, shortened
 from jaxcredit.data._decoding import as_utf8
 from jaxcredit.data._layout import HEAD_ROWS, filled, find_header, is_words, note_footnote, tidy
 from jaxcredit.data._notes import note
+from jaxcredit.data._numbers import proves_point
 from jaxcredit.data._options import FileOptions
+from jaxcredit.data._unpack import Content
 
 # In order of preference, because commas also stand inside numbers and names.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "vertical bars", ",": "commas"}
@@ -27,14 +30,16 @@ _LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
 _MOST_ODD_ROWS = 100_000
 
 
-def read_delimited(data: bytes, options: FileOptions, file: str) -> tuple[pd.DataFrame, str]:
-    """The table, with every cell as text, and its separator."""
-    data = as_utf8(data, options.encoding, file).rstrip(b"\x1a")
-    if not data.endswith((b"\n", b"\r")):
-        data += b"\n"
+def read_delimited(
+    data: Content, text: Collection[str], options: FileOptions, file: str
+) -> tuple[pd.DataFrame, str]:
+    """The table and its separator. Cells are text, but for columns of plain numbers with a decimal point."""
+    data = as_utf8(data, options.encoding, file)
+    if data[-1:] in (b"", b"\x1a"):  # DOS ended files with this byte
+        data = data[:-1] + b"\n"
     separator = options.separator or _find_separator(_first_lines(data, options), file)
-    quoted = b'"' in data
-    if quoted and f'{separator} "'.encode() in data:
+    quoted = data.find(b'"', 0) >= 0
+    if quoted and data.find(f'{separator} "'.encode(), 0) >= 0:
         # A quote opens a cell only directly after the separator.
         data = re.sub(rb'("[^"]*")|(?<=%b) +(?=")' % re.escape(separator.encode()), rb"\1", data)
     lines = _first_lines(data, options)
@@ -46,15 +51,19 @@ def read_delimited(data: bytes, options: FileOptions, file: str) -> tuple[pd.Dat
     width = _width(head[header], head[header + 1 :])
     require_within("columns", width)
     body = pa.py_buffer(data).slice(sum(len(line.encode()) for line in lines[: ends[header]]))
-    table, odd = _parse(body, separator, width, quoted)
+    named = [found for name in (*text, *options.categories) for found in matching(name, head[header])]
+    floats = [] if options.decimal == "," else _float_columns(head[header], head[header + 1 :], width, named)
+    table, odd = _parse(body, separator, width, quoted, floats)
     numbers = _line_numbers(table, odd, ends[header] + 1, separator if quoted else None)
-    frame = table.to_pandas().set_axis(range(width), axis=1)
-    frame.index = pd.Index(np.delete(numbers, list(odd)), name="line")
-    _settle_odd_rows({int(numbers[row]): text for row, text in odd.items()}, frame, separator, options, file)
+    frame = table.to_pandas(split_blocks=True).set_axis(range(width), axis=1)
+    frame.index = (numbers.delete(list(odd)) if odd else numbers).rename("line")
+    _settle_odd_rows(
+        {int(numbers[row]): cells for row, cells in odd.items()}, frame, separator, options, file
+    )
     return tidy(frame, head[header], options, file), separator
 
 
-def _first_lines(data: bytes, options: FileOptions) -> list[str]:
+def _first_lines(data: Content, options: FileOptions) -> list[str]:
     found = itertools.islice(_LINE.finditer(data), HEAD_ROWS + (options.header or 0))
     return [line[0].decode() for line in found]
 
@@ -94,7 +103,17 @@ def _width(header: list[str], rows: list[list[str]]) -> int:
     return len(header) if filled(header[usual:]) else usual
 
 
-def _parse(body: pa.Buffer, separator: str, width: int, quoted: bool) -> tuple[pa.Table, dict[int, str]]:
+def _float_columns(header: list[str], rows: list[list[str]], width: int, named: list[str]) -> list[int]:
+    """The columns that Arrow may try to convert as it splits, which is twice as fast as converting text."""
+    columns = zip(header, *(row for row in rows if len(row) == width), strict=False)
+    return [
+        place for place, (name, *cells) in enumerate(columns) if name not in named and proves_point(cells)
+    ]
+
+
+def _parse(
+    body: pa.Buffer, separator: str, width: int, quoted: bool, floats: list[int]
+) -> tuple[pa.Table, dict[int, str]]:
     """The rows of the right width, and the text of the others by their place among all rows."""
     names, odd = [str(place) for place in range(width)], {}
     if not body.size:
@@ -104,9 +123,9 @@ def _parse(body: pa.Buffer, separator: str, width: int, quoted: bool) -> tuple[p
         odd[row.number - 1] = row.text
         return "skip" if len(odd) < _MOST_ODD_ROWS else "error"
 
-    def read(careful: bool) -> pa.Table:
+    def read(floats: list[int], careful: bool) -> pa.Table:
         # Arrow numbers the rows only on one thread, and a quoted cell must fit in one block.
-        block = min(body.size + 1, 1 << 30) if careful and quoted else 1 << 22
+        block = min(body.size + 1, 1 << 30) if careful and quoted else max(1 << 20, 256 * width)
         return pyarrow.csv.read_csv(
             pa.BufferReader(body),
             pyarrow.csv.ReadOptions(column_names=names, use_threads=not careful, block_size=block),
@@ -118,34 +137,33 @@ def _parse(body: pa.Buffer, separator: str, width: int, quoted: bool) -> tuple[p
             ),
             pyarrow.csv.ConvertOptions(
                 check_utf8=False,
-                column_types=dict.fromkeys(names, pa.large_string()),
+                column_types=dict.fromkeys(names, pa.large_string())
+                | {names[place]: pa.float64() for place in floats},
                 null_values=[""],
                 strings_can_be_null=True,
             ),
         )
 
-    try:
-        return read(careful=False), odd
-    except pa.ArrowInvalid:
-        return read(careful=True), odd
+    for converted in [floats, []] if floats else [[]]:
+        with contextlib.suppress(pa.ArrowInvalid):
+            return read(converted, careful=False), odd
+    return read([], careful=True), odd
 
 
-def _line_numbers(
-    table: pa.Table, odd: dict[int, str], first: int, separator: str | None
-) -> Int[np.ndarray, " rows"]:
+def _line_numbers(table: pa.Table, odd: dict[int, str], first: int, separator: str | None) -> pd.Index:
     """The line on which each row begins. With a `separator`, cells may be quoted and so span lines."""
-    numbers = first + np.arange(table.num_rows + len(odd))
+    numbers = pd.RangeIndex(first, first + table.num_rows + len(odd))
     if separator is None:
         return numbers
     regular = np.delete(np.arange(len(numbers)), list(odd))
-    breaks, swallowed = np.zeros_like(numbers), np.zeros(len(numbers), bool)
-    for cells in table.columns:
+    breaks, swallowed = np.zeros(len(numbers), int), np.zeros(len(numbers), bool)
+    for cells in (cells for cells in table.columns if cells.type == pa.large_string()):
         if any(re.search(rb"[\r\n]", chunk.buffers()[2] or b"") for chunk in cells.chunks):
             count = pc.count_substring_regex(cells, r"\r\n|\r|\n").fill_null(0).to_numpy()
             separators = pc.count_substring(cells, separator).fill_null(0).to_numpy()
             breaks[regular] += count
             swallowed[regular] |= (count > 0) & (separators >= table.num_columns - 1)
-    numbers += np.cumsum(breaks) - breaks
+    numbers = numbers + (np.cumsum(breaks) - breaks)
     if swallowed.any():
         raise InputError(_unclosed(numbers[np.argmax(swallowed)]))
     return numbers

@@ -56,7 +56,7 @@ def read_table(path: FilePath, *, text: Collection[str] = (), **options: Any) ->
     try:
         data, separator = unpacked(path), None
         if (frame := read_typed(data, chosen, path.name)) is None:
-            frame, separator = read_delimited(data, chosen, path.name)
+            frame, separator = read_delimited(data, text, chosen, path.name)
         del data
     except InputError as error:
         raise InputError(f"Cannot read {str(path)!r}: {error}") from error
@@ -66,7 +66,7 @@ def read_table(path: FilePath, *, text: Collection[str] = (), **options: Any) ->
     if chosen.skip:
         note(f"{path.name}: skipped line {', '.join(map(str, chosen.skip))}, as asked.")
     frame.attrs = {"file": path.name, "decimal": chosen.decimal, "day_first": chosen.day_first}
-    return settle_columns(frame, text, chosen, points_expected=separator in (",", None))
+    return settle_columns(frame, text, chosen, separator)
 
 
 def require_file(path: Path) -> None:

@@ -1,9 +1,11 @@
 """A long frame's obligors, periods and covariates."""
 
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from jaxtyping import Int
 
 from jaxcredit._errors import listing
@@ -13,6 +15,8 @@ from jaxcredit.data._labels import label_codes, loose_identifiers
 from jaxcredit.data._notes import note_or_warn
 from jaxcredit.data._periods import parse_periods
 from jaxcredit.data._timeline import Frequency
+
+_LARGE = 1_000_000
 
 
 def require_labels(values: pd.Series, what: str) -> None:
@@ -60,6 +64,20 @@ def sorted_rows(
     rows = unsorted.take(order)
     refuse_repeats(rows)
     return rows, order
+
+
+def reordered(covariates: pd.DataFrame, order: Int[np.ndarray, " rows"]) -> pd.DataFrame:
+    """`covariates.iloc[order]`. A large frame waits on memory, so its columns go side by side."""
+    if covariates.size < _LARGE or covariates.columns.has_duplicates:
+        return covariates.iloc[order]
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        arrays = [values.array for _, values in covariates.items()]
+        taken = pool.map(lambda cells: cells.take(order), arrays)
+        index = covariates.index[order]
+        columns = [pd.Series(cells, index, cells.dtype, copy=False) for cells in taken]
+    frame = pd.DataFrame(dict(zip(covariates.columns, columns, strict=True)), copy=False)
+    frame.attrs = covariates.attrs
+    return frame
 
 
 def covariates_of(

@@ -56,7 +56,8 @@ def find_header(
 def tidy(body: pd.DataFrame, header: Sequence[object], options: FileOptions, file: str) -> pd.DataFrame:
     """Name the columns below a header, and drop the rows and columns that hold no data."""
     names = ["".join(filled([cell])) for cell in header] + [""] * (body.shape[1] - len(header))
-    if (unwanted := _blank_rows(body) | body.index.isin(options.skip)).any():
+    unwanted = _blank_rows(body) | body.index.isin(options.skip) if options.skip else _blank_rows(body)
+    if unwanted.any():
         body = body[~unwanted]
     kept = [place for place in range(body.shape[1]) if names[place] or not _blank(body[place]).all()]
     if kept and kept[-1] >= len(header):
@@ -70,16 +71,21 @@ def tidy(body: pd.DataFrame, header: Sequence[object], options: FileOptions, fil
 
 
 def _blank(values: pd.Series) -> Bool[np.ndarray, " rows"]:
+    if values.dtype == float:
+        return values.isna().to_numpy()
     return (as_text(values).fillna("") == "").to_numpy(bool)
 
 
 def _blank_rows(body: pd.DataFrame) -> Bool[np.ndarray, " rows"]:
     """Each column is looked at only in the rows that are blank so far, so a full table costs one column."""
     blank = np.ones(len(body), bool)
-    for place in body.columns:
+    for place in sorted(body.columns, key=lambda place: body[place].dtype != float):
         if not blank.any():
             break
-        blank[blank] = _blank(body[place] if blank.all() else body[place][blank])
+        if blank.all():
+            blank = _blank(body[place]).copy()
+        else:
+            blank[blank] = _blank(body[place][blank])
     return blank
 
 

@@ -16,7 +16,7 @@ from jaxcredit.data._derive import Derived
 from jaxcredit.data._event_table import Unmatched, place_events
 from jaxcredit.data._events import DEFAULTED, EXITED, SURVIVED, parse_events
 from jaxcredit.data._files import FilePath, read_table
-from jaxcredit.data._frames import covariates_of, sorted_rows
+from jaxcredit.data._frames import covariates_of, reordered, sorted_rows
 from jaxcredit.data._histories import AfterDefault, Rows, refuse_stray_dates, settle_defaults
 from jaxcredit.data._labels import label_codes
 from jaxcredit.data._lags import lagged
@@ -101,7 +101,7 @@ class Panel:
         dates = None if event_date is None else parse_dates(column(frame, event_date, "event date column"))
         covariates, group = covariates_of(frame, [obligor, period, event, event_date], group)
         events, dates = (None if values is None else values[order] for values in (events, dates))
-        panel = cls(rows.later(int(event_ahead)), covariates.iloc[order], events, dates, group)
+        panel = cls(rows.later(int(event_ahead)), reordered(covariates, order), events, dates, group)
         return lagged(panel if events is None else panel._with_events(events, dates, after_default), lag)
 
     def __len__(self) -> int:

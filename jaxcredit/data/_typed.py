@@ -13,17 +13,17 @@ from jaxcredit.data._columns import matching
 from jaxcredit.data._layout import HEAD_ROWS, find_header, tidy
 from jaxcredit.data._notes import note
 from jaxcredit.data._options import FileOptions, how_to_set
-from jaxcredit.data._unpack import ZIP, opened_zip
+from jaxcredit.data._unpack import ZIP, Content, opened_zip
 
 # A sheet is held as a full rectangle, however few of its cells are used.
 _BYTES_PER_CELL = 32
 
 
-def read_typed(data: bytes, options: FileOptions, file: str) -> pd.DataFrame | None:
+def read_typed(data: Content, options: FileOptions, file: str) -> pd.DataFrame | None:
     """None for any other format."""
-    if data.startswith((ZIP, b"\xd0\xcf\x11\xe0")):
+    if data[:8].startswith((ZIP, b"\xd0\xcf\x11\xe0")):
         reader, kind = _read_excel, "an Excel workbook"
-    elif data.startswith(b"PAR1\x15"):
+    elif data[:8].startswith(b"PAR1\x15"):
         reader, kind = _read_parquet, "a Parquet file"
     elif re.match(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", data):
         reader, kind = _read_stata, "a Stata file"
@@ -37,10 +37,10 @@ def read_typed(data: bytes, options: FileOptions, file: str) -> pd.DataFrame | N
         raise InputError(f"It begins as {kind} does, but is damaged or has a password ({error}).") from error
 
 
-def _read_excel(data: bytes, options: FileOptions, file: str) -> pd.DataFrame:
+def _read_excel(data: Content, options: FileOptions, file: str) -> pd.DataFrame:
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
-    if data.startswith(ZIP):
+    if data[:8].startswith(ZIP):
         _require_small_sheets(data)
     book = CalamineWorkbook.from_filelike(io.BytesIO(data))
     if options.sheet is None:
@@ -64,7 +64,7 @@ def _read_excel(data: bytes, options: FileOptions, file: str) -> pd.DataFrame:
     return tidy(body.mask(body == ""), rows[header], options, file).infer_objects()
 
 
-def _require_small_sheets(data: bytes) -> None:
+def _require_small_sheets(data: Content) -> None:
     with opened_zip(data) as archive:
         for name in archive.namelist():
             with archive.open(name) as part:
@@ -75,7 +75,7 @@ def _require_small_sheets(data: bytes) -> None:
                 require_within("file_bytes", columns * int(corner[2]) * _BYTES_PER_CELL, reach)
 
 
-def _read_parquet(data: bytes, options: FileOptions, file: str) -> pd.DataFrame:
+def _read_parquet(data: Content, options: FileOptions, file: str) -> pd.DataFrame:
     import pyarrow.parquet
 
     source = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
@@ -88,7 +88,7 @@ def _read_parquet(data: bytes, options: FileOptions, file: str) -> pd.DataFrame:
     return _numbered(frame.reset_index(named) if named else frame, options)
 
 
-def _read_stata(data: bytes, options: FileOptions, file: str) -> pd.DataFrame:
+def _read_stata(data: Content, options: FileOptions, file: str) -> pd.DataFrame:
     def read(labelled: bool) -> pd.DataFrame:
         with warnings.catch_warnings(action="ignore"):
             return pd.read_stata(io.BytesIO(data), convert_categoricals=labelled)

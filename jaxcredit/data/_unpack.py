@@ -1,10 +1,13 @@
 """A file's bytes, out of any compression, and within the limit on size."""
 
 import bz2
+import contextlib
 import gzip
 import io
 import lzma
+import mmap
 import re
+import sys
 import zipfile
 from pathlib import Path, PurePosixPath
 
@@ -17,10 +20,26 @@ _CHUNK = 1 << 24
 ZIP = b"PK\x03\x04"
 
 
-def unpacked(path: Path) -> bytes:
+Content = bytes | mmap.mmap
+
+
+def _content(path: Path) -> Content:
+    """Linux fills huge pages three times as fast as it fills a bytes object."""
+    require_within("file_bytes", size := path.stat().st_size)
+    if sys.platform != "linux" or not size:
+        return path.read_bytes()
+    memory = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
+    with contextlib.suppress(OSError):
+        memory.madvise(mmap.MADV_HUGEPAGE)
+    with path.open("rb") as file:
+        if file.readinto(memory) < size or file.read(1):
+            raise InputError("The file changed while it was read. Wait until it is written.")
+    return memory
+
+
+def unpacked(path: Path) -> Content:
     """What a file holds is told from its first bytes, because exports often have the wrong suffix."""
-    require_within("file_bytes", path.stat().st_size)
-    data = path.read_bytes()
+    data = _content(path)
     for magic, opener in _OPENERS.items():
         if re.match(magic, data):
             with opener(io.BytesIO(data)) as stream:
@@ -30,14 +49,14 @@ def unpacked(path: Path) -> bytes:
                     require_within("file_bytes", size := size + len(chunk), "It holds at least")
                 stream.seek(0)
                 return stream.read(size)
-    if not data.startswith(ZIP):
+    if data[: len(ZIP)] != ZIP:
         return data
     with opened_zip(data) as archive:
         is_workbook = {"[Content_Types].xml", "content.xml"} & set(archive.namelist())
         return data if is_workbook else archive.read(_only_table(archive))
 
 
-def opened_zip(data: bytes) -> zipfile.ZipFile:
+def opened_zip(data: Content) -> zipfile.ZipFile:
     archive = zipfile.ZipFile(io.BytesIO(data))
     require_within("file_bytes", sum(member.file_size for member in archive.infolist()))
     if any(member.flag_bits & 1 for member in archive.infolist()):

@@ -39,7 +39,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     except OSError as error:
         raise InputError(f"Cannot read the config {str(path)!r}: {error.strerror}.") from error
     try:
-        text = re.sub(r"\r\n?", "\n", as_utf8(data, None, path.name).decode())
+        text = re.sub(r"\r\n?", "\n", str(as_utf8(data, None, path.name), "utf-8"))
     except InputError:
         raise InputError(f"The config {str(path)!r} is not text in UTF-8. Save it as that.") from None
     try:

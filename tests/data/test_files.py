@@ -221,6 +221,15 @@ def test_an_unclear_mark_is_refused_until_the_option_settles_it(file, cell, poin
     assert (covariate(path, decimal="."), covariate(path, decimal=",")) == ([point, 12], [comma, 12])
 
 
+@pytest.mark.parametrize(("cell", "expected"), [("NA", np.nan), ('"1,234.5"', 1234.5), ("(2)", -2)])
+def test_a_late_cell_unlike_the_first_ones(file, cell, expected):
+    assert_array_equal(read_table(file("k,x\n" + "a,0.5\n" * 500 + f"a,{cell}\n"))["x"][-2:], [0.5, expected])
+
+
+def test_identifiers_that_look_like_decimals(file):
+    assert read_table(file("K,x\n1.10,1\n1.1,2\n"), text=["k"])["k"].tolist() == ["1.10", "1.1"]
+
+
 def test_three_decimals_in_a_plain_csv_are_decimals(file):
     assert covariate(file(panel_text(("2001", "1.234"), ("2002", "5.678")))) == [1.234, 5.678]
 
@@ -317,6 +326,8 @@ GOOD = panel_text(("2001", "1"), ("2002", "2"))
         ("obligor,period,event,x\n", "no rows"),
         (GOOD + "a,2003,0,1,5\n", "Line 4 has 5 cells where the table has 4"),
         (GOOD + "a,2003,1\nb,2003,0,1\n", "Line 4 has 3 cells"),
+        ("obligor,period,event,x", "no rows"),
+        (GOOD + 'a,2003,0,"1\na,2004,0,2', "Line 4 opens a quote"),
         (GOOD + "a,20", "Line 4 has 2 cells"),
         (GOOD + "Acme Corp,2003", "Line 4 has 2 cells"),
         (GOOD + 'a,2003,0,"1\na,2004,0,2\n', "Line 4 opens a quote"),
