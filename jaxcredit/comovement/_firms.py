@@ -135,10 +135,10 @@ def _read(
             )
         labels = column(frame, group, "group column")
         timeline, wide = firm_series(
-            frame if group == value else frame.drop(columns=group), value=value, **layout
+            frame.drop(columns=labels.name) if value is None else frame, value=value, **layout
         )
         # The codes are spread out by the same reader, so that they land in the same cells.
-        coded = frame.assign(**{group: pd.Categorical(labels).codes})
+        coded = frame.assign(**{labels.name: pd.Categorical(labels).codes})
         return timeline, wide, firm_series(coded, value=group, **layout)[1].fillna(-1).to_numpy(int), labels
     timeline, wide = firm_series(frame, value=value, **layout)
     if group is None:

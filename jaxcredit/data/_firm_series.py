@@ -2,14 +2,13 @@
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from jaxcredit._errors import InputError, counted, listing
 from jaxcredit.data._columns import column, refuse_cells
 from jaxcredit.data._histories import Rows, refuse_repeats
 from jaxcredit.data._numbers import parse_numbers
 from jaxcredit.data._periods import parse_periods
-from jaxcredit.data._series import period_table
 from jaxcredit.data._timeline import Frequency, Timeline
 
 
@@ -94,7 +93,20 @@ def _from_wide(
     )
     if frame.shape[1] == 1:
         raise InputError(f"The table has no column besides {period!r}.")
-    return period_table(frame, period, frequency=frequency)
+    timeline, periods = parse_periods(labels, frequency)
+    refuse_cells(labels, pd.Index(periods).duplicated(), "appears twice", "Keep one row for each period.")
+    series = frame.drop(columns=labels.name)
+    wide = pd.DataFrame(table_numbers(series), index=periods, columns=series.columns)
+    return timeline, wide.reindex(np.arange(periods.min(), periods.max() + 1))
+
+
+def table_numbers(frame: pd.DataFrame) -> Float[np.ndarray, "rows columns"]:
+    """`parse_numbers` of every column. Thousands of columns that are already numeric are taken at once."""
+    if frame.columns.has_duplicates:
+        column(frame, frame.columns[frame.columns.duplicated()][0])
+    if all(pd.api.types.is_numeric_dtype(kind) for kind in set(frame.dtypes)):
+        return frame.to_numpy(np.float64, na_value=np.nan)
+    return np.column_stack([parse_numbers(values) for _, values in frame.items()])
 
 
 def _from_long(
@@ -103,8 +115,9 @@ def _from_long(
     names = column(frame, obligor, "obligor column")
     refuse_cells(names, (names.isna() | names.isin([""])).to_numpy(), "names no obligor")
     codes, obligors = pd.factorize(names, sort=True)
-    timeline, periods = parse_periods(column(frame, period, "period column"), frequency, codes)
-    choices = [name for name in frame.columns if name not in (obligor, period)] if value is None else [value]
+    labels = column(frame, period, "period column")
+    timeline, periods = parse_periods(labels, frequency, codes)
+    choices = list(frame.columns.drop([names.name, labels.name])) if value is None else [value]
     if len(choices) != 1:
         choice = f": one of {listing(choices)}" if choices else ", which the table lacks"
         raise InputError(f"Set value to the column that holds the series{choice}.")

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from jaxcredit._errors import InputError, counted, listing
 from jaxcredit.data._columns import column, refuse_cells
-from jaxcredit.data._firm_series import with_period_column
+from jaxcredit.data._firm_series import table_numbers, with_period_column
 from jaxcredit.data._numbers import parse_numbers
 from jaxcredit.data._periods import parse_periods
 from jaxcredit.data._timeline import Frequency, Timeline
@@ -89,12 +89,7 @@ def index_periods(index: pd.Index) -> tuple[Timeline, Int[np.ndarray, " rows"]]:
 def _numbers(frame: pd.DataFrame) -> Float[np.ndarray, "rows columns"]:
     if frame.shape[1] == 0:
         raise InputError("The table has no columns.")
-    if frame.columns.has_duplicates:
-        column(frame, frame.columns[frame.columns.duplicated()][0])
-    if all(pd.api.types.is_numeric_dtype(kind) for kind in set(frame.dtypes)):
-        numbers = frame.to_numpy(np.float64, na_value=np.nan)
-    else:
-        numbers = np.column_stack([parse_numbers(values) for _, values in frame.items()])
+    numbers = table_numbers(frame)
     for place in np.flatnonzero(np.isinf(numbers).any(0)):
         refuse_cells(frame.iloc[:, place], np.isinf(numbers[:, place]), "is not finite", "Use NaN for a gap.")
     return numbers
@@ -134,7 +129,7 @@ def counts_sample(
     remedy = "Set group to the column of classes." if group is None else "Keep one row for each class."
     refuse_cells(labels, repeated, "appears twice", remedy)
     at_risk, failed = _counts(frame, obligors, "obligors"), _counts(frame, defaults, "defaults")
-    refuse_cells(frame[defaults], failed > at_risk, f"is more than the {obligors!r} of that row")
+    refuse_cells(column(frame, defaults), failed > at_risk, f"is more than the {obligors!r} of that row")
 
     span = np.arange(periods.min(), periods.max() + 1)
     tables = np.zeros((2, len(span), len(classes)))

@@ -33,6 +33,9 @@ _SAME_OPTIMUM = 0.02
 # Most members need no more Newton steps than this. The rest run again together, and hold nobody up.
 _QUICK_STEPS = 10
 _SERIES_AT_ONCE = 256
+# Members in a batch. Newton's is narrow, because a batch runs for as long as its slowest member.
+_EM_WIDTH, _NEWTON_WIDTH = 64, 16
+_ACCELERATOR_FACTOR = 64
 # A smooth cycle is also fitted, about as well, by regimes that all repel the series. They have no high or low,
 # so such an optimum must win by this much log-likelihood.
 _EXPLOSIVE_HANDICAP = 5.0
@@ -94,9 +97,16 @@ def _nothing(problem: Problem) -> Optima:
     return Optima(params, value, hessian, problem.status.copy(), filtered, smoothed)
 
 
-def _in_batches(kernel: Callable[[Any, Data], PyTree], inputs: np.ndarray, data: Data, owners: Owners) -> Any:
+def _in_batches(
+    kernel: Callable[[Any, Data], PyTree],
+    inputs: np.ndarray,
+    data: Data,
+    owners: Owners,
+    width: int = _EM_WIDTH,
+) -> Any:
     """Run a kernel on batches of one width, so that it compiles once however many members there are."""
-    width = 64 if jax.device_put(0).devices().pop().platform == "cpu" else 4096
+    if jax.device_put(0).devices().pop().platform != "cpu":
+        width *= _ACCELERATOR_FACTOR
     batches = np.minimum(np.arange(len(owners) + -len(owners) % width), len(owners) - 1).reshape(-1, width)
     results = [
         kernel(inputs.take(batch, -1), jax.tree.map(lambda leaf, at=batch: leaf.take(owners[at], -1), data))
@@ -124,6 +134,7 @@ def _finish(problem: Problem, params: Params, owners: Owners, options: Options) 
             params[:, members],
             problem.data,
             owners[members],
+            _NEWTON_WIDTH,
         )
 
     solution = run(slice(None), min(_QUICK_STEPS, options.max_steps))

@@ -45,6 +45,10 @@ def residuals(table):
 
 def test_pds_become_intensities_from_any_layout(pds, firms, wide):
     assert_allclose(firms.values, wide, rtol=1e-9)
+    shouted = comovement.from_pds(
+        pds.drop(columns="regime").rename(columns=str.upper), obligor="obligor", group="rating"
+    )
+    assert_frame_equal(shouted.group_means(), firms.group_means())
     ratings = pds.groupby("obligor")["rating"].first()
     quarterly = comovement.from_pds(1 - np.exp(-wide / 4), group=ratings.to_dict(), horizon=0.25)
     assert_frame_equal(quarterly.group_means(), firms.group_means())

@@ -118,15 +118,11 @@ def _mean_of(firms: FirmSeries) -> _Source:
 
 def _series_in_file(study: Study, settings: RegimeSettings) -> _Source:
     rows = read_rows(study, settings)
-    column(rows, settings.period, "period column")
-    taken = [
-        settings.period,
-        *settings.classes,
-        *(settings.covariates.columns if settings.covariates else []),
-    ]
-    names = (
-        [name for name in rows.columns if name not in taken] if settings.value is None else [settings.value]
-    )
+    names: list[Any] = [settings.value]
+    if settings.value is None:
+        own = settings.covariates.columns if settings.covariates and settings.covariates.path is None else []
+        taken = [column(rows, name).name for name in (settings.period, *settings.classes, *own)]
+        names = list(rows.columns.drop(taken))
     if len(names) != 1:
         raise InputError(f"[regimes] needs value: the column of the series, among {listing(rows.columns)}.")
     timeline, table = period_table(rows, settings.period, [*names, *settings.classes], settings.frequency)
