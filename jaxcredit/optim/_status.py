@@ -156,6 +156,13 @@ class Status(StrEnum):
         False,
         "The series is constant, or follows exactly from its previous value, so it has no shocks to model.",
     )
+    ONLY_MEANS_SWITCH = (
+        "only_means_switch",
+        True,
+        "A regime holds too few periods, or a run of equal values, so a variance of its own would collapse. The "
+        "regimes therefore share beta and v, and differ only in theta. Check for a stray value. If the series "
+        "is a default rate with many zeros, fit the default counts instead.",
+    )
 
     @property
     def code(self) -> int:
