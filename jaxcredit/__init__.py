@@ -2,7 +2,7 @@
 
 from importlib.metadata import version as _version
 
-from jaxcredit import cir, comovement, data, diagnostics, merton, optim, portfolio, regimes
+from jaxcredit import cir, comovement, data, diagnostics, merton, optim, portfolio, regimes, risk
 from jaxcredit._devices import use_devices
 from jaxcredit._errors import EstimationError, EstimationWarning, InputError, JaxcreditError
 from jaxcredit._storage import load, save
@@ -55,6 +55,7 @@ __all__ = [
     "portfolio",
     "read_panel",
     "regimes",
+    "risk",
     "save",
     "simulate_events",
     "simulate_panel",

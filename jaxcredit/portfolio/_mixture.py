@@ -26,11 +26,11 @@ def mixture(distributions: T, weights: Float[ArrayLike, " members"]) -> T:
     return averaged(distributions, checked_weights(weights, len(pmf)))
 
 
-def checked_weights(weights: Any, members: int) -> Any:
-    weights = within("weights", weights)
-    require_shape("weights", weights, (members,))
+def checked_weights(weights: Any, members: int, what: str = "weights") -> Any:
+    weights = within(what, weights)
+    require_shape(what, weights, (members,))
     if not is_traced(weights) and abs(weights.sum() - 1) > 1e-8:
-        raise InputError(f"weights must add up to 1, not {weights.sum():.9g}.")
+        raise InputError(f"{what} must add up to 1, not {weights.sum():.9g}.")
     return weights
 
 

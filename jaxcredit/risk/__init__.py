@@ -1,0 +1,39 @@
+"""From a fitted model to a portfolio's risk: forecasts, their sensitivities, and stress tests."""
+
+from jaxcredit.risk._dynamics import Dynamics, fit_dynamics
+from jaxcredit.risk._forecast import Forecast
+from jaxcredit.risk._forecasting import factor_forecast, forecast
+from jaxcredit.risk._measures import (
+    DefaultCorrelation,
+    DefaultsAtLeast,
+    DefaultsExactly,
+    ExpectedDefaults,
+    ExpectedLoss,
+    ExpectedShortfall,
+    LossAtLeast,
+    TrancheLoss,
+    ValueAtRisk,
+)
+from jaxcredit.risk._stress import Stress
+from jaxcredit.risk._through_fit import influence, interval, sensitivities
+
+__all__ = [
+    "DefaultCorrelation",
+    "DefaultsAtLeast",
+    "DefaultsExactly",
+    "Dynamics",
+    "ExpectedDefaults",
+    "ExpectedLoss",
+    "ExpectedShortfall",
+    "Forecast",
+    "LossAtLeast",
+    "Stress",
+    "TrancheLoss",
+    "ValueAtRisk",
+    "factor_forecast",
+    "fit_dynamics",
+    "forecast",
+    "influence",
+    "interval",
+    "sensitivities",
+]

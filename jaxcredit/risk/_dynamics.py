@@ -1,0 +1,135 @@
+"""First-order autoregressions of a panel's covariates."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxcredit._errors import InputError
+from jaxcredit.data._columns import column
+from jaxcredit.data._encoding import category_codes, plain_terms
+from jaxcredit.data._numbers import holds_categories
+from jaxcredit.data._panel import Panel
+from jaxcredit.data._timeline import Frequency
+
+_FEWEST_STEPS = 3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Dynamics:
+    """Each covariate follows x′ = constant + persistence·x + shock, from one period to the next.
+
+    The shock has a part common to all obligors, a part shared within a group, and an obligor's own part.
+    Each part is normal, and correlated across covariates.
+
+    Attributes:
+        frequency: the period that one step covers.
+    """
+
+    covariates: list[str]
+    frequency: Frequency
+    _constant: Float[np.ndarray, " covariates"]
+    _persistence: Float[np.ndarray, " covariates"]
+    _covariances: Float[np.ndarray, "3 covariates covariates"]
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """A row for each covariate, with the standard deviation of each part of its shock."""
+        gap = np.where(self._persistence < 1, 1 - self._persistence, np.nan)
+        spreads = np.sqrt(np.diagonal(self._covariances, axis1=1, axis2=2))
+        columns = {"constant": self._constant, "persistence": self._persistence, "mean": self._constant / gap}
+        parts = dict(zip(("common_std", "group_std", "own_std"), spreads, strict=True))
+        return pd.DataFrame(columns | parts, pd.Index(self.covariates, name="covariate"))
+
+    def __repr__(self) -> str:
+        return f"Dynamics from one {self.frequency} to the next\n{self.params.to_string(float_format='{:.4g}'.format)}"
+
+
+def fit_dynamics(panel: Panel, covariates: Iterable[str]) -> Dynamics:
+    """Estimate by least squares on obligors' consecutive rows. A macro series counts each period once.
+
+    Persistence is kept within ±1, so that no path explodes.
+    """
+    if not isinstance(panel, Panel):
+        raise InputError(f"Expected a Panel, not a {type(panel).__name__}. Make one with Panel.from_frame.")
+    names = [term.covariate for term in plain_terms(covariates)]
+    if not names:
+        raise InputError("Name at least one covariate to fit dynamics to.")
+    rows = panel._rows
+    earlier = rows.find(rows.obligor, rows.period - 1)
+    later = np.flatnonzero(earlier >= 0)
+    _, period = np.unique(rows.period[later], return_inverse=True)
+    if period.max(initial=-1) + 1 < _FEWEST_STEPS:
+        raise InputError(
+            f"Dynamics need obligors that are seen in consecutive periods, over at least {_FEWEST_STEPS + 1}."
+        )
+    lines, residuals = [], []
+    for name in names:
+        if holds_categories(column(panel._covariates, name, "covariate")):
+            raise InputError(f"The covariate {name!r} is text, which has no autoregression. Leave it out.")
+        values = panel._numbers(name)
+        weights = 1 / np.bincount(period)[period] if is_macro(values, panel) else np.ones(len(later))
+        before, after = values[earlier[later]], values[later]
+        constant, persistence = _line(before, after, weights)
+        lines.append((constant, persistence))
+        residuals.append(after - constant - persistence * before)
+    group = 0 * period if panel._group is None else category_codes(panel._group, panel)[0][later]
+    parts = _shock_covariances(np.column_stack(residuals), period, group)
+    constants, persistences = np.transpose(lines)
+    return Dynamics(names, panel.frequency, constants, persistences, parts)
+
+
+def is_macro(values: Float[np.ndarray, " rows"], panel: Panel) -> bool:
+    """Whether all obligors share the value in every period."""
+    return np.allclose(values, values[panel._bounds[panel._position]], rtol=1e-12, atol=0)
+
+
+def _line(before: np.ndarray, after: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    if np.array_equal(before, after):
+        return 0.0, 1.0
+    start, end = (np.average(values, weights=weights) for values in (before, after))
+    pull = weights * (before - start)
+    slope = np.clip(pull @ (after - end) / (pull @ (before - start)), -1, 1) if np.ptp(before) else 1.0
+    return float(end - slope * start), float(slope)
+
+
+def _means(values: np.ndarray, cell: Int[np.ndarray, " rows"]) -> tuple[np.ndarray, np.ndarray]:
+    sizes = np.bincount(cell)
+    return np.column_stack([np.bincount(cell, part) / sizes for part in values.T]), sizes
+
+
+def _shock_covariances(
+    residuals: Float[np.ndarray, "rows covariates"],
+    period: Int[np.ndarray, " rows"],
+    group: Int[np.ndarray, " rows"],
+) -> Float[np.ndarray, "3 covariates covariates"]:
+    """A nested analysis of variance: each level's means are cleared of the noise from the levels below."""
+    _, first, cell = np.unique(period * (group.max() + 1) + group, return_index=True, return_inverse=True)
+    (cell_means, in_cell), (period_means, in_period) = _means(residuals, cell), _means(residuals, period)
+    rows, cells, periods = len(residuals), len(in_cell), len(in_period)
+    within, between = residuals - cell_means[cell], cell_means - period_means[period[first]]
+    own = within.T @ within / max(rows - cells, 1)
+    squares = np.bincount(period[first], in_cell**2.0)
+    shared = between.T * in_cell @ between - (cells - periods) * own
+    shared = shared / (rows - (squares / in_period).sum()) if cells > periods else 0 * own
+    common = period_means.T @ period_means / periods
+    common -= shared * (squares / in_period**2).mean() + own * (1 / in_period).mean()
+    scale = np.sqrt((residuals**2).mean(0))
+    roots = [square_root(part, scale) for part in (common, shared, own)]
+    return np.stack([root.T @ root for root in roots])
+
+
+def square_root(
+    covariance: Float[np.ndarray, "size size"], scale: Float[np.ndarray, " size"]
+) -> Float[np.ndarray, "rank size"]:
+    """R with RᵀR the nearest valid covariance. What is tiny beside `scale`, rounding above all, becomes 0."""
+    kept = np.diag(covariance) > 1e-10 * scale**2
+    inverse = np.divide(1, scale, out=np.zeros_like(scale), where=kept & (scale > 0))
+    variances, axes = np.linalg.eigh(covariance * np.outer(inverse, inverse))
+    wanted = variances > 1e-12
+    root = (axes[:, wanted] * np.sqrt(variances[wanted])).T
+    # Dropping a negative eigenvalue raises the variances, so they are scaled back.
+    lengths = np.where(kept, np.linalg.norm(root, axis=0), 1.0)
+    return root * np.sqrt(np.diag(covariance) * kept) / lengths

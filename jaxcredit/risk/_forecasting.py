@@ -1,0 +1,250 @@
+"""The calls that make a forecast."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcredit._errors import InputError, listing, require_count
+from jaxcredit._limits import require_within
+from jaxcredit._precision import in_float64
+from jaxcredit.data._encoding import category_codes
+from jaxcredit.data._panel import Panel
+from jaxcredit.diagnostics._accuracy import horizon_periods
+from jaxcredit.intensity import Fit, Intensity
+from jaxcredit.intensity._fitting import require_model_and_panel
+from jaxcredit.intensity._model import DefaultModel
+from jaxcredit.portfolio._factor import FactorIntensity
+from jaxcredit.portfolio._mixture import checked_weights
+from jaxcredit.risk._book import Exposures, book_in_panel, book_of, obligor_table
+from jaxcredit.risk._dynamics import Dynamics
+from jaxcredit.risk._engines import Factors, Paths
+from jaxcredit.risk._forecast import STEP_SHARE, Forecast
+from jaxcredit.risk._motion import Motion, Scenario
+from jaxcredit.risk._projection import Levers, Projection
+from jaxcredit.risk._valuation import Valuation
+
+_FACTOR_PARAMETERS = ("mean", "volatility", "loading")
+_LONGEST_HORIZON = 100
+
+
+@in_float64
+def forecast(
+    model: Fit | DefaultModel,
+    panel: Panel,
+    exposures: Exposures | None = None,
+    *,
+    horizon: float | None = None,
+    exits: Fit | DefaultModel | float | None = None,
+    dynamics: Dynamics | None = None,
+    scenario: Scenario | None = None,
+    paths: int = 500,
+    seed: int | None = None,
+    unit: float | None = None,
+    points: int = 2048,
+) -> Forecast:
+    """Forecast the defaults and losses of the obligors that are at risk after the panel's last period.
+
+    Args:
+        model: a fit, or a model with parameters, which gives no intervals or influence.
+        exposures: a frame or file with the columns obligor, exposure, lgd and, if you like, group. By
+            default every obligor loses 1.
+        horizon: in years; by default one period.
+        exits: a model of other exits, from `Intensity(..., event="exit")`, or their yearly rate.
+        dynamics: from `fit_dynamics`. Other covariates stay at their last values.
+        scenario: a frame or file with a period column, perhaps an obligor column, and covariates' values.
+        paths: how many to simulate, where there are dynamics, or shocks over several periods.
+        unit: the lattice's spacing; by default the finest that holds all but 1e-9 of the probability.
+        points: the most that the lattice may have.
+    """
+    fits = tuple(part if isinstance(part, Fit) else None for part in (model, exits))
+    defaults, leaving = _model_of(model, panel, "default"), _exit_model(exits, panel)
+    periods = horizon_periods(horizon, panel)
+    _require_horizon(periods * panel.period_length)
+    _require_lattice(unit, points)
+    book, ahead, left_out = book_in_panel(exposures, panel)
+    require_within(
+        "simulations", periods * len(ahead), "Each period of each obligor counts as one simulation."
+    )
+    models = [defaults] if leaving is None else [defaults, leaving]
+    inputs = {
+        name: values
+        for part in models
+        for name, values in zip(part.columns, part.design(ahead).T, strict=True)
+    }
+    state = inputs | {name: ahead._numbers(name) for name in _moving(dynamics, panel)}
+    motion = Motion.of(list(state), ahead, periods, dynamics, scenario)
+    # This also refuses a panel that the model's shocks cannot be read from.
+    shocks = defaults._row_rates(ahead, defaults._coefficients[None], np.zeros(len(ahead), int)).shocks
+    draws_shocks = periods > 1 and bool(shocks)
+    groups = np.zeros(len(ahead), int) if panel._group is None else category_codes(panel._group, ahead)[0]
+    length = np.float64(panel.period_length)
+    engine = Paths(
+        Projection(defaults, leaving, groups, length, tuple(state), int(groups.max()) + 1, draws_shocks),
+        motion,
+        np.column_stack(list(state.values())),
+        *_simulation(paths, seed, len(ahead), motion.is_random or draws_shocks),
+    )
+    parameters = _parameter_table(models, fits)
+    levers = Levers(parameters["value"].to_numpy(), np.zeros(len(state)), np.zeros(len(state)))
+    steps = np.arange(periods)
+    labels = {"period": panel._timeline.labels(ahead._rows.period[0] + steps), "years": (steps + 1) * length}
+    return Forecast(
+        periods * panel.period_length,
+        left_out,
+        _evaluated(Valuation(engine, levers, book, unit, points)),
+        pd.DataFrame(labels),
+        parameters,
+        _covariate_table(models, inputs, panel),
+        fits,
+        panel,
+    )
+
+
+@in_float64
+def factor_forecast(
+    model: FactorIntensity | Mapping[str, FactorIntensity],
+    exposures: Exposures,
+    probabilities: Mapping[str, float] | pd.Series | None = None,
+    *,
+    horizon: float = 1.0,
+    unit: float | None = None,
+    points: int = 2048,
+) -> Forecast:
+    """Forecast under the factor model, or under a mixture of one such model for each regime.
+
+    Args:
+        model: its arrays follow the obligors of `exposures`, in the order in which they first appear.
+        probabilities: of the regimes by name, such as a row of a regime fit's `forecast()`.
+    """
+    _require_horizon(horizon)
+    _require_lattice(unit, points)
+    book, _ = book_of(obligor_table("exposures", exposures))
+    regimes = dict(model) if isinstance(model, Mapping) else {"": model}
+    weights = _regime_weights(list(regimes), probabilities)
+    values = np.array([_factor_parameters(regime, len(book.obligors)) for regime in regimes.values()])
+    engine = Factors(
+        values, weights, np.float64(horizon), _enough_nodes(values * [[horizon], [horizon], [1]])
+    )
+    names = [f"{regime}.{name}".removeprefix(".") for regime in regimes for name in _FACTOR_PARAMETERS]
+    means, levers = values.mean(-1).ravel(), Levers(np.zeros(0), np.zeros(len(names)), np.zeros(len(names)))
+    columns = pd.DataFrame(
+        {"value": means, "step": STEP_SHARE * np.abs(means), "place": range(len(names))}, names
+    )
+    valuation = _evaluated(Valuation(engine, levers, book, unit, points))
+    return Forecast(
+        horizon, book.obligors[:0], valuation, pd.DataFrame({"years": [horizon]}), columns[:0], columns
+    )
+
+
+def _evaluated(valuation: Valuation) -> Valuation:
+    if not np.isfinite(valuation.cases.pds).all():
+        raise InputError("The forecast's PDs are not finite. Look for extreme covariates or scenario values.")
+    return valuation
+
+
+def _model_of(model: Any, panel: Panel, event: str) -> DefaultModel:
+    if isinstance(model, Fit):
+        model._require_estimates()
+        model = model.model
+    require_model_and_panel(model, panel)
+    if model.event != event:
+        role = "exits" if event == "exit" else "model"
+        raise InputError(f'{role} must have event="{event}", but this is a model of {model.event}s.')
+    return model._replace(coefficients=np.asarray(model._coefficients))
+
+
+def _exit_model(exits: Any, panel: Panel) -> DefaultModel | None:
+    if not isinstance(exits, numbers.Real):
+        return None if exits is None else _model_of(exits, panel, "exit")
+    if isinstance(exits, bool) or not 0 <= (rate := float(exits)) < np.inf:
+        raise InputError(f"exits must be a model, or a yearly rate of 0 or more, not {exits!r}.")
+    return Intensity(event="exit").with_params({"intercept": np.log(rate)}) if rate else None
+
+
+def _require_horizon(years: float) -> None:
+    if not 0 < years <= _LONGEST_HORIZON:
+        raise InputError(f"A horizon is in years, above 0 and at most {_LONGEST_HORIZON}: not {years:g}.")
+
+
+def _require_lattice(unit: float | None, points: int) -> None:
+    require_count("points", points, 2)
+    require_within("lattice", points)
+    if unit is not None and not 0 < unit < np.inf:
+        raise InputError(f"unit must be an amount above 0, not {unit!r}.")
+
+
+def _moving(dynamics: Dynamics | None, panel: Panel) -> list[str]:
+    if dynamics is None:
+        return []
+    if not isinstance(dynamics, Dynamics):
+        raise InputError(f"dynamics must come from fit_dynamics(panel, covariates), not be {dynamics!r}.")
+    if dynamics.frequency != panel.frequency:
+        raise InputError(
+            f"The dynamics were fitted on {dynamics.frequency}s, but the panel has {panel.frequency}s."
+        )
+    return dynamics.covariates
+
+
+def _simulation(paths: int, seed: int | None, obligors: int, needed: bool) -> tuple[int, int]:
+    require_count("paths", paths, 2)
+    if not needed:
+        return 1, 0
+    if seed is None:
+        raise InputError("This forecast simulates covariates or shocks, so it needs a seed, such as seed=0.")
+    require_count("seed", seed, 0)
+    require_within("simulations", paths * obligors, "Each path of each obligor counts as one simulation.")
+    return int(paths), seed
+
+
+def _parameter_table(models: list[DefaultModel], fits: tuple[Fit | None, ...]) -> pd.DataFrame:
+    tables = []
+    for prefix, model, fit in zip(("", "exit."), models, fits, strict=False):
+        step = STEP_SHARE * model.params.abs() if fit is None else fit.std_errors
+        tables.append(pd.DataFrame({"value": model.params, "step": step}).add_prefix(prefix, axis=0))
+    return pd.concat(tables)
+
+
+def _covariate_table(models: list[DefaultModel], inputs: dict[str, np.ndarray], panel: Panel) -> pd.DataFrame:
+    """Each covariate's mean over the portfolio today, and its standard deviation over the panel."""
+    spread: dict[str, float] = {}
+    for model in models:
+        for term in model._terms:
+            if term.categories is None:
+                spread[term.covariate] = float(panel._numbers(term.covariate).std())
+    rows = {
+        name: (values.mean(), spread.get(name, values.std()), place)
+        for place, (name, values) in enumerate(inputs.items())
+    }
+    return pd.DataFrame.from_dict(rows, "index", columns=["value", "step", "place"]).iloc[1:]
+
+
+def _regime_weights(names: list[str], probabilities: Any) -> np.ndarray:
+    if not names:
+        raise InputError("Give a factor model for at least one regime.")
+    if probabilities is None and len(names) == 1:
+        return np.ones(1)
+    if probabilities is None or any(name not in probabilities for name in names):
+        raise InputError(f"probabilities needs a value for each of the regimes {listing(names)}.")
+    return checked_weights([probabilities[name] for name in names], len(names), "probabilities")
+
+
+def _factor_parameters(model: object, obligors: int) -> np.ndarray:
+    if not isinstance(model, FactorIntensity):
+        raise InputError(f"Expected a jaxcredit.portfolio.FactorIntensity, not a {type(model).__name__}.")
+    parts = [np.asarray(getattr(model, name), float) for name in _FACTOR_PARAMETERS]
+    for name, part in zip(_FACTOR_PARAMETERS, parts, strict=True):
+        if part.shape not in ((), (obligors,)):
+            raise InputError(
+                f"{name} must be one number or one for each of the {obligors:,} obligors, not {part.shape}."
+            )
+    return np.array(FactorIntensity(*(np.broadcast_to(part, obligors) for part in parts))._checked())
+
+
+def _enough_nodes(values: np.ndarray) -> int:
+    """So many that one step of the factor moves the mean count by less than its standard deviation."""
+    mean, volatility, loading = values.swapaxes(0, 1)
+    steepness = np.abs(volatility * loading).sum(-1) / np.sqrt(np.maximum(mean.sum(-1), 1.0))
+    return 1 + 64 * int(np.clip(np.ceil(steepness.max() / 4), 1, 16))
