@@ -1,0 +1,191 @@
+"""`[portfolio]`: the distribution of defaults and losses under each model."""
+
+import pandas as pd
+
+from jaxcredit import risk
+from jaxcredit._errors import counted, listing
+from jaxcredit.plots import _portfolio as plots
+from jaxcredit.risk._measures import Measure
+from jaxcredit.study._portfolio_inputs import (
+    PortfolioSettings,
+    chosen_fits,
+    dynamics_of,
+    exposures_of,
+    factor_forecasts,
+    fitted_forecasts,
+    regime_probabilities,
+)
+from jaxcredit.study._sections import Chart, Section, Table, by_model, years
+from jaxcredit.study._steps._models import about_model
+from jaxcredit.study._study import Step, Study
+
+_LARGEST = 10
+Forecasts = dict[str, risk.Forecast]
+
+
+def run(study: Study, settings: PortfolioSettings) -> list[Section]:
+    fits, exposures = chosen_fits(study, settings), exposures_of(study, settings)
+    dynamics = dynamics_of(study, settings, fits)
+    forecasts = fitted_forecasts(study, settings, fits, exposures, dynamics)
+    horizon = next((found.horizon for found in forecasts.values()), settings.horizon or 1.0)
+    forecasts |= factor_forecasts(study, settings, exposures, horizon)
+    study.results["portfolio"] = forecasts
+
+    figures, level = _figures(forecasts, settings), settings.levels[0]
+    first_name, first = next(iter(forecasts.items()))
+    blocks = [
+        _assumptions(study, settings, bool(fits), dynamics),
+        Table("portfolio_figures", figures),
+        Table(
+            None,
+            _side_by_side(figures),
+            f"Over {years(horizon)}. Brackets hold the error of a simulated figure.",
+        ),
+        Chart(
+            plots.distributions(
+                {name: found.losses for name, found in forecasts.items()}, "Loss", max(settings.levels)
+            ),
+            "The loss under each model. On the right, the dashed line crosses each curve at its value at risk, and "
+            "any bands span two simulation errors.",
+        ),
+        Chart(
+            plots.distributions(
+                {name: found.counts for name, found in forecasts.items()}, "Defaults", max(settings.levels)
+            ),
+            "The number of defaults. The curve on the right is the probability that an n-th-to-default basket is hit.",
+        ),
+        Table("portfolio_losses", by_model({name: found.losses for name, found in forecasts.items()})),
+        Table("portfolio_counts", by_model({name: found.counts for name, found in forecasts.items()})),
+        Table(
+            "portfolio_term_structure",
+            by_model({name: found.term_structure for name, found in forecasts.items()}),
+        ),
+        *_contributions(first_name, first, level),
+        _lattices(forecasts),
+    ]
+    if dynamics is not None:
+        caption = (
+            f"Covariates' autoregressions by {dynamics.frequency}, with the three parts of each one's shock."
+        )
+        blocks.append(Table("portfolio_dynamics", dynamics.params, caption))
+    blocks.append(Table("portfolio_without_exposure", first.without_exposure.to_frame(index=False)))
+    findings = [_about_book(first, settings), *_about_tails(figures, horizon, level)]
+    return [Section("Portfolio losses", findings, blocks)]
+
+
+def amount(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1_000 else f"{value:.4g}"
+
+
+def _figures(forecasts: Forecasts, settings: PortfolioSettings) -> pd.DataFrame:
+    measures: list[Measure] = [risk.ExpectedDefaults(), risk.ExpectedLoss()]
+    measures += [
+        kind(level) for level in settings.levels for kind in (risk.ValueAtRisk, risk.ExpectedShortfall)
+    ]
+    measures += [figure.build() for figure in settings.figures]
+    tables = {}
+    for name, found in forecasts.items():
+        with about_model(name):
+            tables[name] = found.figures(dict.fromkeys(measures))
+    return by_model(tables)
+
+
+def _side_by_side(figures: pd.DataFrame) -> pd.DataFrame:
+    error = figures["simulation_error"]
+    simulated = error > 1e-12 * figures["value"].abs()
+    cells = figures["value"].map(amount) + error.map(lambda size: f" ({amount(float(f'{size:.2g}'))})").where(
+        simulated, ""
+    )
+    return cells.unstack("model", sort=False).rename_axis(columns=None)
+
+
+def _about_book(found: risk.Forecast, settings: PortfolioSettings) -> str:
+    exposures, missing = found.exposures, found.without_exposure
+    kind = "simulated" if settings.simulate else "total" if settings.exposures else None
+    held = f"a {kind} exposure of {amount(exposures['exposure'].sum())}" if kind else "an exposure of 1 each"
+    text = f"The portfolio has {counted(len(exposures), 'obligor')} and {held}."
+    if len(missing):
+        text += f" Left out, with no exposure: {counted(len(missing), 'obligor')} at risk ({listing(missing, 3)})."
+    return text
+
+
+def _about_tails(figures: pd.DataFrame, horizon: float, level: float) -> list[str]:
+    tail = str(risk.ExpectedShortfall(level))
+    means, tails = (figures["value"].xs(name, level="figure") for name in (str(risk.ExpectedLoss()), tail))
+    parts = [f"{amount(means[name])} and {amount(tails[name])} under {name!r}" for name in tails.index]
+    return [f"Over {years(horizon)}, the expected loss and the {tail} are {'; '.join(parts)}."]
+
+
+def _assumptions(
+    study: Study, settings: PortfolioSettings, fitted: bool, dynamics: risk.Dynamics | None
+) -> str:
+    parts = []
+    if fitted:
+        parts.append(
+            f"The forecast starts after {study.panel.periods[-1]}, from the fits on the whole panel."
+        )
+        moving = (
+            "stay at their last values"
+            if dynamics is None
+            else "follow the autoregressions below, if they have one"
+        )
+        pinned = "" if settings.scenario is None else f", except where {settings.scenario.name} sets them"
+        parts.append(f"Covariates {moving}{pinned}.")
+        rate = (
+            f"by the model {settings.exits!r}"
+            if isinstance(settings.exits, str)
+            else f"at a yearly rate of {settings.exits}"
+        )
+        parts.append(
+            f"Obligors leave for other reasons {rate}."
+            if settings.exits
+            else "No obligor leaves except by default."
+        )
+    if len(settings.factor) > 1:
+        shares = ", ".join(
+            f"{name} {share:.1%}" for name, share in regime_probabilities(study, settings).items()
+        )
+        parts.append(f"The factor model is mixed over its regimes: {shares}.")
+    elif settings.factor:
+        parts.append("The factor model has the parameters given in the config.")
+    return " ".join(parts)
+
+
+def _contributions(name: str, found: risk.Forecast, level: float) -> list[Table]:
+    table = found.contributions(level)
+    table["share_of_shortfall"] = table["expected_shortfall"] / table["expected_shortfall"].sum()
+    what, formats = f"to the {risk.ExpectedShortfall(level)} under {name!r}", {"share_of_shortfall": ".1%"}
+    largest = table.nlargest(_LARGEST, "expected_shortfall").rename(
+        columns=lambda column: column.replace("_", " ")
+    )
+    blocks = [
+        Table("portfolio_contributions", table),
+        Table(None, largest, f"The largest contributions {what}.", {"share of shortfall": ".1%"}),
+    ]
+    if "group" in table:
+        groups = table.groupby("group").sum().sort_values("expected_shortfall", ascending=False)
+        blocks.append(
+            Table("portfolio_groups", groups, f"Contributions {what}, by group. They add up.", formats)
+        )
+    return blocks
+
+
+def _lattices(forecasts: Forecasts) -> Table:
+    rows = [
+        {
+            "model": name,
+            "paths": found.paths,
+            "points": len(found.losses),
+            "unit": found.unit,
+            "rounding_error": found.rounding_error,
+        }
+        for name, found in forecasts.items()
+    ]
+    caption = (
+        "How each distribution was computed. With no paths it is exact on its lattice. The rounding error is the "
+        "root mean square gap between the loss on the lattice and the true loss."
+    )
+    return Table("portfolio_lattices", pd.DataFrame(rows), caption)
+
+
+STEP = Step("portfolio", PortfolioSettings, run, order=80)
