@@ -23,8 +23,8 @@ _MOST_OVER_PREDICTION = 20
 _QUARTILE_TESTS = ("upper_quartile_mean", "upper_quartile_median")
 # These do not depend on the level, so they have no second form.
 _LEVEL_FREE = ("autoregression", "prahl")
-# Kolmogorov-Smirnov also rejects defaults that are too evenly spaced, so it has no say in the verdict.
-_IN_VERDICT = (*FEWEST_BINS, "prahl")
+# Kolmogorov-Smirnov also rejects defaults that are too evenly spaced. The verdict takes only its other side.
+_ONE_SIDED = {"kolmogorov_smirnov": "excess_of_short_gaps"}
 
 
 @dataclass
@@ -106,9 +106,11 @@ class Battery:
             for recentred in (True,) if test in _LEVEL_FREE else (False, True):
                 sizes = list(self.bins) if test in FEWEST_BINS else [GAPS]
                 each = [self._row(test, recentred, size, found) for size in sizes]
-                rows += [*each, self._joint(each)] if test in _QUARTILE_TESTS else each
-        family = [row for row in rows if row.recentred and row.test in _IN_VERDICT and not row.not_run]
-        for row, adjusted in zip(family, self._adjusted(family), strict=True):
+                rows += [*each, self._joint(each, found)] if test in _QUARTILE_TESTS else each
+        family = [
+            row for row in rows if row.recentred and not row.test.startswith("joint") and not row.not_run
+        ]
+        for row, adjusted in zip(family, self._adjusted(family, found), strict=True):
             row.adjusted_p_value = float(adjusted)
         return rows
 
@@ -140,9 +142,6 @@ class Battery:
             if self.macro and size not in self.plan.bins
         }
 
-    def _draws(self, test: str, recentred: bool, size: float) -> Float[np.ndarray, " simulations"]:
-        return (self.given if recentred else self.stated)[size][_statistic(test, recentred)]
-
     def _row(self, test: str, recentred: bool, size: float, found: Measured) -> Row:
         n = max(self.defaults - 1, 0) if size == GAPS else self.bins[size]
         row = Row(test, recentred, size or np.nan, n, not_run=_too_few(test, n, self.defaults))
@@ -150,7 +149,8 @@ class Battery:
             row.not_run = f"the model expects over {_MOST_OVER_PREDICTION} times the defaults seen"
         if row.not_run:
             return row
-        statistic, draws = float(found[size][_statistic(test, recentred)]), self._draws(test, recentred, size)
+        name = _statistic(test, recentred)
+        statistic, draws = float(found[size][name]), (self.given if recentred else self.stated)[size][name]
         if not np.isfinite(statistic):
             row.not_run = "all defaults fall at one time" if size == GAPS else "the counts vary too little"
             return row
@@ -174,7 +174,7 @@ class Battery:
         }
         return formulas[row.test](row.statistic, row.n)
 
-    def _joint(self, each: list[Row]) -> Row:
+    def _joint(self, each: list[Row], found: Measured) -> Row:
         """Over all bin sizes. The paper's p-value is the chance that some size reaches its own statistic."""
         test, recentred, run = each[0].test, each[0].recentred, [row for row in each if not row.not_run]
         joint = Row(f"joint_{test}", recentred, n=len(run))
@@ -185,14 +185,17 @@ class Battery:
         reached = [p_values.reaches(papers[row.bin_size][test], row.statistic) for row in run]
         joint.statistic = min(row.simulated_p_value for row in run)
         joint.p_value = float(np.any(reached, axis=0).mean())
-        joint.simulated_p_value = float(self._adjusted(run).min())
+        joint.simulated_p_value = float(self._adjusted(run, found).min())
         return joint
 
-    def _adjusted(self, rows: list[Row]) -> Float[np.ndarray, " rows"]:
-        if not rows:
-            return np.zeros(0)
-        draws = [self._draws(row.test, row.recentred, np.nan_to_num(row.bin_size, nan=GAPS)) for row in rows]
-        return p_values.adjusted_p_values(np.array([row.statistic for row in rows]), np.array(draws))
+    def _adjusted(self, rows: list[Row], found: Measured) -> Float[np.ndarray, " rows"]:
+        observed, simulated = [], []
+        for row in rows:
+            size = GAPS if np.isnan(row.bin_size) else row.bin_size
+            name = _ONE_SIDED.get(row.test, _statistic(row.test, row.recentred))
+            observed.append(found[size][name])
+            simulated.append((self.given if row.recentred else self.stated)[size][name])
+        return p_values.adjusted_p_values(np.array(observed), np.array(simulated)) if rows else np.zeros(0)
 
 
 def _statistic(test: str, recentred: bool) -> str:

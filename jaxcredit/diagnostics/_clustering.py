@@ -24,6 +24,7 @@ _SIGNS = {
     "upper_quartile_median": "too many defaults in the worst bins",
     "autoregression": "bad bins that follow one another",
     "prahl": "too many short gaps between defaults",
+    "kolmogorov_smirnov": "too many short gaps between defaults",
 }
 
 
@@ -113,9 +114,11 @@ class Clustering:
             return f"defaults cluster no more than the model allows ({evidence}){doubt}"
         clearest = self.tests.loc[self.tests["adjusted_p_value"].idxmin()]
         where = "" if np.isnan(clearest["bin_size"]) else f", at bin size {clearest['bin_size']:g}"
+        tied = (self.rescaled.gaps < 1e-10).any()
+        doubt = ", though counting defaults of one day as simultaneous can itself cause that" if tied else ""
         return (
             f"defaults cluster more than the model allows ({evidence}): "
-            f"the tests find {_SIGNS[clearest['test']]}{where}"
+            f"the tests find {_SIGNS[clearest['test']]}{where}{doubt}"
         )
 
     @property

@@ -130,16 +130,19 @@ def gap_statistics(
     def shortfall(start: Array) -> Array:
         return jnp.where(rank(start) < size, jnp.maximum(1 - _block(gaps, start) / mean, 0), 0).sum(0)
 
-    def distance(start: Array, scale: Array | float) -> Array:
+    def distances(start: Array) -> list[Array]:
         # The empirical distribution steps by 1/n at each gap, so measure from the middle of the step.
-        apart = jnp.abs(1 - jnp.exp(-_block(gaps, start) / scale) - (rank(start) + 0.5) / size) + 0.5 / size
-        return jnp.where(rank(start) < size, apart, 0).max(0)
+        block, middle, known = _block(gaps, start), (rank(start) + 0.5) / size, rank(start) < size
+        stated, recentred = (middle - 1 + jnp.exp(-block / scale) for scale in (1.0, mean))
+        sides = (jnp.abs(stated), known), (jnp.abs(recentred), known), (recentred, known & (block < mean))
+        return [jnp.where(counted, apart + 0.5 / size, 0).max(0) for apart, counted in sides]
 
-    stated, recentred = _fold(lambda start: (distance(start, 1.0), distance(start, mean)), rows, jnp.maximum)
+    stated, recentred, short = _fold(distances, rows, jnp.maximum)
     return {
         "prahl": _fold(shortfall, rows) / size[0],
         "kolmogorov_smirnov": jnp.sqrt(size[0]) * stated,
         "recentred_kolmogorov_smirnov": jnp.sqrt(size[0]) * recentred,
+        "excess_of_short_gaps": jnp.sqrt(size[0]) * short,
     }
 
 

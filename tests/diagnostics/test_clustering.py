@@ -266,6 +266,16 @@ def test_a_missing_macro_covariate_is_found_and_named():
     assert "simulated data" in found.summary()
 
 
+def test_the_verdict_counts_too_many_short_gaps_but_not_too_few(on_clock):
+    random = np.random.default_rng(0)
+    singles = random.uniform(0, 400, 350)
+    twins = clustering(on_clock(np.append(singles, singles[:50] + 1e-3), 400.5), [16], simulations=499)
+    even = clustering(on_clock(random.gamma(3, 1 / 3, 400).cumsum(), 440.5), [1], simulations=499)
+    assert row(twins, "kolmogorov_smirnov").adjusted_p_value < 0.01
+    assert row(even, "kolmogorov_smirnov").simulated_p_value < 0.01
+    assert row(even, "kolmogorov_smirnov").adjusted_p_value > 0.99
+
+
 def test_too_few_bins_stop_only_their_tests(on_clock):
     times = np.random.default_rng(0).uniform(0, 30, 30)
     found = clustering(on_clock(times, 30.5), [2, 10, 16], macro=["tbill"], simulations=99)
@@ -298,6 +308,7 @@ def test_degenerate_histories_are_marked(on_clock):
     together = clustering(on_clock(np.full(10, 3.0), 10.5), [1], simulations=99)
     assert row(together, "prahl").not_run == "all defaults fall at one time"
     assert together.clustered
+    assert "as simultaneous can itself cause that" in together.verdict
     far = clustering(on_clock(np.arange(20) * 250.0, 5000.5), [1, 16], simulations=99)
     assert "1 bin in 50" in row(far, "dispersion", 1).not_run
     assert "over 20 times" in row(far, "dispersion", 16, False).not_run
