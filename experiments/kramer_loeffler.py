@@ -78,7 +78,7 @@ def main() -> None:
     months = month_end_panel(half_months)
     # As in the paper, every test starts when the first five-year window ends.
     tested = months.between(1985)
-    print(tested)
+    print(f"Simulated: {tested}")
 
     def test(source: object, panel: jc.Panel, baseline: str | None = "model") -> object:
         rescaled = jc.diagnostics.rescale(source, panel, baseline=baseline, seed=options.seed)
