@@ -62,7 +62,7 @@ def determinants(frame: pd.DataFrame) -> None:
         print(f"\nExhibit 5 (simulated)\n{jc.comovement.regression(means['pd'], means[factors])}")
     show(
         "Exhibit 8: rank correlations of changes in the DLI",
-        medians("dli", "change", "rank").unstack("sample"),
+        medians("dli", "change", "rank").unstack("sample", sort=False),
     )
 
 

@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from jaxcredit.optim._covariance import standard_errors, transformed
-from jaxcredit.optim._status import statuses, usable
+from jaxcredit.optim._status import Status, statuses, usable
 from jaxcredit.regimes._chain import other_regimes, regime_names
+from jaxcredit.regimes._families import Gaussian
 from jaxcredit.regimes._model import SwitchingAR, SwitchingPDs
 from jaxcredit.regimes._problems import Problem
 from jaxcredit.regimes._sample import Sample
@@ -70,6 +71,8 @@ def _covariance(
     """The delta method on the inverse information, with any parameter at a bound held where it is."""
     curvature, axes = np.linalg.eigh(np.moveaxis(np.where(found, optima.hessian, 0.0), -1, 0))
     inverse = (axes / np.where(curvature < FLAT, np.inf, curvature)[:, None]) @ np.swapaxes(axes, 1, 2)
+    if (tied := optima.status == Status.ONLY_MEANS_SWITCH.code).any():
+        inverse[tied] = transformed(Gaussian().means_only(problem.data.regimes, len(standard)), inverse[tied])
     steps = 1j * _COMPLEX_STEP * np.eye(len(standard))[:, :, None]
     jacobian = np.stack([np.imag(problem.reported(standard + step)) for step in steps]).T / _COMPLEX_STEP
     unknown = ((jacobian != 0) & flat_parameters(curvature, axes)[:, None]).any(2)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+from scipy import linalg
 
 OwnParams = Float[Array, "regimes own members"]
 ByStatistic = Float[Array, "regimes statistics members"]
@@ -18,6 +19,9 @@ ByStatistic = Float[Array, "regimes statistics members"]
 _TRACE = 1e-6
 # However long a regime lasts, its volatility must be this share of a single regime's.
 _LEAST_VOLATILITY = 1e-3
+_ALWAYS_ENOUGH = 0.25
+# A member this far below the least volatility does not come back.
+_LOST = 0.1
 # A regime must expect more periods than it has parameters.
 _LEAST_PERIODS = 3.5
 
@@ -59,12 +63,22 @@ class Gaussian:
 
     def lost(self, own: OwnParams, sums: ByStatistic) -> Bool[Array, " members"]:
         """Whether a member is so far into a collapse that the search can give it up."""
-        return (_headroom(own, sums) < np.log(0.1)).any(0)
+        return (_headroom(own, sums) < np.log(_LOST)).any(0)
+
+    def means_only(self, regimes: int, size: int) -> Float[np.ndarray, "size size"]:
+        """The projection that gives all regimes one slope and one volatility."""
+        shared = np.kron(np.full((regimes, regimes), 1 / regimes), np.diag([0, 1, 1]))
+        own = shared + np.kron(np.eye(regimes), np.diag([1, 0, 0]))
+        return linalg.block_diag(own, np.eye(size - len(own)))
+
+    def vanished(self, own: OwnParams) -> Bool[Array, " members"]:
+        """Whether even a shared volatility has collapsed, as it does on a series of a few exact levels."""
+        return own[0, 2] < np.log(_LOST * _ALWAYS_ENOUGH)
 
 
 def _headroom(own: OwnParams, sums: ByStatistic) -> Float[Array, "regimes members"]:
     """The log of each volatility over the least allowed. The fewer the periods, the closer chance can fit them."""
-    least = jnp.clip((4 / (sums[:, 0] + _TRACE)) ** 2, _LEAST_VOLATILITY, 0.25)
+    least = jnp.clip((4 / (sums[:, 0] + _TRACE)) ** 2, _LEAST_VOLATILITY, _ALWAYS_ENOUGH)
     return own[:, 2] - jnp.log(least)
 
 

@@ -57,7 +57,8 @@ class RegimeFit:
     @property
     def bic(self) -> float:
         """With the number of observed periods as the sample size."""
-        return self._bic(self.log_likelihood, len(self.params))
+        shared = 2 * (len(self.regimes) - 1) if self.status == Status.ONLY_MEANS_SWITCH else 0
+        return self._bic(self.log_likelihood, len(self.params) - shared)
 
     @property
     def one_regime_bic(self) -> float:
@@ -213,10 +214,7 @@ class RegimeFit:
             cautions.append("A single regime has the lower BIC, so these regimes may be noise.")
         for regime in self.regimes if self._sample.obligors is None else []:
             if self.params[f"{regime}.beta"] + 2 * self.std_errors[f"{regime}.beta"] >= 1:
-                cautions.append(
-                    f"Regime {regime!r} shows no clear mean reversion, so its theta says little. It is ranked by "
-                    "the series' average while in it."
-                )
+                cautions.append(f"Regime {regime!r} shows no clear mean reversion, so its theta says little.")
         return cautions
 
     def _require_estimates(self) -> None:

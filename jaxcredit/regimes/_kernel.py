@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcredit.optim._solve import Quadratic, Solution, hold_fixed, solve
 from jaxcredit.regimes._chain import log_odds_of
@@ -62,14 +62,21 @@ def improve(params: Params, data: Data, steps: Int[Array, ""] | int) -> Posterio
 
 @eqx.filter_jit
 def maximise(
-    params: Params, data: Data, max_steps: Int[Array, ""], optimizer: optax.GradientTransformation | None
+    params: Params,
+    data: Data,
+    subspace: Float[ArrayLike, "params params"],
+    max_steps: Int[Array, ""],
+    optimizer: optax.GradientTransformation | None,
 ) -> Solution:
-    """Run the optimiser. Like its parameters, the solution has the members last."""
+    """Run the optimiser within the projection `subspace`. The solution has the members last."""
+    outside = jnp.eye(len(params)) - subspace
 
     def evaluate(at: Float[Array, "members params"], _: Array) -> Quadratic:
-        here, sums = quadratic(at.T, data)
+        (value, gradient, hessian), sums = quadratic(subspace @ at.T, data)
+        within = jnp.einsum("pq,mqr,rs->mps", subspace, hessian, subspace) + outside[None]
         lost = data.family.lost(data.own(at.T), sums)
-        return hold_fixed(here, jnp.broadcast_to(~lost[:, None], at.shape))
+        free = jnp.broadcast_to(~lost[:, None], at.shape)
+        return hold_fixed(Quadratic(value, gradient @ subspace + at @ outside, within), free)
 
-    solution = solve(evaluate, params.T, optimizer, tolerance=_TOLERANCE, max_steps=max_steps)
+    solution = solve(evaluate, params.T @ subspace, optimizer, tolerance=_TOLERANCE, max_steps=max_steps)
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), solution)

@@ -94,7 +94,9 @@ class SeriesProblem(Problem):
         """θ. It is wild where β is near 1, and then the series' average in that regime takes its place."""
         weights = np.where(np.isnan(self.level)[:, None], 0.0, smoothed)
         average = self.centre + self.spread * np.nansum(weights * self.level[:, None], 0) / weights.sum(0)
-        return np.where(own[:, 0] + 2 * errors[:, 0] < 1, own[:, 1], average)
+        means = np.where(own[:, 0] + 2 * errors[:, 0] < 1, own[:, 1], average)
+        # Regimes that share β are ordered by their intercepts, however near 1 it is.
+        return np.where(np.ptp(own[:, 0], axis=0) < 1e-12, (1 - own[:, 0]) * own[:, 1], means)
 
     def explosive(self, params: Float[np.ndarray, "params members"], owners: np.ndarray) -> np.ndarray:
         beta = self.slope[owners] + self.split(params)[0][:, 1] * (self.scale / self.spread)[owners]

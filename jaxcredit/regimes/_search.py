@@ -2,6 +2,7 @@
 
 The likelihood has many local optima, and is infinite wherever a variance collapses. So many starts take cheap
 EM steps, the best distinct ones go on to the optimiser, and the best of those that has not collapsed wins.
+Where collapses were met, a model in which only the means switch competes too: its likelihood is bounded.
 """
 
 import itertools
@@ -62,28 +63,45 @@ class Optima(NamedTuple):
     smoothed: Float[np.ndarray, "periods regimes members"]
 
 
+class _Round(NamedTuple):
+    """Where some members ended, and the series that each belongs to."""
+
+    found: Optima
+    owners: Owners
+
+
 def search(problem: Problem, options: Options, start: Params | None = None) -> Optima:
     """The best optimum of each series, or why it has none. `start` takes the place of all the guesses."""
     best, wanted = _nothing(problem), np.flatnonzero(problem.status == Status.CONVERGED.code)
     groups = [wanted[first : first + _SERIES_AT_ONCE] for first in range(0, len(wanted), _SERIES_AT_ONCE)]
     for series in track(groups, "Fitting regimes"):
-        if start is not None:
-            _keep_best(problem, best, _finish(problem, start[:, series], series, options), series)
-            continue
-        owners = np.repeat(series, options.starts)
-        level, shock = problem.level[:, series], problem.shock[:, series]
-        paths = guess_paths(level, shock, problem.data.regimes, options.starts, options.seed)
-        guesses = _in_batches(params_from_paths, paths, problem.data, owners)
-        params, chosen = _finalists(problem, guesses, owners, options.starts)
-        _keep_best(
-            problem, best, _finish(problem, params[:, chosen], owners[chosen], options), owners[chosen]
-        )
-        # EM is drawn to a collapse. Where it left nothing, Newton's method tries every guess as it stands.
-        if (again := ~usable(best.status[owners])).any():
-            _keep_best(
-                problem, best, _finish(problem, guesses[:, again], owners[again], options), owners[again]
-            )
+        if start is None:
+            rounds = _from_guesses(problem, series, options)
+        else:
+            rounds = [_finish(problem, start[:, series], series, options)]
+        for kept, found in zip(best, _best(problem, rounds), strict=True):
+            kept[..., series] = found
     return best
+
+
+def _from_guesses(problem: Problem, series: Owners, options: Options) -> list[_Round]:
+    owners, level, shock = (
+        np.repeat(series, options.starts),
+        problem.level[:, series],
+        problem.shock[:, series],
+    )
+    paths = guess_paths(level, shock, problem.data.regimes, options.starts, options.seed)
+    guesses = _in_batches(params_from_paths, paths, problem.data, owners)
+    params, chosen, led_by_collapse = _finalists(problem, guesses, owners, options.starts)
+    rounds = [_finish(problem, params[:, chosen], owners[chosen], options)]
+    # EM is drawn to a collapse. Where it left nothing, Newton's method tries every guess as it stands.
+    if (again := np.isin(owners, series[~usable(_best(problem, rounds).status)])).any():
+        rounds.append(_finish(problem, guesses[:, again], owners[again], options))
+    # A collapse may hide a real regime that is too rare for a variance of its own.
+    collapsed = [own[found.status == Status.COLLAPSED_REGIME.code] for found, own in rounds]
+    if (again := np.isin(owners, np.concatenate([series[led_by_collapse], *collapsed]))).any():
+        rounds.append(_finish(problem, guesses[:, again], owners[again], options, means_only=True))
+    return rounds
 
 
 def _nothing(problem: Problem) -> Optima:
@@ -115,38 +133,47 @@ def _in_batches(
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., : len(owners)], *results)
 
 
-def _finalists(problem: Problem, guesses: Params, owners: Owners, starts: int) -> tuple[Params, Owners]:
-    """Every guess after EM, and the places of each series' best distinct ones."""
+def _finalists(
+    problem: Problem, guesses: Params, owners: Owners, starts: int
+) -> tuple[Params, Owners, Bool[np.ndarray, " series"]]:
+    """Every guess after EM, the places of each series' best distinct ones, and whether its very best collapsed."""
     params, value, collapsed = _in_batches(
         lambda *batch: improve(*batch, _EM_STEPS)[:3], guesses, problem.data, owners
     )
-    value = np.where(collapsed | ~np.isfinite(value), -1e300, value).reshape(-1, starts)
-    order = np.argsort(-value, axis=1, kind="stable")
-    distinct = -np.diff(np.take_along_axis(value, order, 1), prepend=np.inf) > _SAME_OPTIMUM
+    value = np.where(np.isfinite(value), value, -1e300).reshape(-1, starts)
+    sound = np.where(collapsed.reshape(value.shape), -1e300, value)
+    order = np.argsort(-sound, axis=1, kind="stable")
+    distinct = -np.diff(np.take_along_axis(sound, order, 1), prepend=np.inf) > _SAME_OPTIMUM
     chosen = distinct & (np.cumsum(distinct, 1) <= -(-starts // _STARTS_PER_FINALIST))
-    return params, (order + starts * np.arange(len(value))[:, None])[chosen]
+    return params, (order + starts * np.arange(len(value))[:, None])[chosen], value.max(1) > sound.max(1)
 
 
-def _finish(problem: Problem, params: Params, owners: Owners, options: Options) -> Optima:
+def _finish(
+    problem: Problem, params: Params, owners: Owners, options: Options, means_only: bool = False
+) -> _Round:
+    data, gaussian = problem.data, Gaussian()
+    subspace = gaussian.means_only(data.regimes, len(params)) if means_only else np.eye(len(params))
+
     def run(members: Any, steps: int) -> Solution:
-        return _in_batches(
-            lambda at, data: maximise(at, data, jax.device_put(steps), options.optimizer),
-            params[:, members],
-            problem.data,
-            owners[members],
-            _NEWTON_WIDTH,
-        )
+        def kernel(at: Any, batch: Data) -> Solution:
+            return maximise(at, batch, subspace, jax.device_put(steps), options.optimizer)
+
+        return _in_batches(kernel, params[:, members], data, owners[members], _NEWTON_WIDTH)
 
     solution = run(slice(None), min(_QUICK_STEPS, options.max_steps))
     if (slow := solution.status == Status.MAX_STEPS.code).any():
         for whole, part in zip(solution, run(slow, options.max_steps), strict=True):
             whole[..., slow] = part  # pyright: ignore[reportIndexIssue]
     posterior = _in_batches(
-        lambda *batch: improve(*batch, 0), np.asarray(solution.params), problem.data, owners
+        lambda *batch: improve(*batch, 0), subspace @ np.asarray(solution.params), data, owners
     )
+    if means_only:
+        posterior = posterior._replace(collapsed=gaussian.vanished(data.own(posterior.params)))
     status = _judge(problem, solution, posterior, owners)
+    if means_only:
+        status = np.where(usable(status), Status.ONLY_MEANS_SWITCH.code, Status.COLLAPSED_REGIME.code)
     found = posterior.params, posterior.log_likelihood, solution.hessian, status
-    return Optima(*map(np.asarray, (*found, posterior.filtered, posterior.smoothed)))
+    return _Round(Optima(*map(np.asarray, (*found, posterior.filtered, posterior.smoothed))), owners)
 
 
 def _judge(problem: Problem, solution: Solution, posterior: Posterior, owners: Owners) -> Owners:
@@ -180,12 +207,12 @@ def flat_parameters(
     return (axes**2 * (curvature < FLAT)[:, None]).sum(2) > 1e-4
 
 
-def _keep_best(problem: Problem, best: Optima, found: Optima, owners: Owners) -> None:
+def _best(problem: Problem, rounds: list[_Round]) -> Optima:
     """An optimum beats any other ending, and a collapse, whose likelihood means nothing, loses to all."""
+    found, owners = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *rounds)
     hopeless = np.isin(found.status, [Status.COLLAPSED_REGIME.code, Status.NOT_FINITE.code])
     value = found.log_likelihood - _EXPLOSIVE_HANDICAP * problem.explosive(found.params, owners)
     value = np.where(hopeless, found.status == Status.COLLAPSED_REGIME.code, value)
     order = np.lexsort((-value, hopeless, ~usable(found.status), owners))
     winners = order[np.unique(owners[order], return_index=True)[1]]
-    for kept, candidates in zip(best, found, strict=True):
-        kept[..., owners[winners]] = candidates[..., winners]
+    return jax.tree.map(lambda leaf: leaf[..., winners], found)

@@ -17,6 +17,7 @@ import jaxcredit as jc
 from experiments.regime_peers import markov_regression, their_params
 from jaxcredit.data._files import read_table
 from jaxcredit.regimes import SwitchingAR
+from jaxcredit.regimes._paths import draw_levels
 from jaxcredit.regimes._published import ECONOMY
 
 MONTHS = pd.period_range("1987-01", "2000-10", freq="M", name="period")
@@ -141,18 +142,38 @@ def test_awkward_series_get_a_finite_result_or_a_named_cause(series):
         "short": np.where(place < 10, noise, np.nan),
         "empty": np.nan,
     }
-    with pytest.warns(jc.EstimationWarning, match="first: zeros") as caught:
+    with pytest.warns(jc.EstimationWarning, match="first: constant") as caught:
         fits = jc.regimes.fit(pd.DataFrame({"sound": series, **awkward}))
     assert len(caught) == 1
-    failures = ["collapsed_regime"] * 2 + ["no_variation"] * 2 + ["short_series"] * 2
+    failures = ["no_variation"] * 2 + ["short_series"] * 2
     assert list(fits.status[~fits.converged]) == failures
     assert_array_equal(np.isfinite(fits.params).sum(axis=1), 8 * fits.converged)
+    assert list(fits.status[["zeros", "outlier"]]) == ["only_means_switch"] * 2
+    assert list(np.flatnonzero(fits["outlier"].classified == "high")) == [80]
     assert "may be noise" in fits["noise"].summary()
     assert "may be noise" not in fits["sound"].summary()
     with pytest.raises(jc.EstimationError, match="run of equal values"):
-        jc.regimes.fit(awkward["zeros"])
+        jc.regimes.fit(awkward["zeros"], start=SwitchingAR([0, 0], [0, 1], [0.05, 0.2], [3, 3]))
     with pytest.raises(jc.EstimationError, match="no estimates"):
         fits["empty"].forecast()
+
+
+def test_a_regime_too_rare_for_its_own_variance_is_found_with_shared_beta_and_v():
+    path = np.isin(np.arange(166), [90, 91]).astype(int)[:, None]
+    series = draw_levels(ECONOMY, path, 0.0074, np.random.default_rng(0))[:, 0]
+    fit = jc.regimes.fit(series)
+    assert fit.status == jc.Status.ONLY_MEANS_SWITCH
+    assert_array_equal(fit.classified.cat.codes, path[:, 0])
+    free = ["low.beta", "low.v", "low.theta", "high.theta", "low.a", "high.a"]
+    peer, here = markov_regression(series), np.zeros(6)
+
+    def log_likelihood(steps):
+        beta, v, *rest = fit.params[free] + steps * fit.std_errors[free]
+        return peer.loglike(their_params(SwitchingAR([beta] * 2, rest[:2], [v] * 2, rest[2:])))
+
+    assert_allclose(fit.bic, 6 * np.log(165) - 2 * log_likelihood(here))
+    assert_allclose(approx_fprime(here, log_likelihood, 1e-4, centered=True), 0, atol=1e-5)
+    assert_allclose(np.diag(np.linalg.inv(-approx_hess(here, log_likelihood, 1e-3))), 1, atol=1e-3)
 
 
 def test_a_missing_value_is_skipped_and_the_gap_stays_open(series):
@@ -301,9 +322,9 @@ def test_loan_delinquencies_are_high_in_the_three_recessions(real_data):
 
 def test_moodys_rates_are_high_in_the_depression_and_zeros_are_named(real_data):
     rates = read_table(real_data / "moodys_annual_default_rates.csv").set_index("Year")
-    with pytest.warns(jc.EstimationWarning, match="many zeros"):
+    with pytest.warns(jc.EstimationWarning, match="first: Aaa"):
         fits = jc.regimes.fit(rates.reindex(range(1920, 2070)))
-    assert list(fits.status[["Aaa", "Aa", "B"]]) == ["no_variation", "collapsed_regime", "converged"]
+    assert list(fits.status[["Aaa", "Aa", "B"]]) == ["no_variation", "only_means_switch", "converged"]
     high = fits["B"].smoothed["high"]
     assert (high[[1932, 1970, 1990, 2001, 2009]] > 0.95).all()
     assert (high.loc[1945:1965] < 0.1).all()
