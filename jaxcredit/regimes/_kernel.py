@@ -72,7 +72,7 @@ def maximise(
     outside = jnp.eye(len(params)) - subspace
 
     def evaluate(at: Float[Array, "members params"], _: Array) -> Quadratic:
-        (value, gradient, hessian), sums = quadratic(subspace @ at.T, data)
+        (value, gradient, hessian), sums = quadratic(jnp.matmul(subspace, at.T), data)
         within = jnp.einsum("pq,mqr,rs->mps", subspace, hessian, subspace) + outside[None]
         lost = data.family.lost(data.own(at.T), sums)
         free = jnp.broadcast_to(~lost[:, None], at.shape)

@@ -100,7 +100,7 @@ class SeriesProblem(Problem):
 
     def explosive(self, params: Float[np.ndarray, "params members"], owners: np.ndarray) -> np.ndarray:
         beta = self.slope[owners] + self.split(params)[0][:, 1] * (self.scale / self.spread)[owners]
-        return (np.abs(beta) >= 1).all(0)
+        return np.abs(beta).min(0) >= 1
 
     def standardised(self, model: SwitchingAR) -> Float[np.ndarray, "params series"]:
         """The inverse of `reported`."""
