@@ -1,6 +1,7 @@
 """Giving a file's columns their types. What one column proves about the file's habits settles the others."""
 
 from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pyarrow.compute as pc
 from jaxtyping import Float
 
 from jaxcredit._errors import InputError
-from jaxcredit.data._columns import column, matching
+from jaxcredit.data._columns import column, joined, matching, side_by_side
 from jaxcredit.data._dates import proven_day_first
 from jaxcredit.data._labels import as_text, cell_text, folded, like, means_missing, plain
 from jaxcredit.data._notes import in_file, note, note_column
@@ -20,43 +21,46 @@ _GLANCE = 50
 _MARK_NAMES: dict[Mark, str] = {".": "point", ",": "comma"}
 
 
+class _Settled(NamedTuple):
+    values: pd.Series
+    proven: Mark | None = None
+    unclear: Mark | None = None
+
+
 def settle_columns(
-    frame: pd.DataFrame, text: Collection[str], options: FileOptions, separator: str | None
+    frame: pd.DataFrame, text: Collection[str], options: FileOptions, separator: str | None, mark: Mark | None
 ) -> pd.DataFrame:
-    """Types for a frame fresh from a file. Its columns are replaced one by one, so that the text is freed."""
+    """Types for a frame fresh from a file. `mark` is the decimal mark of any columns already converted."""
     frame.columns = _headers(frame, text)
     categories = {column(frame, name, "column of categories").name for name in options.categories}
-    # In a text file, a column is numeric by now only if it has decimal points.
-    proven: set[Mark | None] = {"."} if separator and any(frame.dtypes == np.float64) else set()
-    unclear: dict[int, Mark] = {}
-    for place, name in enumerate(frame.columns):
-        values = frame.iloc[:, place]
-        if name in text:
-            frame.isetitem(place, _cleaned(values)[0].fillna(""))
-            continue
+
+    def settle(values: pd.Series) -> _Settled:
+        if values.name in text:
+            return _Settled(_cleaned(values)[0].fillna(""))
         values = _without_codes(values, options.missing)
-        if name in categories:
-            values = as_text(values).replace("", np.nan).astype("category")
-        elif _is_untyped(values):
-            try:
-                values, mark = _typed(values)
-                proven.add(mark)
-            except AmbiguousMarkError as error:
-                unclear[place] = error.mark
-        frame.isetitem(place, values)
-    if "," in proven:
+        if values.name in categories:
+            return _Settled(as_text(values).replace("", np.nan).astype("category"))
+        try:
+            return _Settled(*_typed(values)) if _is_untyped(values) else _Settled(values)
+        except AmbiguousMarkError as error:
+            return _Settled(values, unclear=error.mark)
+
+    settled = side_by_side(settle, [values for _, values in frame.items()])
+    proven: set[Mark | None] = {mark, *(each.proven for each in settled)}
+    if "," in proven and options.decimal is None:
         note(f"{in_file(frame)}numbers have decimal commas.")
-    for place, mark in unclear.items():
-        marks: list[Mark] = [known for known in _MARK_NAMES if known in proven]
-        if separator in (",", None) and mark == "." and mark not in marks:
-            marks.append(mark)
-        if len(marks) == 1:
-            frame.isetitem(place, _settled(frame.iloc[:, place], mark, marks[0]))
-    for place, name in enumerate(frame.columns if options.missing else ()):
-        if name not in text:
-            frame.isetitem(place, _without_codes(frame.iloc[:, place], options.missing))
-    _share_date_order(frame)
-    return frame
+    columns = [
+        each.values
+        if each.unclear is None
+        else _by_other_columns(each.values, each.unclear, proven, separator)
+        for each in settled
+    ]
+    columns = [
+        values if values.name in text else _without_codes(values, options.missing) for values in columns
+    ]
+    typed = joined(columns, frame)
+    _share_date_order(typed)
+    return typed
 
 
 def _headers(frame: pd.DataFrame, wanted: Collection[str]) -> list[str]:
@@ -142,7 +146,16 @@ def _unless_codes(values: pd.Series, numbers: Float[np.ndarray, " rows"]) -> pd.
     return as_text(values).mask(np.isnan(numbers)) if padded else like(values, numbers)
 
 
-def _settled(values: pd.Series, written: Mark, decimal: Mark) -> pd.Series:
+def _by_other_columns(
+    values: pd.Series, written: Mark, proven: set[Mark | None], separator: str | None
+) -> pd.Series:
+    """A column of numbers like 1,234, under the decimal mark of the other columns if they agree on one."""
+    # Where commas separate the cells, 1.234 speaks for itself.
+    usual = "." if written == "." and separator in (",", None) else None
+    marks: list[Mark] = [mark for mark in _MARK_NAMES if mark in proven or mark == usual]
+    if len(marks) != 1:
+        return values
+    (decimal,) = marks
     try:
         numbers = read_numbers(values, decimal).numbers
     except InputError:

@@ -2,14 +2,21 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from jaxtyping import Bool
 
 from jaxcredit._errors import InputError, listing, suggest
-from jaxcredit.data._notes import in_file
+from jaxcredit.data._notes import in_file, note, noting
+
+T = TypeVar("T")
+
+_LONG = 100_000
 
 
 class RowsError(InputError):
@@ -52,6 +59,31 @@ def column(frame: pd.DataFrame, name: str, role: str = "column") -> pd.Series:
             f"{in_file(frame)}The data have {found.shape[1]} columns named {name!r}. Rename all but one."
         )
     return found
+
+
+def side_by_side(work: Callable[[pd.Series], T], columns: Sequence[pd.Series]) -> list[T]:
+    """Work on each column, on all cores if they are long. Arrow and NumPy release the interpreter's lock."""
+    if len(columns) < 2 or len(columns[0]) < _LONG:
+        return [work(values) for values in columns]
+
+    def noted(values: pd.Series) -> tuple[T, list[str]]:
+        with noting() as notes:
+            return work(values), notes
+
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        done = list(pool.map(noted, columns))
+    for text in (text for _, notes in done for text in notes):
+        note(text)
+    return [result for result, _ in done]
+
+
+def joined(columns: Sequence[pd.Series], source: pd.DataFrame) -> pd.DataFrame:
+    """New columns in place of a frame's own, which share one index."""
+    if not columns:
+        return source
+    frame = pd.DataFrame(dict(enumerate(columns)), copy=False)
+    frame.columns, frame.attrs = source.columns, source.attrs
+    return frame
 
 
 def describe_cells(values: pd.Series, bad: Bool[np.ndarray, " rows"], problem: str, remedy: str = "") -> str:

@@ -6,7 +6,7 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -20,8 +20,8 @@ from jaxcredit.data._columns import matching, shortened
 from jaxcredit.data._decoding import as_utf8
 from jaxcredit.data._layout import HEAD_ROWS, filled, find_header, is_words, note_footnote, tidy
 from jaxcredit.data._notes import note
-from jaxcredit.data._numbers import proves_point
-from jaxcredit.data._options import FileOptions
+from jaxcredit.data._numbers import COMMONLY_MISSING, proves_mark
+from jaxcredit.data._options import FileOptions, Mark
 from jaxcredit.data._unpack import Content
 
 # In order of preference, because commas also stand inside numbers and names.
@@ -30,10 +30,36 @@ _LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
 _MOST_ODD_ROWS = 100_000
 
 
-def read_delimited(
-    data: Content, text: Collection[str], options: FileOptions, file: str
-) -> tuple[pd.DataFrame, str]:
-    """The table and its separator. Cells are text, but for columns of plain numbers with a decimal point."""
+class _Floats(NamedTuple):
+    """The columns that Arrow converts as it splits, which is much faster than converting text afterwards."""
+
+    places: tuple[int, ...] = ()
+    mark: Mark = "."
+    missing: tuple[str, ...] = ("",)
+
+    def options(self, names: list[str]) -> pyarrow.csv.ConvertOptions:
+        types = dict.fromkeys(names, pa.large_string()) | {
+            names[place]: pa.float64() for place in self.places
+        }
+        return pyarrow.csv.ConvertOptions(
+            check_utf8=False,
+            column_types=types,
+            decimal_point=self.mark,
+            null_values=list(self.missing),
+            # NA is missing among numbers, but in text it can be a firm.
+            strings_can_be_null=self.missing == ("",),
+        )
+
+
+class Delimited(NamedTuple):
+    """A table of text, but for columns of plain numbers, which have then `proven` their decimal mark."""
+
+    frame: pd.DataFrame
+    separator: str
+    proven: Mark | None
+
+
+def read_delimited(data: Content, text: Collection[str], options: FileOptions, file: str) -> Delimited:
     data = as_utf8(data, options.encoding, file)
     if data[-1:] in (b"", b"\x1a"):  # DOS ended files with this byte
         data = data[:-1] + b"\n"
@@ -52,7 +78,7 @@ def read_delimited(
     require_within("columns", width)
     body = pa.py_buffer(data).slice(sum(len(line.encode()) for line in lines[: ends[header]]))
     named = [found for name in (*text, *options.categories) for found in matching(name, head[header])]
-    floats = [] if options.decimal == "," else _float_columns(head[header], head[header + 1 :], width, named)
+    floats = _float_columns(head[header], head[header + 1 :], width, named, options.decimal)
     table, odd = _parse(body, separator, width, quoted, floats)
     numbers = _line_numbers(table, odd, ends[header] + 1, separator if quoted else None)
     frame = table.to_pandas(split_blocks=True).set_axis(range(width), axis=1)
@@ -60,7 +86,8 @@ def read_delimited(
     _settle_odd_rows(
         {int(numbers[row]): cells for row, cells in odd.items()}, frame, separator, options, file
     )
-    return tidy(frame, head[header], options, file), separator
+    proven = floats.mark if pa.float64() in table.schema.types else None
+    return Delimited(tidy(frame, head[header], options, file), separator, proven)
 
 
 def _first_lines(data: Content, options: FileOptions) -> list[str]:
@@ -103,16 +130,25 @@ def _width(header: list[str], rows: list[list[str]]) -> int:
     return len(header) if filled(header[usual:]) else usual
 
 
-def _float_columns(header: list[str], rows: list[list[str]], width: int, named: list[str]) -> list[int]:
-    """The columns that Arrow may try to convert as it splits, which is twice as fast as converting text."""
-    columns = zip(header, *(row for row in rows if len(row) == width), strict=False)
-    return [
-        place for place, (name, *cells) in enumerate(columns) if name not in named and proves_point(cells)
-    ]
+def _float_columns(
+    header: list[str], rows: list[list[str]], width: int, named: list[str], decimal: Mark | None
+) -> _Floats:
+    """Judged by the first rows. If a later cell does not fit, the file is split again, as text."""
+    columns = list(zip(header, *(row for row in rows if len(row) == width), strict=False))
+    for mark in (decimal,) if decimal else get_args(Mark):
+        places = [
+            place
+            for place, (name, *cells) in enumerate(columns)
+            if name not in named and proves_mark(cells, mark)
+        ]
+        if places:
+            spelled = any(cell in COMMONLY_MISSING[1:] for place in places for cell in columns[place][1:])
+            return _Floats(tuple(places), mark, COMMONLY_MISSING if spelled else ("",))
+    return _Floats()
 
 
 def _parse(
-    body: pa.Buffer, separator: str, width: int, quoted: bool, floats: list[int]
+    body: pa.Buffer, separator: str, width: int, quoted: bool, floats: _Floats
 ) -> tuple[pa.Table, dict[int, str]]:
     """The rows of the right width, and the text of the others by their place among all rows."""
     names, odd = [str(place) for place in range(width)], {}
@@ -123,10 +159,10 @@ def _parse(
         odd[row.number - 1] = row.text
         return "skip" if len(odd) < _MOST_ODD_ROWS else "error"
 
-    def read(floats: list[int], careful: bool) -> pa.Table:
+    def read(floats: _Floats, careful: bool) -> pa.Table:
         # Arrow numbers the rows only on one thread, and a quoted cell must fit in one block.
         block = min(body.size + 1, 1 << 30) if careful and quoted else max(1 << 20, 256 * width)
-        return pyarrow.csv.read_csv(
+        table = pyarrow.csv.read_csv(
             pa.BufferReader(body),
             pyarrow.csv.ReadOptions(column_names=names, use_threads=not careful, block_size=block),
             pyarrow.csv.ParseOptions(
@@ -135,19 +171,20 @@ def _parse(
                 ignore_empty_lines=False,
                 invalid_row_handler=set_aside if careful else None,
             ),
-            pyarrow.csv.ConvertOptions(
-                check_utf8=False,
-                column_types=dict.fromkeys(names, pa.large_string())
-                | {names[place]: pa.float64() for place in floats},
-                null_values=[""],
-                strings_can_be_null=True,
-            ),
+            floats.options(names),
         )
+        return table if floats.missing == ("",) else pa.table(list(map(_empty_as_null, table.columns)), names)
 
-    for converted in [floats, []] if floats else [[]]:
+    for attempt in dict.fromkeys([floats, _Floats()]):
         with contextlib.suppress(pa.ArrowInvalid):
-            return read(converted, careful=False), odd
-    return read([], careful=True), odd
+            return read(attempt, careful=False), odd
+    return read(_Floats(), careful=True), odd
+
+
+def _empty_as_null(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    if cells.type != pa.large_string():
+        return cells
+    return pc.if_else(pc.equal(cells, ""), pa.scalar(None, cells.type), cells)
 
 
 def _line_numbers(table: pa.Table, odd: dict[int, str], first: int, separator: str | None) -> pd.Index:

@@ -54,9 +54,9 @@ def read_table(path: FilePath, *, text: Collection[str] = (), **options: Any) ->
     chosen = options_for(path, options)
     require_file(path)
     try:
-        data, separator = unpacked(path), None
+        data, separator, proven = unpacked(path), None, None
         if (frame := read_typed(data, chosen, path.name)) is None:
-            frame, separator = read_delimited(data, text, chosen, path.name)
+            frame, separator, proven = read_delimited(data, text, chosen, path.name)
         del data
     except InputError as error:
         raise InputError(f"Cannot read {str(path)!r}: {error}") from error
@@ -66,7 +66,7 @@ def read_table(path: FilePath, *, text: Collection[str] = (), **options: Any) ->
     if chosen.skip:
         note(f"{path.name}: skipped line {', '.join(map(str, chosen.skip))}, as asked.")
     frame.attrs = {"file": path.name, "decimal": chosen.decimal, "day_first": chosen.day_first}
-    return settle_columns(frame, text, chosen, separator)
+    return settle_columns(frame, text, chosen, separator, proven)
 
 
 def require_file(path: Path) -> None:

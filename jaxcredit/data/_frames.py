@@ -1,22 +1,18 @@
 """A long frame's obligors, periods and covariates."""
 
 from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 from jaxtyping import Int
 
 from jaxcredit._errors import listing
-from jaxcredit.data._columns import column, refuse_cells
+from jaxcredit.data._columns import column, joined, refuse_cells, side_by_side
 from jaxcredit.data._histories import Rows, refuse_repeats
 from jaxcredit.data._labels import label_codes, loose_identifiers
 from jaxcredit.data._notes import note_or_warn
 from jaxcredit.data._periods import parse_periods
 from jaxcredit.data._timeline import Frequency
-
-_LARGE = 1_000_000
 
 
 def require_labels(values: pd.Series, what: str) -> None:
@@ -60,24 +56,35 @@ def sorted_rows(
 ) -> tuple[Rows, Int[np.ndarray, " rows"]]:
     """The sorted rows, and where each stood in the frame."""
     unsorted = frame_rows(frame, obligor, period, frequency)
-    order = np.argsort(unsorted.key(), kind="stable")
-    rows = unsorted.take(order)
+    key = unsorted.key()
+    if (order := _order_by_slots(key)) is not None:
+        return unsorted.take(order), order
+    rows = unsorted.take(order := np.argsort(key, kind="stable"))
     refuse_repeats(rows)
     return rows, order
 
 
+def _order_by_slots(key: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"] | None:
+    """Sort distinct keys that lie close together in one pass, by putting each in its own slot."""
+    least = key.min()
+    if (span := int(key.max() - least) + 1) > min(8 * len(key), 2**31 - 1):
+        return None
+    slots = np.full(span, -1, np.int32)
+    slots[key - least] = np.arange(len(key), dtype=np.int32)
+    order = slots[slots >= 0].astype(np.intp)
+    return order if len(order) == len(key) else None
+
+
 def reordered(covariates: pd.DataFrame, order: Int[np.ndarray, " rows"]) -> pd.DataFrame:
-    """`covariates.iloc[order]`. A large frame waits on memory, so its columns go side by side."""
-    if covariates.size < _LARGE or covariates.columns.has_duplicates:
+    """`covariates.iloc[order]`, which for a long frame mostly waits on memory."""
+    if not 1 < covariates.shape[1] < len(order) / 1000:
         return covariates.iloc[order]
-    with ThreadPoolExecutor(pa.cpu_count()) as pool:
-        arrays = [values.array for _, values in covariates.items()]
-        taken = pool.map(lambda cells: cells.take(order), arrays)
-        index = covariates.index[order]
-        columns = [pd.Series(cells, index, cells.dtype, copy=False) for cells in taken]
-    frame = pd.DataFrame(dict(zip(covariates.columns, columns, strict=True)), copy=False)
-    frame.attrs = covariates.attrs
-    return frame
+    index = covariates.index[order]
+
+    def taken(values: pd.Series) -> pd.Series:
+        return pd.Series(values.array.take(order), index, values.dtype, copy=False)
+
+    return joined(side_by_side(taken, [values for _, values in covariates.items()]), covariates)
 
 
 def covariates_of(

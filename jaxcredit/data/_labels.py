@@ -68,8 +68,8 @@ def like(values: pd.Series, cells: object) -> pd.Series:
 
 def loose_identifiers(values: pd.Series) -> pd.Series:
     """Without what a spreadsheet or a second system tends to change. It serves to raise doubts, never to match."""
-    decomposed = as_text(values).str.normalize("NFKD").str.lower()
-    return decomposed.str.replace("[\\s.,\u0300-\u036f]", "", regex=True).str.lstrip("0")
+    decomposed = pc.utf8_lower(pc.utf8_normalize(pa.array(as_text(values)), "NFKD"))
+    return like(values, pd.array(pc.replace_substring_regex(decomposed, r"^0+|[\s.,\pM]", ""), "str"))
 
 
 def folded(label: object) -> str:

@@ -5,9 +5,10 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from jaxcredit._errors import require_count
-from jaxcredit.data._columns import column
+from jaxcredit.data._columns import column, joined, side_by_side
 
 if TYPE_CHECKING:
     from jaxcredit.data._panel import Panel
@@ -36,12 +37,14 @@ def lagged(panel: "Panel", lag: int | Mapping[str, int]) -> "Panel":
             panel = dataclasses.replace(panel, _rows=panel._rows.later(shortest), _observed_until=until)
     if not any(lags.values()):
         return panel
-    rows, covariates = panel._rows, panel._covariates.copy(deep=False)
+    rows, covariates = panel._rows, panel._covariates
     earlier = {periods: rows.find(rows.obligor, rows.period - periods) for periods in set(lags.values())}
-    for place, name in enumerate(panel.columns):
-        covariates.isetitem(place, covariates.iloc[:, place].array.take(earlier[lags[name]]))
     # Messages about a cell should name the line that it came from.
-    if len(earlier) == 1:
-        covariates.index = covariates.index[next(iter(earlier.values()))]
+    index = covariates.index[earlier[max(earlier)]] if len(earlier) == 1 else covariates.index
+
+    def moved(values: pd.Series) -> pd.Series:
+        return pd.Series(values.array.take(earlier[lags[values.name]]), index, values.dtype, copy=False)
+
+    covariates = joined(side_by_side(moved, [values for _, values in covariates.items()]), covariates)
     known = np.all([found >= 0 for found in earlier.values()], axis=0)
     return dataclasses.replace(panel, _covariates=covariates)._drop(known, NO_EARLIER_ROW)

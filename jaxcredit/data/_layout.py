@@ -23,7 +23,8 @@ _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 
 def filled(row: Sequence[object]) -> list[str]:
     """The cells of a row that hold something."""
-    return [text for cell in row if not pd.isna(cell) and (text := cell_text(cell).strip(PADDING))]
+    cells = (cell if isinstance(cell, str) else "" if pd.isna(cell) else cell_text(cell) for cell in row)
+    return [text for cell in cells if (text := cell.strip(PADDING))]
 
 
 def is_words(cells: Sequence[str]) -> bool:

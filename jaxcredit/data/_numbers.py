@@ -20,8 +20,10 @@ from jaxcredit.data._options import Mark, how_to_set
 _SPACES = " '’\u00a0\u2009\u202f"
 _OTHER: dict[Mark, Mark] = {".": ",", ",": "."}
 _EITHER_WAY = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"
-_PLAIN = re.compile(r"-?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
-_COMMONLY_MISSING = ["NA", ".", "NULL", "#N/A", "NaN", "nan"]
+_PLAIN = {
+    mark: re.compile(f"-?(?:[0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)(?:[eE][+-]?[0-9]+)?") for mark in _OTHER
+}
+COMMONLY_MISSING = ("", "NA", ".", "NULL", "#N/A", "n/a", "NaN", "nan")
 _GLANCE = 200
 _FULL_WIDTH = {0xFEE0 + letter: letter for letter in range(ord("!"), ord("~") + 1)}
 
@@ -73,24 +75,24 @@ def _cast(text: pd.Series) -> Float[np.ndarray, " rows"]:
     return pc.cast(pa.array(text), pa.float64()).to_numpy(zero_copy_only=False)
 
 
-def proves_point(cells: Sequence[str]) -> bool:
-    """Whether these are numbers as programs write them, and one of them can only have a decimal point."""
-    written = [cell for cell in cells if cell]
-    return all(map(_PLAIN.fullmatch, written)) and any(
-        "." in cell and not re.fullmatch(_EITHER_WAY, cell) for cell in written
+def proves_mark(cells: Sequence[str], mark: Mark) -> bool:
+    """Whether these are numbers as programs write them, and one of them can only have this decimal mark."""
+    written = [cell for cell in cells if cell not in COMMONLY_MISSING]
+    return all(map(_PLAIN[mark].fullmatch, written)) and any(
+        mark in cell and not re.fullmatch(_EITHER_WAY, cell) for cell in written
     )
 
 
 def _plain(text: pd.Series) -> Reading | None:
     """The fast path: plain numbers, where the first cells prove the decimal point or no cell has one."""
-    text = text.mask(absent) if (absent := text.isin(_COMMONLY_MISSING)).any() else text
+    text = text.mask(absent) if (absent := text.isin(COMMONLY_MISSING)).any() else text
     head = text.dropna().iloc[:_GLANCE] if text.iloc[:_GLANCE].hasnans else text.iloc[:_GLANCE]
     try:
         _cast(head)
         numbers = _cast(text)
     except pa.ArrowInvalid:
         return None
-    if proves_point(head.dropna().tolist()):
+    if proves_mark(head.dropna().tolist(), "."):
         return Reading(numbers, ".")
     return None if _has(text, ".").any() else Reading(numbers, None)
 

@@ -287,10 +287,17 @@ class Panel:
         return found
 
     def _with_columns(self, columns: Mapping[str, Any]) -> "Panel":
+        if not columns:
+            return self
         for name in columns:
             if name in self._covariates.columns:
                 raise InputError(f"The panel already has a column {name!r}. Choose another name.")
-        return dataclasses.replace(self, _covariates=self._covariates.assign(**columns))
+        # Not `assign`, which warns when a wide file's columns lie in separate arrays.
+        covariates = pd.concat(
+            [self._covariates, pd.DataFrame(dict(columns), self._covariates.index)], axis=1
+        )
+        covariates.attrs = self._covariates.attrs
+        return dataclasses.replace(self, _covariates=covariates)
 
     def _with_events(
         self,

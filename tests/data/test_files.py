@@ -226,8 +226,26 @@ def test_a_late_cell_unlike_the_first_ones(file, cell, expected):
     assert_array_equal(read_table(file("k,x\n" + "a,0.5\n" * 500 + f"a,{cell}\n"))["x"][-2:], [0.5, expected])
 
 
+def test_a_late_point_among_decimal_commas_is_refused(file):
+    rows = "".join(f"f{n};2001;0;0,5\n" for n in range(500))
+    with pytest.raises(jc.InputError, match=r"line 502: '1.5' does not have the decimal mark"):
+        covariate(file(f"obligor;period;event;x\n{rows}z;2001;0;1.5\n"))
+
+
+def test_na_is_missing_among_numbers_and_a_name_among_names(file):
+    table = read_table(file("k,x,n\nNA,NA,\nb,0.5,3\n"), text=["k"])
+    assert table["k"].tolist() == ["NA", "b"]
+    assert_array_equal(table[["x", "n"]], [[np.nan, np.nan], [0.5, 3]])
+
+
 def test_identifiers_that_look_like_decimals(file):
     assert read_table(file("K,x\n1.10,1\n1.1,2\n"), text=["k"])["k"].tolist() == ["1.10", "1.1"]
+
+
+def test_a_wide_table(file):
+    rows = [["obligor", "period", *(f"x{n}" for n in range(300))], ["a", "2001", *["1", "0.5"] * 150]]
+    panel = jc.read_panel(file("\n".join(map(",".join, rows))), event=None).derive(y=jc.data.Log("x298"))
+    assert (panel._numbers("x299"), panel._numbers("y")) == (0.5, 0)
 
 
 def test_three_decimals_in_a_plain_csv_are_decimals(file):
@@ -356,7 +374,9 @@ def test_faulty_files_are_refused_with_the_cause(file, content, message):
         covariate(file(content))
 
 
-def test_guesses_are_noted(file):
+@pytest.mark.parametrize("long", [0, 100], ids=["on threads", "in turn"])
+def test_guesses_are_noted(file, monkeypatch, long):
+    monkeypatch.setattr("jaxcredit.data._columns._LONG", long)
     with noting() as notes:
         jc.read_panel(
             file(

@@ -59,11 +59,11 @@ def test_files_give_the_same_panel(frame, tmp_path, suffix):
     pd.testing.assert_frame_equal(read.to_frame(), expected.to_frame(), check_dtype=False, rtol=1e-14)
 
 
-def test_a_large_frame_is_sorted_like_a_small_one(frame, monkeypatch):
-    shuffled = frame.sample(frac=1, random_state=0).assign(note="a", flag=True, mixed=object())
-    expected = jc.Panel.from_frame(shuffled)._covariates
-    monkeypatch.setattr("jaxcredit.data._frames._LARGE", 0)
-    pd.testing.assert_frame_equal(jc.Panel.from_frame(shuffled)._covariates, expected)
+def test_shuffled_rows_keep_their_covariates(frame):
+    frame = frame.assign(note="a", flag=True, mixed=object())
+    pd.testing.assert_frame_equal(
+        jc.Panel.from_frame(frame.sample(frac=1, random_state=0), event_date="event_date").to_frame(), frame
+    )
 
 
 def test_the_panel_does_not_follow_changes_to_its_frame(frame):

@@ -59,6 +59,12 @@ def test_lags_equal_a_merge_on_earlier_periods(frame, lag):
     assert f"held {(gappy['event'] == 1).sum() - panel.n_defaults} defaults" in notes[0]
 
 
+def test_columns_can_be_added_after_a_lag(frame):
+    panel = jc.Panel.from_frame(frame.set_axis([0] * len(frame)), lag=1).derive(again=jc.data.Lag("dtd"))
+    rows = panel.to_frame()
+    assert rows["again"].equals(rows.groupby("obligor")["dtd"].shift().rename("again"))
+
+
 def test_a_status_on_all_rows(frame):
     status = frame[COLUMNS].assign(event=frame.groupby("obligor")["event"].transform("max"))
     same(jc.Panel.from_frame(status, after_default="keep_last"), frame[COLUMNS])
