@@ -15,9 +15,9 @@ from jaxtyping import Array, Float, Int
 from jaxcredit.portfolio._convolve import end_of_group
 
 _LONGEST_BLOCK = 32
-_CACHED_POINTS = 4096
+_CACHED_POINTS = 4200
 _KEPT_POINTS = 2**24  # above this many in checkpoints, the reverse pass recomputes them too
-_STRIPS = 32
+_STRIPS = 27  # not a power of two, or the strips of the usual lattices would compete for one cache set
 
 Pmf = Float[Array, "lanes points"]
 Taps = Float[Array, "size 3 lanes"]

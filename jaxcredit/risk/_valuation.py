@@ -1,6 +1,5 @@
 """A measure's value, simulation error and gradient, for one model and one book."""
 
-import functools
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -120,10 +119,16 @@ def _defined(measure: Measure, value: Array) -> float:
     return float(value)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jax.jit
+def _weighted(members: Any, log_weights: Array) -> Any:
+    return averaged(members, jax.nn.softmax(log_weights))
+
+
 def _judged(measure: Measure, members: Any, log_weights: Array) -> tuple[Array, tuple[Any, Array]]:
+    """Not compiled as a whole, or each new level or amount would compile it again."""
+
     def value(members: Any, log_weights: Array) -> Array:
-        return measure._value(averaged(members, jax.nn.softmax(log_weights)))
+        return measure._value(_weighted(members, log_weights))
 
     return jax.value_and_grad(value, (0, 1))(members, log_weights)
 
