@@ -1,10 +1,13 @@
-"""Exhibits 13 and 14 of Das, Freed, Geng and Kapadia (2006), recomputed from the printed parameters."""
+"""Exhibits 13 to 16 of Das, Freed, Geng and Kapadia (2006), from the printed parameters.
+
+The covariances behind Exhibits 15 and 16 are not printed, so those of Exhibit 13 stand in for them.
+"""
 
 import jax
 import numpy as np
 import pandas as pd
 
-from jaxcredit.portfolio import CountDistribution, FactorIntensity
+from jaxcredit.portfolio import CountDistribution, FactorIntensity, mixture, poisson_lognormal
 
 # Regime, rating class, then θ and v* in percent, and ρ.
 PARAMETERS = {
@@ -38,6 +41,15 @@ def exhibit_13() -> np.ndarray:
     return np.column_stack([counts.pmf[:, :5], counts.tail(5)])
 
 
+def low_grade_market(firms: int = 106) -> CountDistribution:
+    """The Poisson-lognormal counts in the high regime and in the low one."""
+    mean, volatility, loading = np.array([PARAMETERS["high", "low"], PARAMETERS["low", "low"]]).T[
+        ..., None, None
+    ]
+    covariance = (volatility / 100) ** 2 * (loading**2 + (1 - loading**2) * np.eye(firms)[None])
+    return poisson_lognormal(mean[:, 0].repeat(firms, 1) / 100, covariance)
+
+
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     index = pd.MultiIndex.from_tuples(list(PARAMETERS), names=["regime", "rating"])
@@ -51,6 +63,12 @@ def main() -> None:
     )
     tails = {f"{count} or more": large.tail(count) for count in (5, 6, 7, 9, 10, 11)}
     print(pd.DataFrame(tails, index).to_string(float_format="{:.4f}".format))
+    market, counts = low_grade_market(), np.arange(13)
+    columns = {"high less low": market.pmf[0, :13] - market.pmf[1, :13]}
+    columns |= dict(zip(("at least, high", "at least, low"), market.tail(counts[:, None]).T, strict=True))
+    columns["at least, even mix"] = mixture(market, [0.5, 0.5]).tail(counts)
+    print("\n106 low-grade firms, Poisson-lognormal.")
+    print(pd.DataFrame(columns).rename_axis("defaults").to_string(float_format="{:.4f}".format))
 
 
 if __name__ == "__main__":
