@@ -114,6 +114,8 @@ def fit(
         raise InputError("horizon must be one number of years, the same for all PDs.")
     timeline, wide = firm_series(pds, obligor=obligor, period=period, value=value, frequency=frequency)
     require_probabilities(timeline, wide)
+    if wide.isna().all(axis=None):
+        raise InputError("The table holds no PD: every value is missing.")
     found = jax.device_get(
         estimate(wide.to_numpy(), timeline.period_length, float(horizon), min_changes, volatility == "level")
     )

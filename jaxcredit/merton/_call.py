@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 # Less debt than this is the same as none, to float64, and keeps every logarithm finite.
 LEAST_LEVERAGE = 1e-100
 _MOST_STEPS = 100
+_BLOCK = 512
 # Newton's method doubles the digits and Halley's triples them, so after steps this short only rounding is left.
 _LAST_NEWTON_STEP = 1e-7
 _LAST_HALLEY_STEP = 2e-5
@@ -54,8 +55,7 @@ class _Search(NamedTuple):
     steps: Array
 
 
-@jax.custom_jvp
-def solve_d2(leverage: Float[Array, "*shape"], equity_vol: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def _search(leverage: Array, equity_vol: Array) -> Array:
     """Halley's method, which bisects whenever it would leave the bracket. Most firms need two or three steps."""
     ones = jnp.ones_like(leverage)
 
@@ -76,8 +76,23 @@ def solve_d2(leverage: Float[Array, "*shape"], equity_vol: Float[Array, "*shape"
     high = jnp.log1p(1 / leverage) / least_vol - least_vol / 2
     low = -jnp.sqrt(2 * jnp.log1p(leverage)) - equity_vol
     guess = high - (equity_vol - least_vol) / 2
-    start = _Search(guess, low, high, jnp.ones(leverage.shape, bool), jnp.zeros((), int))
+    # A healthy firm's answer is the upper bound itself, so leave room for a step that overshoots it.
+    start = _Search(guess, low, high + 1, jnp.ones(leverage.shape, bool), jnp.zeros((), int))
     return jax.lax.while_loop(lambda now: now.running.any() & (now.steps < _MOST_STEPS), improve, start).at
+
+
+def _search_in_blocks(leverage: Array, equity_vol: Array) -> Array:
+    """A block stays in the processor's cache, and a firm that needs many steps holds up only its own block."""
+    padded = (jnp.pad(x.ravel(), (0, -x.size % _BLOCK), constant_values=0.5) for x in (leverage, equity_vol))
+    found = jax.lax.map(lambda block: _search(*block), [x.reshape(-1, _BLOCK) for x in padded])
+    return found.ravel()[: leverage.size].reshape(leverage.shape)
+
+
+@jax.custom_jvp
+def solve_d2(leverage: Float[Array, "*shape"], equity_vol: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    if leverage.size <= _BLOCK:
+        return _search(leverage, equity_vol)
+    return jax.lax.platform_dependent(leverage, equity_vol, cpu=_search_in_blocks, default=_search)
 
 
 @solve_d2.defjvp

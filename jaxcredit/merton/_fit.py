@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from numbers import Real
 from typing import Literal, NamedTuple, get_args
 
 import jax
@@ -107,9 +108,9 @@ def _checked(prices: Prices, options: _Options) -> _Options:
     require_choice("drift", options.drift, get_args(Drift))
     require_count("min_days", options.min_days, least=5)
     share = options.other_share
-    if not 0 < options.horizon < np.inf:
+    if not (isinstance(options.horizon, Real) and 0 < float(options.horizon) < np.inf):
         raise InputError(f"horizon must be a number of years above 0, not {options.horizon!r}.")
-    if share is not None and not (prices._has_other and 0 <= share <= 1):
+    if share is not None and not (prices._has_other and isinstance(share, Real) and 0 <= float(share) <= 1):
         raise InputError(f"other_share must lie in [0, 1], and needs other_liabilities. It is {share!r}.")
     if share is None and prices._has_other and options.method != "duan":
         raise InputError(

@@ -93,6 +93,7 @@ def test_intensities_join_a_panel_with_a_lag(ragged):
     [
         (100, {}, "percentages"),
         (-1, {}, "not a default probability"),
+        (np.nan, {}, "every value is missing"),
         (1, {"horizon": 0}, "horizon must be"),
         (1, {"volatility": "levels"}, "Did you mean 'level'"),
     ],

@@ -245,6 +245,7 @@ def test_a_balance_sheet_counts_from_its_publication_until_it_is_stale():
         (lambda f: Prices.from_frame(f.assign(rate=3.0)), "as a fraction"),
         (lambda f: Prices.from_frame(f, rate=5), "as a fraction"),
         (lambda f: Prices.from_frame(f.assign(debt=np.nan)), "No row has"),
+        (lambda f: fit(Prices.from_frame(f), horizon="1"), "horizon must be"),
         (lambda f: fit(f), "Prices.from_frame"),
         (lambda f: fit(Prices.from_frame(f), "KVM"), "Unknown method"),
         (lambda f: fit(Prices.from_frame(f, **BANKS)), "or set other_share"),

@@ -56,6 +56,15 @@ def test_both_equations_hold_from_deep_distress_to_almost_no_debt():
             assert abs(vol * assets * mp.ncdf(d1) / (value * value_vol) - 1) < 1e-8
 
 
+def test_a_large_batch_is_inverted_in_its_own_shape():
+    random = np.random.default_rng(0)
+    assets, vol = random.uniform(0.8, 20, (3, 401)), random.uniform(0.1, 1, (3, 401))
+    d1 = np.log(assets) / vol + vol / 2
+    equity = assets * stats.norm.cdf(d1) - stats.norm.cdf(d1 - vol)
+    found = solve(equity, vol * assets * stats.norm.cdf(d1) / equity, 1, 0)
+    np.testing.assert_allclose([found.assets, found.asset_vol], [assets, vol], rtol=1e-11)
+
+
 def test_a_firm_without_debt_cannot_default():
     found = solve(50, 0.3, 0, 0.05)
     np.testing.assert_allclose([found.assets, found.asset_vol], [50, 0.3], rtol=1e-13)
@@ -100,7 +109,7 @@ def test_first_and_second_derivatives_equal_finite_differences():
         found = solve(*point)
         return jnp.stack([found.assets, found.asset_vol, found.pd])
 
-    first, second = jax.jit(jax.jacrev(outputs)), jax.jit(jax.hessian(outputs))
+    first, second = jax.jit(jax.jacrev(outputs)), jax.jit(jax.jacfwd(jax.jacfwd(outputs)))
     for point in np.array([[EQUITY, EQUITY_VOL, 100, 0.05, 1], [0.01, 2, 100, 0.05, 1]]):
         for function, derivative in ((outputs, first), (first, second)):
             changes = [

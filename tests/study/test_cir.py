@@ -21,6 +21,7 @@ value = "pd"
 [clustering]
 intensity_columns = ["intensity"]
 simulations = 500
+bin_sizes = [2, 8]
 """
 
 

@@ -1,7 +1,7 @@
 """`[merton]`: distances to default, from daily prices or from equity values with their volatilities."""
 
 import warnings
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
@@ -165,7 +165,8 @@ def _rolling_table(fit: MertonFit) -> pd.DataFrame:
 def run(study: Study, settings: MertonSettings) -> list[Section]:
     if "merton" not in study.results:
         study.results["merton"] = _own_source(study, settings)
-    if isinstance(found := study.results["merton"], pd.DataFrame):
+    found: Any = study.results["merton"]
+    if isinstance(found, pd.DataFrame):
         table, noun, method, notes = found, "row", "inversion", []
     else:
         prices, fit = found
