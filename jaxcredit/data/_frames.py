@@ -22,8 +22,9 @@ def require_labels(values: pd.Series, what: str) -> None:
 def frame_rows(frame: pd.DataFrame, obligor: str, period: str, frequency: Frequency | None) -> Rows:
     """The rows, in the frame's own order."""
     names, labels = column(frame, obligor, "obligor column"), column(frame, period, "period column")
-    require_labels(names, "an obligor")
     codes, obligors = pd.factorize(names, sort=True)
+    if (codes < 0).any() or (obligors == "").any():
+        require_labels(names, "an obligor")
     file = frame.attrs.get("file")
     timeline, periods = parse_periods(labels, frequency, codes)
     rows = Rows(pd.Index(obligors), codes, timeline, periods, file, frame.index if file else None)

@@ -24,17 +24,13 @@ Content = bytes | mmap.mmap
 
 
 def _content(path: Path) -> Content:
-    """Linux fills huge pages three times as fast as it fills a bytes object."""
-    require_within("file_bytes", size := path.stat().st_size)
-    if sys.platform != "linux" or not size:
-        return path.read_bytes()
-    memory = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
-    with contextlib.suppress(OSError):
-        memory.madvise(mmap.MADV_HUGEPAGE)
+    """Mapping a file saves a copy of it. Windows would lock it for as long as an error's traceback lives."""
+    require_within("file_bytes", path.stat().st_size)
     with path.open("rb") as file:
-        if file.readinto(memory) < size or file.read(1):
-            raise InputError("The file changed while it was read. Wait until it is written.")
-    return memory
+        if sys.platform != "win32":
+            with contextlib.suppress(OSError, ValueError):  # an empty file, or a file system that cannot map
+                return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        return file.read()
 
 
 def unpacked(path: Path) -> Content:
