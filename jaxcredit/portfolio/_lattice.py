@@ -122,13 +122,18 @@ def convolve_lattice(
 
     def step(pmfs: Array, block: tuple[Array, Array, Array | None]) -> tuple[Array, None]:
         taps, shifts, swap = block
-        pmfs = lax.map(lambda state: _add_block(*state, shifts), (pmfs, taps))
-        return (pmfs if swap is None else end_of_group(pmfs, swap[..., None])), None
+        flat = [part.reshape(-1, *part.shape[2:]) for part in (pmfs, taps)]
+        pmfs = lax.map(lambda own: _add_block(*own, shifts), flat).reshape(pmfs.shape)
+        return (pmfs if swap is None else jax.vmap(end_of_group)(pmfs, swap[..., None])), None
 
-    def chunk(own: tuple[Array, Array | None]) -> Pmf:
-        start = jnp.zeros((states, width, length)).at[..., 0].set(1.0)
-        return lax.scan(step, start, (own[0], shifts, own[1]))[0][0]
+    def together(chunks: tuple[Array, Array | None]) -> Float[Array, "chunks width length"]:
+        taps, swaps = jax.tree.map(lambda part: part.swapaxes(0, 1), chunks)
+        start = jnp.zeros((taps.shape[1], states, width, length)).at[..., 0].set(1.0)
+        return lax.scan(step, start, (taps, shifts, swaps))[0][:, 0]
 
-    frugal = lanes > width and blocks * states * lanes * length > _KEPT_POINTS
-    pmfs = lax.map(jax.checkpoint(chunk) if frugal else chunk, jax.tree.map(in_chunks, (taps, swaps)))
+    chunks = jax.tree.map(in_chunks, (taps, swaps))
+    if lanes > width and blocks * states * lanes * length > _KEPT_POINTS:
+        pmfs = lax.map(jax.checkpoint(together), jax.tree.map(lambda part: part[:, None], chunks))
+    else:
+        pmfs = together(chunks)
     return pmfs.reshape(-1, length)[:lanes, :points]

@@ -142,3 +142,19 @@ def test_certain_and_impossible_defaults_have_finite_gradients():
 def test_bad_input_is_refused_by_name(call, message):
     with pytest.raises(jc.InputError, match=message):
         call()
+
+
+def test_a_batch_too_large_to_checkpoint_gives_the_same_gradient(monkeypatch):
+    pds, common, group = portfolio(batch=(3,))
+    group = ShockLayer(group.probability, group.impact, GROUP.group)
+
+    def slopes(points):
+        def shortfall(losses):
+            found = loss_distribution(pds, losses, common, group, unit=0.3, points=points)
+            return found.expected_shortfall(0.9).sum()
+
+        return jax.jit(jax.grad(shortfall))(LOSSES + 0.071)
+
+    kept = slopes(40)
+    monkeypatch.setattr("jaxcredit.portfolio._lattice._KEPT_POINTS", 0)
+    assert_allclose(slopes(1001), kept, rtol=1e-10)
