@@ -29,6 +29,7 @@ Owners = Int[np.ndarray, " members"]
 
 _EM_STEPS = 12
 _STARTS_PER_FINALIST = 4
+_MEANS_ONLY_STARTS = 16
 # Starts whose log-likelihoods are closer than this after EM are on their way to the same optimum.
 _SAME_OPTIMUM = 0.02
 # Most members need no more Newton steps than this. The rest run again together, and hold nobody up.
@@ -99,7 +100,8 @@ def _from_guesses(problem: Problem, series: Owners, options: Options) -> list[_R
         rounds.append(_finish(problem, guesses[:, again], owners[again], options))
     # A collapse may hide a real regime that is too rare for a variance of its own.
     collapsed = [own[found.status == Status.COLLAPSED_REGIME.code] for found, own in rounds]
-    if (again := np.isin(owners, np.concatenate([series[led_by_collapse], *collapsed]))).any():
+    early = np.arange(len(owners)) % options.starts < _MEANS_ONLY_STARTS
+    if (again := early & np.isin(owners, np.concatenate([series[led_by_collapse], *collapsed]))).any():
         rounds.append(_finish(problem, guesses[:, again], owners[again], options, means_only=True))
     return rounds
 
