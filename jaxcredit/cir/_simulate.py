@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from jaxcredit._errors import InputError, require_count
 from jaxcredit._limits import require_within
@@ -28,7 +28,7 @@ def simulate_pds(
             "kappa, theta and sigma must be above 0, with one value for each obligor or one for all."
         )
     scale = process.sigma**2 / (2 * process.kappa)
-    start = stats.gamma(process.theta / scale, scale=scale).rvs(obligors, np.random.default_rng(seed))
+    start = scipy.stats.gamma(process.theta / scale, scale=scale).rvs(obligors, np.random.default_rng(seed))
     paths = process.simulate(jax.random.key(seed), start, np.arange(periods) / 12)
     return pd.DataFrame(
         {

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Float
-from scipy import special, stats
+from scipy import special
 
 from jaxcredit._errors import InputError, require_count
 from jaxcredit._precision import in_float64
@@ -175,7 +176,7 @@ def count_calibration(forecast: CountForecast, *, seed: int) -> CountCalibration
     below, above = (pmf * counted_below).sum(1), (pmf * (1 - counted_below)).sum(1)
     # The smaller tail keeps its digits.
     squares = special.ndtri(np.clip(np.minimum(below, above), 1e-300, 1)) ** 2
-    distance: Any = stats.kstest(below, "uniform")
+    distance: Any = scipy.stats.kstest(below, "uniform")
     return CountCalibration(
         float(distance.statistic),
         float(distance.pvalue),

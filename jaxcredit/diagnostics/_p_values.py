@@ -1,8 +1,9 @@
 """p-values: from the papers' formulas, from simulation, and for a family of tests together."""
 
 import numpy as np
+import scipy
 from jaxtyping import ArrayLike, Float, Int
-from scipy import special, stats
+from scipy import special
 
 # Das, Duffie and Kapadia's values of the constants in Prahl's approximation.
 _PRAHL_ALPHA, _PRAHL_BETA = 0.1839, 0.2431
@@ -24,7 +25,7 @@ def prahl_p_value(statistic: float, gaps: int) -> float:
 
 def kolmogorov_smirnov_p_value(statistic: float, gaps: int) -> float:
     """For √n·D, by the exact distribution."""
-    return float(stats.kstwo.sf(statistic / np.sqrt(gaps), gaps))
+    return float(scipy.stats.kstwo.sf(statistic / np.sqrt(gaps), gaps))
 
 
 def level_p_value(observed: int, expected: float) -> float:
@@ -52,7 +53,7 @@ def simulation_error(p_value: Float[ArrayLike, "*shape"], simulations: int) -> F
 
 
 def _places(values: Float[np.ndarray, " histories"]) -> Int[np.ndarray, " histories"]:
-    """How many values are at or above each. Several times faster than `stats.rankdata`."""
+    """How many values are at or above each. Several times faster than `scipy.stats.rankdata`."""
     order, places = np.argsort(values), np.empty(len(values), int)
     rising = values[order]
     below = np.arange(len(values)) * (rising != np.roll(rising, 1))

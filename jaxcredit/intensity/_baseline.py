@@ -115,6 +115,12 @@ class Baseline(eqx.Module):
         object.__setattr__(fitted, "_weights", tuple(np.asarray(weights).tolist()))
         return fitted
 
+    def _identified(self, timeline: Timeline) -> int:
+        """How many weights the data can tell: only segments that share a period are compared."""
+        days = self._days_in(timeline, np.arange(4 * timeline.per_year)).astype(bool)
+        linked = np.linalg.matrix_power(days.T @ days, len(self.segments))
+        return len(self.segments) - len(np.unique(linked, axis=0))
+
     def _segment_of(self, days: Shaped[np.ndarray, " days"]) -> Int[np.ndarray, " days"]:
         table = np.zeros(32, int)
         for index, (_, members) in enumerate(self.segments):

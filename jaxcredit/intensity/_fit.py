@@ -100,7 +100,9 @@ class Fit:
     @property
     def n_params(self) -> int:
         unbounded = self._estimates.blamed[0].sum() if self.status == Status.UNBOUNDED_SHOCK else 0
-        return int(self._estimates.reported[0].sum() + unbounded) + self.model._hidden_params
+        return int(self._estimates.reported[0].sum() + unbounded) + self.model._hidden_params(
+            self._sample.timeline
+        )
 
     @property
     def aic(self) -> float:

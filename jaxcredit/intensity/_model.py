@@ -19,6 +19,7 @@ from jaxcredit._precision import is_traced
 from jaxcredit.data._encoding import Term, Terms, coefficient_names, design_matrix, learn_terms
 from jaxcredit.data._events import Event
 from jaxcredit.data._panel import Panel
+from jaxcredit.data._timeline import Timeline
 from jaxcredit.intensity._windows import Windows
 from jaxcredit.optim._covariance import transformed
 from jaxcredit.optim._solve import Solution
@@ -214,8 +215,7 @@ class DefaultModel(eqx.Module):
         """Roughly the working memory of a window of `span` periods: a few copies of its sums by period."""
         return 8 * 4 * span * (len(self.names) + 2) ** 2
 
-    @property
-    def _hidden_params(self) -> int:
+    def _hidden_params(self, timeline: Timeline) -> int:
         """How many estimated parameters are not among the coefficients."""
         return 0
 

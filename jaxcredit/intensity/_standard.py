@@ -13,6 +13,7 @@ from jaxcredit._precision import require_float64
 from jaxcredit.data._encoding import Term, Terms, coefficient_names, encode, plain_terms
 from jaxcredit.data._events import EVENT_CODES, Event
 from jaxcredit.data._panel import Panel
+from jaxcredit.data._timeline import Timeline
 from jaxcredit.intensity import _links
 from jaxcredit.intensity._baseline import Baseline
 from jaxcredit.intensity._links import Link
@@ -100,9 +101,8 @@ class Intensity(DefaultModel):
     def _terms(self) -> Terms:
         return self._encoding
 
-    @property
-    def _hidden_params(self) -> int:
-        return 0 if self.baseline is None or self.baseline.fixed else len(self.baseline.segments) - 1
+    def _hidden_params(self, timeline: Timeline) -> int:
+        return 0 if self.baseline is None or self.baseline.fixed else self.baseline._identified(timeline)
 
     def _with_terms(self, terms: Mapping[str, Term]) -> Self:
         return self._replace(coefficients=None, _encoding=tuple(terms[name] for name in self.covariates))

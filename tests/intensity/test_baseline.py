@@ -156,3 +156,12 @@ WEEK = {"week": range(1, 6), "weekend": [6, 7]}
 def test_bad_baselines_are_refused(make, message):
     with pytest.raises(jc.InputError, match=message):
         make()
+
+
+def test_each_half_of_a_month_has_one_weight_to_estimate():
+    panel = jc.simulate_panel(
+        jc.Intensity().with_params({"intercept": 0}), obligors=100, periods=24, frequency="half-month", seed=0
+    )
+    assert (
+        jc.fit(jc.Intensity(timing="continuous", baseline=jc.Baseline.intra_month()), panel).n_params == 1 + 2
+    )
