@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import scipy
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
-from scipy import stats
 
 from jaxcredit.diagnostics._rescale import Rescaled
 from jaxcredit.plots._style import OBSERVED, REFERENCE, colour, legend, panels, styled
@@ -27,7 +27,7 @@ def bin_histograms(by_sample: BySample, bin_sizes: Sequence[float]) -> Figure:
             axes = next(places)
             counts = {name: found for name, model in models.items() if len(found := model.counts(size))}
             extremes = [
-                *stats.poisson.ppf([0.0005, 0.9995], size),
+                *scipy.stats.poisson.ppf([0.0005, 0.9995], size),
                 *np.concatenate([[size], *counts.values()]),
             ]
             # Large bins are few, so their counts are drawn in groups.

@@ -51,6 +51,7 @@ class ModelSettings(Settings):
     ridge: float = 0.0
     cov: Covariance = "hessian"
     max_steps: Count | None = None
+    rolling_step: Count | None = None
 
     @model_validator(mode="after")
     def _check(self) -> "ModelSettings":

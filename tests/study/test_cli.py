@@ -83,6 +83,9 @@ def test_demo_says_that_it_is_simulated(command):
     assert "simulated" in output
     assert "These data are simulated" in Path("demo/report.html").read_text("utf-8")
     assert pd.read_csv("demo/scores.csv", index_col="model")["log_score"].idxmax() == "full"
+    verdicts = pd.read_csv("demo/clustering_verdicts.csv").groupby("model")["verdict"].agg(set)
+    assert verdicts.to_dict() == {"full": {"passes"}, "no_production": {"fails"}}
+    assert Path("demo/shock_probabilities.csv").exists()
 
 
 def test_init_writes_a_config_that_runs(command, frame):

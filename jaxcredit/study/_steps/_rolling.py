@@ -6,9 +6,11 @@ import pandas as pd
 
 from jaxcredit._errors import EstimationError, EstimationWarning, counted
 from jaxcredit._progress import track
+from jaxcredit.data import Panel
 from jaxcredit.intensity import RollingFit, fit_rolling
 from jaxcredit.optim import Status
 from jaxcredit.plots._forecasts import MOST_COEFFICIENTS, coefficient_paths
+from jaxcredit.study._model_settings import ModelSettings
 from jaxcredit.study._sections import Chart, Section, Table, by_model
 from jaxcredit.study._settings import Count, Settings
 from jaxcredit.study._steps._models import about_model
@@ -21,16 +23,18 @@ class RollingSettings(Settings):
     expanding: bool = False
 
 
+def roll(name: str, model: ModelSettings, panel: Panel, settings: RollingSettings) -> RollingFit:
+    """Without a warning for failed windows, which the report counts instead."""
+    options = settings.model_dump() | {"step": model.rolling_step or settings.step}
+    with about_model(name), warnings.catch_warnings(action="ignore", category=EstimationWarning):
+        return fit_rolling(model.build(), panel, **options, cov=model.cov, max_steps=model.max_steps)
+
+
 def run(study: Study, settings: RollingSettings) -> list[Section]:
     for name, table in track(list(study.config.models.items()), "Rolling"):
-        # Failed windows are reported among the findings instead.
-        with about_model(name), warnings.catch_warnings(action="ignore", category=EstimationWarning):
-            result = fit_rolling(
-                table.build(), study.panel, **settings.model_dump(), cov=table.cov, max_steps=table.max_steps
-            )
-            if not result.converged.any():
-                raise EstimationError(f"No window gave an estimate. {result.message}")
-        study.rolling[name] = result
+        result = study.rolling[name] = roll(name, table, study.panel, settings)
+        if not result.converged.any():
+            raise EstimationError(f"Model {name!r}: No window gave an estimate. {result.message}")
     rolling = study.rolling
     findings = [
         f"Model {name!r}, {result.message}"

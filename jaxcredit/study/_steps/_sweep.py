@@ -1,7 +1,6 @@
 """`[sweep]`: roll the models over every mix of windows, covariate sets and seeds, into one table."""
 
 import itertools
-import warnings
 from typing import Annotated, Any
 
 import numpy as np
@@ -9,16 +8,16 @@ import pandas as pd
 from pydantic import Field
 
 from jaxcredit import diagnostics
-from jaxcredit._errors import EstimationWarning, InputError
+from jaxcredit._errors import InputError
 from jaxcredit._progress import track
 from jaxcredit.data import Panel
 from jaxcredit.diagnostics._sources import why_not_rescalable
-from jaxcredit.intensity import RollingFit, fit_rolling
+from jaxcredit.intensity import RollingFit
 from jaxcredit.study._model_settings import ModelSettings
 from jaxcredit.study._sections import Section, Table
 from jaxcredit.study._settings import Count, Settings
 from jaxcredit.study._steps._data import load_panel
-from jaxcredit.study._steps._models import about_model
+from jaxcredit.study._steps._rolling import roll
 from jaxcredit.study._study import Step, Study
 
 
@@ -56,15 +55,13 @@ def _one_seed(
     # All variants share one panel, from which drop_missing removes the rows that any of them lacks.
     config = study.config.model_copy(update={"seed": seed, "models": dict(enumerate(models.values()))})
     panel = load_panel(Study(config), config.data)
-    options = config.rolling.model_dump(exclude={"window"})
     results: dict[tuple[str, str, int], RollingFit] = {}
     for (key, table), window in track(
         list(itertools.product(models.items(), windows)), f"Sweep, seed {seed}"
     ):
-        with about_model(key[0]), warnings.catch_warnings(action="ignore", category=EstimationWarning):
-            results[*key, window] = fit_rolling(
-                table.build(), panel, window, **options, max_steps=table.max_steps
-            )
+        results[*key, window] = roll(
+            key[0], table, panel, config.rolling.model_copy(update={"window": window})
+        )
     shared = _forecast_by_all(list(results.values()), panel)
     rows = [_judge(result, shared, config) for result in results.values()]
     return pd.DataFrame(
