@@ -33,7 +33,7 @@ def bin_histograms(by_sample: BySample, bin_sizes: Sequence[float]) -> Figure:
             # Large bins are few, so their counts are drawn in groups.
             step = max(round(np.sqrt(size / 2)), 1)
             edges = np.arange(int(min(extremes)), int(max(extremes)) + step + 1, step) - 0.5
-            poisson = np.diff(stats.poisson.cdf(edges, size))
+            poisson = np.diff(scipy.stats.poisson.cdf(edges, size))
             axes.stairs(poisson, edges, fill=True, color=OBSERVED, alpha=0.45, label="Poisson")
             for name, found in counts.items():
                 shares = np.histogram(found, edges)[0] / len(found)
