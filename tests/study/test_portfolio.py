@@ -46,14 +46,14 @@ def test_a_study_gives_what_the_library_gives(run, panel):
         MODELS
         + '[models.small]\ncovariates = ["log_size"]\n'
         + LOANS
-        + 'scenario = "scenario.csv"\nlevels = [0.9]\nunit = 0.37\npoints = 128\n'
+        + 'scenario = "scenario.csv"\nlevels = [0.9]\nexits = 0.07\nunit = 0.37\npoints = 128\n'
         + FACTOR.replace("0.1", '"theta"')
         + "[sensitivity]\nstress = { multiple = 1.2 }\n"
     )
     assert code == 0, said
     fit = jc.fit(jc.Intensity(["dtd", "industrial_production", "tbill"]), panel)
     scenario = pd.DataFrame({"period": ["2004-01"], "tbill": 9.0})
-    found = jc.risk.forecast(fit, panel, "loans.csv", scenario=scenario, unit=0.37, points=128)
+    found = jc.risk.forecast(fit, panel, "loans.csv", scenario=scenario, exits=0.07, unit=0.37, points=128)
     measure = jc.risk.ExpectedShortfall(0.9)
     figures, shortfall = (
         table("portfolio_figures").set_index(["model", "figure"])["value"],

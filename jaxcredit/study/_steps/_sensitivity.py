@@ -61,7 +61,8 @@ def run(study: Study, settings: SensitivitySettings) -> list[Section]:
     measures = list(dict.fromkeys(figure.build() for figure in settings.figures))
     measures = measures or [risk.ExpectedShortfall(study.config.portfolio.levels[0])]
     with about_model(name):
-        parts = [_slopes(name, found, measures)]
+        exits = study.config.portfolio.exits
+        parts = [_slopes(name, found, measures, given_rate=bool(exits) and not isinstance(exits, str))]
         if name in study.fits:
             parts.append(_intervals(found, measures))
             if settings.influence:
@@ -72,7 +73,9 @@ def run(study: Study, settings: SensitivitySettings) -> list[Section]:
     return [Section("What moves the risk", findings, blocks)]
 
 
-def _slopes(name: str, found: risk.Forecast, measures: list[Measure]) -> tuple[list[str], list]:
+def _slopes(
+    name: str, found: risk.Forecast, measures: list[Measure], given_rate: bool
+) -> tuple[list[str], list]:
     tables = {str(measure): found.sensitivities(measure) for measure in track(measures, "Differentiating")}
     values = found.figures(measures)["value"]
     blocks: list = [
@@ -84,7 +87,12 @@ def _slopes(name: str, found: risk.Forecast, measures: list[Measure]) -> tuple[l
             f"Each bar is the change in the {figure} from {amount(values[figure])}, to first order, when one "
             "input moves and the others stay."
         )
-        blocks.append(Chart(plots.tornado(table, fitted="covariate" in table.index), caption))
+        fitted = "covariate" in table.index
+        if fitted:
+            caption += " Errors in the parameters offset each other; the interval below allows for that."
+        # A given exit rate has no standard error to be drawn by.
+        shown = table.drop(("parameter", "exit.intercept")) if fitted and given_rate else table
+        blocks.append(Chart(plots.tornado(shown, fitted), caption))
     figure, table = next(iter(tables.items()))
     elasticities = pd.concat(
         {key: part["elasticity"].drop("exposure") for key, part in tables.items()}, axis=1
