@@ -117,12 +117,12 @@ class Projection(eqx.Module):
         if self.exits is None:
             return pds, pds
         exits, design = self._at(self.exits, levers.coefficients[len(self.model.names) :], levers, state)
-        leaving = exits.intensity(design) * self.period_length
+        leaving = exits._rates(design).own * self.period_length
         if getattr(self.model, "timing", "discrete") == "discrete":
             # The model was fitted with those who left as survivors, so its PD already allows for exits.
             return pds, either(pds, 1 - jnp.exp(-leaving))
         model, design = self._defaults(levers, state)
-        hazard = model.intensity(design) * self.period_length
+        hazard = model._rates(design).own * self.period_length
         both = jnp.maximum(hazard + leaving, 1e-100)
         leaves = -jnp.expm1(-both)
         return hazard / both * leaves, leaves
