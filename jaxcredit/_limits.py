@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 from jaxcredit._errors import InputError
 
-LimitName = Literal["file_bytes", "columns", "categories", "lattice", "simulations"]
+LimitName = Literal["file_bytes", "columns", "categories", "lattice", "simulations", "starts"]
 
 
 class Limit(NamedTuple):
@@ -19,6 +19,7 @@ LIMITS: dict[LimitName, Limit] = {
     "categories": Limit(500, "categories in a covariate"),
     "lattice": Limit(10_000_000, "points in a lattice"),
     "simulations": Limit(100_000_000, "simulations"),
+    "starts": Limit(1_000, "starts of a search"),
 }
 
 

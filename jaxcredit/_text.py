@@ -1,4 +1,4 @@
-"""Users' text, made harmless to show."""
+"""Text for people to read: summaries, and users' own text made harmless to show."""
 
 import re
 
@@ -9,3 +9,10 @@ _CONTROLS = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\u
 def printable(text: object) -> str:
     """The text with every control character but the newline written out, as in \\x1b."""
     return _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], str(text))
+
+
+class Summary(str):
+    """Text that also shows as text, not as a quoted string, in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)

@@ -48,4 +48,4 @@ def test_config_runs_and_its_kernels_lower_for_cuda(command, config, lowered, re
     assert "<figure>" in Path("out/report.html").read_text("utf-8")
     assert lowered
     assert [name for name, module in lowered.items() if "callback" in module or "lapack" in module] == []
-    print(sorted(lowered))
+    Path("/tmp/x/lowered.txt").write_text(" ".join(sorted(lowered)))

@@ -165,6 +165,7 @@ class AffineIntensity(eqx.Module):
         """Default times up to `horizon`. The factors are exact on a grid of `steps`, and linear in between."""
         require_count("paths", paths)
         require_count("steps", steps)
+        require_within("simulations", steps, "Each step counts as one.")
         require_within("simulations", paths * len(self.loadings), "Each path simulates every obligor.")
         horizon = checked("horizon", horizon, POSITIVE)
         if horizon.ndim:

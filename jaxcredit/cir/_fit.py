@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxcredit._errors import EstimationWarning, InputError, counted, require_choice, require_count
 from jaxcredit._precision import in_float64
+from jaxcredit._text import Summary
 from jaxcredit.cir._checks import POSITIVE, checked
 from jaxcredit.cir._moments import estimate
 from jaxcredit.data._firm_join import with_firm_series
@@ -78,7 +79,7 @@ class CIRFit:
             "",
             *tally(self.status, "obligor"),
         ]
-        return "\n".join(lines).rstrip()
+        return Summary("\n".join(lines).rstrip())
 
     def __repr__(self) -> str:
         return self.summary()

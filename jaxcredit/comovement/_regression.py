@@ -10,6 +10,7 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxcredit._errors import InputError, counted, require_count
+from jaxcredit._text import Summary
 from jaxcredit.optim._covariance import standard_errors, transformed
 from jaxcredit.regimes._sample import covariates_on, series_sample
 
@@ -36,7 +37,7 @@ class Regression:
             f"Least squares on {counted(self.n_periods, 'change')}, adjusted R² {self.adjusted_r_squared:.1%}\n"
             f"Standard errors: Newey-West with {counted(self.lags, 'lag')}"
         )
-        return f"{title}\n\n{self.table().rename_axis(None).to_string(float_format='{:.4g}'.format)}"
+        return Summary(f"{title}\n\n{self.table().rename_axis(None).to_string(float_format='{:.4g}'.format)}")
 
     def __repr__(self) -> str:
         return self.summary()

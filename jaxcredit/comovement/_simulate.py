@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcredit._errors import require_count
+from jaxcredit._limits import require_within
 from jaxcredit.regimes import simulate
 from jaxcredit.regimes._chain import regime_names
 from jaxcredit.regimes._paths import generator
@@ -19,6 +20,7 @@ def simulate_pds(*, seed: int, firms: int = 300, periods: int = MONTHS) -> pd.Da
     """
     require_count("firms", firms, least=len(CLASSES))
     require_count("periods", periods)
+    require_within("simulations", firms * periods, "Each firm has a PD in every period.")
     random = generator(periods, firms, seed).spawn(1)[0]
     months = pd.period_range(FIRST_MONTH, periods=periods, freq="M")
     path = simulate(ECONOMY, months, seed=seed).regimes[0].to_numpy()

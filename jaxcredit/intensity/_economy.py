@@ -5,6 +5,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxcredit._errors import require_choice, require_count
+from jaxcredit._limits import require_within
 from jaxcredit.data._events import EXITED
 from jaxcredit.data._histories import Rows
 from jaxcredit.data._panel import Panel
@@ -63,6 +64,7 @@ def simulate_panel(
     """
     require_count("obligors", obligors)
     require_count("periods", periods)
+    require_within("simulations", obligors * periods, "Each obligor has a row in every period.")
     require_count("seed", seed, least=0)
     require_choice("frequency", frequency, PERIODS_PER_YEAR)
     timeline = Timeline(frequency)

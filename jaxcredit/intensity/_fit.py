@@ -10,6 +10,7 @@ from scipy import special
 
 from jaxcredit._errors import EstimationError, InputError, counted, listing
 from jaxcredit._precision import in_float64
+from jaxcredit._text import Summary
 from jaxcredit.data._panel import Panel
 from jaxcredit.intensity._model import Covariance, DefaultModel, Estimates
 from jaxcredit.intensity._sample import Sample
@@ -22,13 +23,6 @@ COVARIANCE_NAMES: dict[Covariance, str] = {
     "obligor": "clustered by obligor",
     "period": "clustered by period",
 }
-
-
-class Summary(str):
-    """Text that also shows as text, not as a quoted string, in a notebook."""
-
-    def __repr__(self) -> str:
-        return str(self)
 
 
 def explain(status: Status, names: Sequence[str], blamed: Bool[np.ndarray, " params"]) -> str:

@@ -12,6 +12,7 @@ import pandas as pd
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcredit._errors import InputError, require_choice, require_count
+from jaxcredit._limits import require_within
 from jaxcredit._precision import require_float64
 from jaxcredit.data._encoding import Term, Terms, coefficient_names, plain_terms
 from jaxcredit.data._events import DEFAULTED, Event
@@ -90,6 +91,7 @@ class HierarchicalIntensity(DefaultModel):
     ) -> None:
         require_choice("link", link, get_args(Link))
         require_count("starts", starts)
+        require_within("starts", starts)
         require_ridge(ridge)
         if not 0 <= min_gain < np.inf:
             raise InputError(f"min_gain must be 0 or more, not {min_gain!r}.")

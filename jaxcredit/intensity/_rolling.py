@@ -10,9 +10,10 @@ from jaxtyping import Float, Int
 
 from jaxcredit._errors import InputError, counted
 from jaxcredit._precision import in_float64
+from jaxcredit._text import Summary
 from jaxcredit.data._panel import Panel
 from jaxcredit.data._periods import parse_period
-from jaxcredit.intensity._fit import COVARIANCE_NAMES, Fit, Summary, explain, predictions
+from jaxcredit.intensity._fit import COVARIANCE_NAMES, Fit, explain, predictions
 from jaxcredit.intensity._model import Covariance, DefaultModel, Estimates
 from jaxcredit.intensity._sample import Sample
 from jaxcredit.optim._covariance import standard_errors

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from jaxcredit._errors import InputError, counted
+from jaxcredit._text import Summary
 from jaxcredit.data._firm_join import with_firm_series
 from jaxcredit.data._panel import Panel
 from jaxcredit.data._timeline import Timeline
@@ -76,7 +77,7 @@ class MertonFit:
             "",
             *self._shortfalls(),
         ]
-        return "\n".join(lines).rstrip()
+        return Summary("\n".join(lines).rstrip())
 
     def __repr__(self) -> str:
         return self.summary()

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcredit._errors import InputError, require_choice, require_count
+from jaxcredit._limits import require_within
 from jaxcredit._precision import is_traced, require_float64
 from jaxcredit.portfolio._bound import upper_bound
 from jaxcredit.portfolio._convolve import block_size, convolve, in_blocks, in_blocks_by_group
@@ -126,6 +127,7 @@ def count_distribution(
     if max_count is None:
         max_count = _most_defaults(pds, common, group, method)
     require_count("max_count", max_count, 0)
+    require_within("lattice", max_count + 1)
     return _count_distribution(pds, common, group, int(max_count), method)
 
 

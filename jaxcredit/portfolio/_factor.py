@@ -26,6 +26,7 @@ def normal_nodes(count: int, reach: float = 8.0) -> tuple[np.ndarray, np.ndarray
     Gauss-Hermite nodes, most of which lie where there is no mass.
     """
     require_count("nodes", count, 17)
+    require_within("lattice", count)
     values = np.linspace(-reach, reach, count)
     density = np.exp(-(values**2) / 2)
     return values, density / density.sum()

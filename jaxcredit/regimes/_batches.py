@@ -1,5 +1,6 @@
 """The results of many regime fits: one for each series of a frame, or for each window of a series."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,36 +9,28 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxcredit._errors import InputError, counted, suggest
+from jaxcredit._text import Summary
 from jaxcredit.data._periods import parse_period
 from jaxcredit.optim._covariance import standard_errors
 from jaxcredit.optim._status import Status
+from jaxcredit.optim._tally import tally
 from jaxcredit.regimes._estimates import Estimates, parameter_names
 from jaxcredit.regimes._fit import RegimeFit
 from jaxcredit.regimes._sample import Sample
 
 
-def batch_message(status: pd.Series, members: str) -> str:
-    """Which members did not fully converge, with the cause and the remedy."""
-    sentences = [
-        f"{len(marked):,} of {len(status):,} {members} (first: {marked.index[0]}): {Status(name).message}"
-        for name, marked in status.groupby(status.astype(str), sort=False)
-        if name != Status.CONVERGED
-    ]
-    return " ".join(sentences) or f"All {members} converged."
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class _Batch:
+class _Batch(ABC):
     """Tables with a row for each fit. A fit that failed is NaN."""
 
     _estimates: Estimates
     _sample: Sample
 
-    _members = "fits"
+    _member = "fit"
 
     @property
-    def _labels(self) -> pd.Index:
-        raise NotImplementedError
+    @abstractmethod
+    def _labels(self) -> pd.Index: ...
 
     @property
     def regimes(self) -> list[str]:
@@ -65,12 +58,12 @@ class _Batch:
 
     @property
     def message(self) -> str:
-        return batch_message(self.status, self._members)
+        return " ".join(tally(self.status, self._member)) or "Every fit converged."
 
     def summary(self) -> str:
         spread = self.params.quantile([0.05, 0.5, 0.95]).set_axis(["5%", "median", "95%"]).T
         title = f"Switching AR(1), {len(self.regimes)} regimes, {counted(len(self._labels), 'fit')}"
-        return "\n\n".join([title, spread.to_string(float_format="{:.4g}".format), self.message])
+        return Summary("\n\n".join([title, spread.to_string(float_format="{:.4g}".format), self.message]))
 
     def __repr__(self) -> str:
         return self.summary()
@@ -79,8 +72,6 @@ class _Batch:
 @dataclass(frozen=True, eq=False, repr=False)
 class RegimeFits(_Batch):
     """A fit for each column of a frame. `fits[name]` gives one in full."""
-
-    _members = "series"
 
     @property
     def _labels(self) -> pd.Index:
@@ -125,7 +116,7 @@ class RollingRegimes(_Batch):
     _starts: Int[np.ndarray, " windows"]
     _stops: Int[np.ndarray, " windows"]
 
-    _members = "windows"
+    _member = "window"
 
     @property
     def _labels(self) -> pd.Index:

@@ -9,9 +9,10 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxcredit._errors import EstimationWarning, InputError
+from jaxcredit._text import Summary
 from jaxcredit.data._timeline import Timeline
 from jaxcredit.optim._status import Status
-from jaxcredit.regimes._batches import batch_message
+from jaxcredit.optim._tally import tally
 from jaxcredit.regimes._fit import RegimeFit
 from jaxcredit.regimes._sample import periods_on, series_sample
 
@@ -45,12 +46,12 @@ class ClassFit:
 
     @property
     def message(self) -> str:
-        return batch_message(self.status, "pairs of class and regime")
+        return " ".join(tally(self.status, "fit")) or "Every fit converged."
 
     def summary(self) -> str:
         table = self.params.map("{:.4g}".format) + self.std_errors.map(" ({:.2g})".format)
         title = "AR(1) by class and regime, with standard errors that take the regimes as known"
-        return "\n\n".join([title, table.assign(periods=self.n_periods).to_string(), self.message])
+        return Summary("\n\n".join([title, table.assign(periods=self.n_periods).to_string(), self.message]))
 
     def __repr__(self) -> str:
         return self.summary()

@@ -8,7 +8,9 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxcredit._errors import EstimationError, counted, listing, require_count
+from jaxcredit._limits import require_within
 from jaxcredit._precision import in_float64
+from jaxcredit._text import Summary
 from jaxcredit.optim._covariance import standard_errors
 from jaxcredit.optim._status import Status
 from jaxcredit.regimes import _paths
@@ -146,6 +148,7 @@ class RegimeFit:
         """The last period with a value, and the moves from it to the end of the horizon."""
         self._require_estimates()
         require_count("horizon", horizon)
+        require_within("simulations", horizon, "Each period ahead counts as one.")
         last = int(np.flatnonzero(self._sample.values.iloc[:, 0].notna())[-1])
         known = self._sample.covariates.to_numpy(float)[last:]
         return last, self._moves(
@@ -202,7 +205,7 @@ class RegimeFit:
                 *self._cautions(),
             ]
         ending = "" if self.status == Status.CONVERGED else f" {self.message}"
-        return "\n".join([*lines, f"Status: {self.status}.{ending}"])
+        return Summary("\n".join([*lines, f"Status: {self.status}.{ending}"]))
 
     def __repr__(self) -> str:
         return self.summary()

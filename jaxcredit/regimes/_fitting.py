@@ -8,6 +8,7 @@ import optax
 import pandas as pd
 
 from jaxcredit._errors import EstimationError, EstimationWarning, InputError, listing, require_count
+from jaxcredit._limits import require_within
 from jaxcredit._precision import in_float64
 from jaxcredit.data._timeline import Frequency
 from jaxcredit.regimes._batches import RegimeFits, RollingRegimes
@@ -148,6 +149,7 @@ def _options(
     starts = 16 * (regimes - 1) if starts is None else starts
     steps = (200 if optimizer is None else 10_000) if steps is None else steps
     require_count("starts", starts)
+    require_within("starts", starts)
     require_count("seed", seed, least=0)
     require_count("max_steps", steps)
     for what, count, most in ("regimes", regimes, MOST_REGIMES), ("starts", starts, _MOST_STARTS):

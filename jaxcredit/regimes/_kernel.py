@@ -1,8 +1,8 @@
 """The two compiled stages of the search: EM steps, and the optimiser."""
 
+import functools
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
@@ -60,7 +60,7 @@ def improve(params: Params, data: Data, steps: Int[Array, ""] | int) -> Posterio
     return jax.lax.fori_loop(0, steps + 1, step, (params, first))[1]
 
 
-@eqx.filter_jit
+@functools.partial(jax.jit, static_argnames="optimizer")
 def maximise(
     params: Params,
     data: Data,

@@ -1,8 +1,8 @@
 """Guesses at the path of the regimes. Each ranks the periods by some score and cuts the ranking."""
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
-from scipy import ndimage
 
 # The score (see `_scores`) and the share of the periods that go to the top regime.
 _RECIPES = [
@@ -26,7 +26,7 @@ def _scores(
     """Regimes show in the level, in the drift, in the size of the shocks, or as eras."""
 
     def smooth(values: np.ndarray, width: int) -> np.ndarray:
-        return ndimage.convolve1d(values, np.ones(width) / np.sqrt(width), mode="constant")
+        return scipy.ndimage.convolve1d(values, np.ones(width) / np.sqrt(width), mode="constant")
 
     seen = ~np.isnan(shock.T)
     level, shock = np.nan_to_num(level.T), np.nan_to_num(shock.T)

@@ -54,3 +54,16 @@ def test_names_do_not_become_thousands_of_dummies(frame):
     panel = jc.Panel.from_frame(frame.assign(name=[f"n{row}" for row in frame.index]))
     with pytest.raises(jc.InputError, match=r"'name' is text.*JAXCREDIT_MAX_CATEGORIES"):
         jc.fit(jc.Intensity(["name"]), panel)
+
+
+@pytest.mark.parametrize(
+    ("call", "variable"),
+    [
+        (lambda: jc.simulate_panel(obligors=10**9, seed=0), "SIMULATIONS"),
+        (lambda: jc.HierarchicalIntensity(starts=10**6), "STARTS"),
+        (lambda: jc.portfolio.count_distribution([0.1], max_count=10**12), "LATTICE"),
+    ],
+)
+def test_a_slip_in_a_size_is_refused(call, variable, x64):
+    with pytest.raises(jc.InputError, match=f"JAXCREDIT_MAX_{variable}"):
+        call()

@@ -142,7 +142,7 @@ def test_awkward_series_get_a_finite_result_or_a_named_cause(series):
         "short": np.where(place < 10, noise, np.nan),
         "empty": np.nan,
     }
-    with pytest.warns(jc.EstimationWarning, match="first: constant") as caught:
+    with pytest.warns(jc.EstimationWarning, match=r"\('constant'") as caught:
         fits = jc.regimes.fit(pd.DataFrame({"sound": series, **awkward}))
     assert len(caught) == 1
     failures = ["no_variation"] * 2 + ["short_series"] * 2
@@ -322,7 +322,7 @@ def test_loan_delinquencies_are_high_in_the_three_recessions(real_data):
 
 def test_moodys_rates_are_high_in_the_depression_and_zeros_are_named(real_data):
     rates = read_table(real_data / "moodys_annual_default_rates.csv").set_index("Year")
-    with pytest.warns(jc.EstimationWarning, match="first: Aaa"):
+    with pytest.warns(jc.EstimationWarning, match=r"\('Aaa'"):
         fits = jc.regimes.fit(rates.reindex(range(1920, 2070)))
     assert list(fits.status[["Aaa", "Aa", "B"]]) == ["no_variation", "only_means_switch", "converged"]
     high = fits["B"].smoothed["high"]
