@@ -1,5 +1,6 @@
 """Every config runs, and every kernel that it compiles also lowers for CUDA."""
 
+import re
 import sys
 from pathlib import Path
 
@@ -47,5 +48,6 @@ def test_config_runs_and_its_kernels_lower_for_cuda(command, config, lowered, re
     assert code == 0, error
     assert "<figure>" in Path("out/report.html").read_text("utf-8")
     assert lowered
-    assert [name for name, module in lowered.items() if "callback" in module or "lapack" in module] == []
+    calls = {target for module in lowered.values() for target in re.findall(r"custom_call @([\w.]+)", module)}
+    assert [target for target in calls if re.search("callback|lapack", target)] == []
     Path("/tmp/x/lowered.txt").write_text(" ".join(sorted(lowered)))

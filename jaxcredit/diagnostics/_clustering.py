@@ -15,7 +15,6 @@ from jaxcredit.diagnostics._battery import Battery
 from jaxcredit.diagnostics._p_values import level_p_value, simulation_error
 from jaxcredit.diagnostics._regressions import macro_by_period
 from jaxcredit.diagnostics._rescale import Rescaled, require_bin_size
-from jaxcredit.intensity._fit import Summary
 
 BIN_SIZES = (1.0, 2.0, 4.0, 6.0, 8.0, 10.0, 16.0)
 _FEW_DEFAULTS = 50
