@@ -32,7 +32,7 @@ def simulate_events(model: DefaultModel, panel: Panel, *, seed: int) -> Panel:
         dates = (
             np.full(len(panel), np.datetime64("NaT", "D")) if panel._dates is None else panel._dates.copy()
         )
-        dates[events == SURVIVED] = np.datetime64("NaT")
+        dates[events == SURVIVED] = np.datetime64("NaT", "D")
         rows = np.flatnonzero(drawn)
         days = _draw_days(model, panel, rows, random)
         if getattr(model, "timing", "discrete") == "continuous":
