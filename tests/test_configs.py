@@ -50,4 +50,3 @@ def test_config_runs_and_its_kernels_lower_for_cuda(command, config, lowered, re
     assert lowered
     calls = {target for module in lowered.values() for target in re.findall(r"custom_call @([\w.]+)", module)}
     assert [target for target in calls if re.search("callback|lapack", target)] == []
-    Path("/tmp/x/lowered.txt").write_text(" ".join(sorted(lowered)))

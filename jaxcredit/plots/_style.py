@@ -1,6 +1,7 @@
 """The look that all figures share. They never touch pyplot, so no backend or global setting changes."""
 
 import functools
+import re
 from collections.abc import Callable
 from typing import Any, ParamSpec
 
@@ -18,6 +19,7 @@ P = ParamSpec("P")
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 OBSERVED = "#9AA3AD"
 REFERENCE: dict[str, Any] = {"color": "#555555", "linewidth": 0.8, "linestyle": "--"}
+_UNLABELLED = re.compile(r"|None|_nolegend_|_(child|container)\d+")
 
 STYLE: dict[Any, Any] = {
     "axes.edgecolor": "#888888",
@@ -65,10 +67,13 @@ def panels(count: int = 1, columns: int = 3, height: float = 2.6) -> tuple[Figur
 
 def legend(figure: Figure) -> None:
     """One legend above the panels, with each label once."""
-    handles = {}
-    for axes in figure.axes:
-        found, labels = axes.get_legend_handles_labels()
-        handles |= dict(zip(labels, found, strict=True))
+    # matplotlib's own search skips every label with a leading underscore, which a model's name may have.
+    drawn = (
+        part
+        for axes in figure.axes
+        for part in (*axes.lines, *axes.patches, *axes.collections, *axes.containers)
+    )
+    handles = {label: part for part in drawn if not _UNLABELLED.fullmatch(label := str(part.get_label()))}
     figure.legend(handles.values(), handles.keys(), loc="outside upper left", ncols=min(len(handles), 5))
 
 
