@@ -1,11 +1,12 @@
 """Times the hierarchical model, with a common layer and 10 parameters, on 1.39 million simulated rows.
 
-One fit is set against the same likelihood in NumPy under scipy's BFGS, once with the finite differences
-that scipy takes by default and once with a gradient worked out by hand. The rolling fit is set against
+One fit is set against the same likelihood in NumPy under scipy's BFGS, from two starts, with the finite
+differences that scipy takes by default and with a gradient worked out by hand. The rolling fit is set against
 statsmodels rolling the standard model.
 """
 
 import argparse
+import itertools
 import warnings
 from collections.abc import Callable
 
@@ -66,15 +67,17 @@ def one_fit(panel: jc.Panel, model: jc.HierarchicalIntensity) -> None:
     )
     loss = numpy_loss(panel)
     require_agreement("The NumPy likelihood", abs(loss(fit.params.to_numpy()) + fit.log_likelihood), 1e-6)
-    # The peer gets one start, at the true parameters.
-    start = np.array([TRUTH[name] for name in model.names])
-    for name, options in (
-        ("hand-written gradient", {"args": (True,), "jac": True}),
-        ("finite differences", {}),
-    ):
+    # What a user would start from: the standard model, and a shock that ignores the covariates.
+    standard = jc.fit(jc.Intensity(INDIVIDUAL, "softplus"), panel).params
+    starts = {
+        "the standard model": np.array([*standard, 0.0, 0.0, np.log(panel.n_defaults / len(panel)), 0.0]),
+        "the true parameters": np.array([TRUTH[name] for name in model.names]),
+    }
+    slopes = {"finite differences": {}, "hand-written gradient": {"args": (True,), "jac": True}}
+    for (where, start), (how, options) in itertools.product(starts.items(), slopes.items()):
         seconds, found = timed(lambda: optimize.minimize(loss, start, method="BFGS", **options))  # noqa: B023
         require_agreement("BFGS reached more likelihood", -found.fun - fit.log_likelihood, 1e-6)
-        print(f"  BFGS, {name}: {seconds:.1f} s, {seconds / warm:.1f}x, log-likelihood {-found.fun:.3f}")
+        print(f"  BFGS from {where}, {how}: {seconds:.1f} s, {seconds / warm:.1f}x, reaches {-found.fun:.3f}")
 
 
 def all_windows(panel: jc.Panel, model: jc.HierarchicalIntensity) -> None:
@@ -94,6 +97,7 @@ def main() -> None:
     parser.add_argument("--only", choices=["fit", "rolling"])
     only = parser.parse_args().only
     warnings.simplefilter("ignore", jc.EstimationWarning)
+    np.seterr(all="ignore")  # BFGS tries wild points
     panel, model = duan_panel(), shock_model(["financial_dtd"])
     print(panel)
     if only != "fit":

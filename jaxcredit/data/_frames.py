@@ -9,7 +9,7 @@ from jaxtyping import Int
 from jaxcredit._errors import listing
 from jaxcredit.data._columns import column, joined, refuse_cells, side_by_side
 from jaxcredit.data._histories import Rows, refuse_repeats
-from jaxcredit.data._labels import label_codes, loose_identifiers
+from jaxcredit.data._labels import label_codes, like, loose_identifiers
 from jaxcredit.data._notes import note_or_warn
 from jaxcredit.data._periods import parse_periods
 from jaxcredit.data._timeline import Frequency
@@ -22,7 +22,11 @@ def require_labels(values: pd.Series, what: str) -> None:
 def frame_rows(frame: pd.DataFrame, obligor: str, period: str, frequency: Frequency | None) -> Rows:
     """The rows, in the frame's own order."""
     names, labels = column(frame, obligor, "obligor column"), column(frame, period, "period column")
-    codes, obligors = pd.factorize(names, sort=True)
+    (codes, obligors), spellings = side_by_side(
+        lambda values: pd.factorize(values, sort=values is names), [names, labels]
+    )
+    if isinstance(labels.dtype, pd.StringDtype):
+        labels = like(labels, pd.Categorical.from_codes(*spellings))  # so that the text is hashed only once
     if (codes < 0).any() or (obligors == "").any():
         require_labels(names, "an obligor")
     file = frame.attrs.get("file")

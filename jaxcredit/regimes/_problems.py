@@ -3,6 +3,7 @@
 Each series is standardised by its own values alone, so no fit depends on its units or on its neighbours.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,7 +28,7 @@ _ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(ABC):
     """A batch of series to fit.
 
     Attributes:
@@ -59,18 +60,18 @@ class Problem:
         intercepts = chain[:, :, :1] - (slopes * self.covariate_centre).sum(2, keepdims=True)
         return joined(self._reported_own(own), np.concatenate([intercepts, slopes], axis=2))
 
+    @abstractmethod
     def means(
         self, own: Own, errors: Own, smoothed: Float[np.ndarray, "periods regimes series"]
     ) -> np.ndarray:
         """What the regimes are ordered by, given their reported parameters and standard errors."""
-        raise NotImplementedError
 
     def explosive(self, params: Float[np.ndarray, "params members"], owners: np.ndarray) -> np.ndarray:
         """Whether none of a member's regimes reverts to a mean."""
         return np.zeros(len(owners), bool)
 
-    def _reported_own(self, own: Own) -> Own:
-        raise NotImplementedError
+    @abstractmethod
+    def _reported_own(self, own: Own) -> Own: ...
 
 
 @dataclass(frozen=True, eq=False)
