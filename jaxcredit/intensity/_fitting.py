@@ -119,7 +119,7 @@ def _prepare(
     cov: Covariance,
     optimizer: optax.GradientTransformation | None,
     max_steps: int | None,
-) -> tuple[DefaultModel, Estimates, Settings]:
+) -> tuple[DefaultModel, Settings]:
     require_model_and_panel(model, panel)
     require_choice("cov", cov, get_args(Covariance))
     if max_steps is None:

@@ -179,7 +179,8 @@ class ShockObjective(eqx.Module):
         taken_back = jnp.where(sampled, 0.0, float(self.overlapping))
 
         def of_window(window: PyTree) -> _Member:
-            return jax.vmap(self._member, (0, 0, None, None))(*window, taken_back)
+            params, survivors, rows = window
+            return jax.vmap(self._member, (0, 0, None, None))(params, survivors, rows, taken_back)
 
         found = spread(of_window, (*by_window, self.rows))
         return jax.tree.map(lambda leaf: leaf.reshape(len(params), *leaf.shape[2:]), found)

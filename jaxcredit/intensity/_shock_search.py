@@ -204,7 +204,9 @@ class _Runner:
             )
             found = _minimise(objective, *arguments, np.bool_(sampled), np.int64(steps), self.optimizer)
             parts.append([np.asarray(part).reshape(windows, width, *part.shape[1:]) for part in found])
-        solution = Solution(*(np.concatenate(part, axis=1)[:, :starts] for part in zip(*parts, strict=True)))
+        solution = Solution._make(
+            np.concatenate(part, axis=1)[:, :starts] for part in zip(*parts, strict=True)
+        )
         score = -np.asarray(solution.value) - self.price * free.sum(2)
         return solution, np.where(np.isnan(score), -np.inf, score)
 

@@ -73,7 +73,9 @@ def legend(figure: Figure) -> None:
         for axes in figure.axes
         for part in (*axes.lines, *axes.patches, *axes.collections, *axes.containers)
     )
-    handles = {label: part for part in drawn if not _UNLABELLED.fullmatch(label := str(part.get_label()))}
+    handles: dict[str, Any] = {
+        label: part for part in drawn if not _UNLABELLED.fullmatch(label := str(part.get_label()))
+    }
     figure.legend(handles.values(), handles.keys(), loc="outside upper left", ncols=min(len(handles), 5))
 
 

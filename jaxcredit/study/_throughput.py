@@ -24,12 +24,9 @@ def throughput(device: str | None, obligors: int) -> Iterator[str]:
             Intensity(simulated_truth().covariates),
         )
         yield f"Simulated panel: {counted(len(panel), 'row')}, {len(model.names)} parameters, {_WINDOW}-month windows"
-        seconds = []
         with working("Rolling"):
-            for _ in range(4):
-                start = time.perf_counter()
-                rolling = fit_rolling(model, panel, _WINDOW)
-                seconds.append(time.perf_counter() - start)
+            runs = [_timed_roll(model, panel) for _ in range(4)]
+    seconds, rolling = [taken for taken, _ in runs], runs[-1][1]
     warm = float(np.median(seconds[1:]))
     yield f"First call, with compilation: {seconds[0]:.2f} s"
     yield (
@@ -43,6 +40,12 @@ def throughput(device: str | None, obligors: int) -> Iterator[str]:
             f"The estimates differ from the CPU's by {difference:.1e}, more than {_AGREEMENT:.0e}."
         )
     yield f"The estimates agree with separate fits on one CPU device to {difference:.0e}."
+
+
+def _timed_roll(model: Intensity, panel: Panel) -> tuple[float, RollingFit]:
+    start = time.perf_counter()
+    rolling = fit_rolling(model, panel, _WINDOW)
+    return time.perf_counter() - start, rolling
 
 
 def _largest_difference(rolling: RollingFit, panel: Panel) -> float:

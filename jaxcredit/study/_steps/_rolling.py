@@ -25,7 +25,8 @@ class RollingSettings(Settings):
 
 def roll(name: str, model: ModelSettings, panel: Panel, settings: RollingSettings) -> RollingFit:
     """Without a warning for failed windows, which the report counts instead."""
-    options = settings.model_dump() | {"step": model.rolling_step or settings.step}
+    options = settings.model_dump()
+    options["step"] = model.rolling_step or settings.step
     with about_model(name), warnings.catch_warnings(action="ignore", category=EstimationWarning):
         return fit_rolling(model.build(), panel, **options, cov=model.cov, max_steps=model.max_steps)
 

@@ -92,8 +92,8 @@ def _judge(result: RollingFit, panel: Panel, config: Any) -> dict[str, Any]:
         "accuracy_ratio": diagnostics.accuracy(forecast, panel, event=event).accuracy_ratio,
     }
     if (tests := config.clustering) is not None and why_not_rescalable(result.model) is None:
-        own = tests.baseline is None or getattr(result.model, "baseline", None) is not None
-        baseline = "model" if own else tests.baseline.build()
+        own = getattr(result.model, "baseline", None) is not None
+        baseline = "model" if own or tests.baseline is None else tests.baseline.build()
         rescaled = diagnostics.rescale(
             result, panel, baseline=baseline, spread=tests.spread, seed=config.seed
         )
