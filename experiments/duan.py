@@ -31,7 +31,8 @@ def table_1(fits: dict[str, jc.Fit]) -> pd.DataFrame:
             "status": fit.status,
         }
         columns[name] = pd.concat([cells, pd.Series(rest)])
-    return pd.concat(columns, axis=1).fillna("")
+    table = pd.concat(columns, axis=1).fillna("").replace("nan (nan)", "unbounded")
+    return table.sort_index(key=lambda names: ~names.str.contains(".", regex=False), kind="stable")
 
 
 def figures(panel: jc.Panel, standard: jc.Fit, shocks: jc.Fit) -> dict[str, mpl.figure.Figure]:
