@@ -154,10 +154,41 @@ def spread(function: Callable[[Any], PyTree], members: PyTree) -> Any:
     """`jax.vmap`, with the members divided among the devices."""
     if not _is_shared():
         return jax.vmap(function)(members)
-    count = len(jax.tree.leaves(members)[0])
+    count, filled = _filled(members, 0)
+    shares = jax.lax.with_sharding_constraint(filled, PartitionSpec(_AXIS))
+    return _joined(jax.vmap(function)(shares), count, 0)
+
+
+def divided(function: Callable[..., PyTree], members: PyTree, *shared: Any, axis: int) -> Any:
+    """`function(members, *shared)`, with each device running all of it on its own share along `axis`.
+
+    Unlike in `spread`, a loop ends on each device when its own members are done. The function may not close
+    over traced arrays.
+    """
+    if not _is_shared():
+        return function(members, *shared)
+
+    def on_each(share: PyTree, shared: tuple[Any, ...]) -> PyTree:
+        return _moved(function(_moved(share, 0, axis), *shared), axis, 0)
+
+    count, filled = _filled(members, axis)
+    own, whole = PartitionSpec(_AXIS), PartitionSpec()
+    found = jax.shard_map(on_each, in_specs=(own, whole), out_specs=own, check_vma=False)(filled, shared)
+    return _joined(found, count, axis)
+
+
+def _moved(tree: PyTree, source: int, destination: int) -> Any:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, source, destination), tree)
+
+
+def _filled(members: PyTree, axis: int) -> tuple[int, Any]:
+    """How many members there are, and them on the first axis, with the last repeated until they divide evenly."""
+    count = jax.tree.leaves(members)[0].shape[axis]
     filled = np.minimum(np.arange(count + -count % device_count()), count - 1)
-    divided = jax.lax.with_sharding_constraint(
-        jax.tree.map(lambda leaf: jnp.asarray(leaf)[filled], members), PartitionSpec(_AXIS)
-    )
-    found = jax.lax.with_sharding_constraint(jax.vmap(function)(divided), PartitionSpec())
-    return jax.tree.map(lambda leaf: leaf[:count], found)
+    return count, jax.tree.map(lambda leaf: leaf[filled], _moved(members, axis, 0))
+
+
+def _joined(shares: PyTree, count: int, axis: int) -> Any:
+    """Undo `_filled`, and give every device the whole."""
+    whole = jax.lax.with_sharding_constraint(shares, PartitionSpec())
+    return _moved(jax.tree.map(lambda leaf: leaf[:count], whole), 0, axis)

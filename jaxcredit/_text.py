@@ -1,5 +1,6 @@
 """Text for people to read: summaries, and users' own text made harmless to show."""
 
+import math
 import re
 
 # Control characters move a terminal's cursor or change its colours, and direction marks reorder a line.
@@ -9,6 +10,12 @@ _CONTROLS = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\u
 def printable(text: object) -> str:
     """The text with every control character but the newline written out, as in \\x1b."""
     return _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], str(text))
+
+
+def in_words(p_value: float, simulations: float = math.inf) -> str:
+    """A p-value at the limit of what simulating or printing can show is only a bound."""
+    least = max(1 / (simulations + 1), 0.0001)
+    return f"p ≤ {least:.2g}" if p_value <= least else f"p = {p_value:.{4 if p_value < 0.01 else 3}f}"
 
 
 class Summary(str):

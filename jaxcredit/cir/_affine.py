@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxcredit._arguments import FINITE, NOT_NEGATIVE, POSITIVE, UNCERTAIN, possible
 from jaxcredit._errors import InputError, require_count
 from jaxcredit._limits import require_within
 from jaxcredit._precision import is_traced, require_float64
 from jaxcredit.cir._adjustment import best_adjustment
-from jaxcredit.cir._checks import FINITE, NOT_NEGATIVE, POSITIVE, PROBABILITY, checked
 from jaxcredit.cir._default_times import DefaultTimes, default_times
 from jaxcredit.cir._process import CIR
 from jaxcredit.cir._terms import Factors, Terms, hazard, joint_hazard, pair_correlation
@@ -60,25 +60,25 @@ class AffineIntensity(eqx.Module):
         self.common, self.specific = common, CIR(0.0, 0.0, 0.0) if specific is None else specific
         if not (isinstance(self.common, CIR) and isinstance(self.specific, CIR)):
             raise InputError("common and specific must each be one CIR, with arrays for several factors.")
-        self.loadings = checked("loadings", loadings, FINITE)
+        self.loadings = possible("loadings", loadings, FINITE)
         if self.loadings.ndim != 2:
             raise InputError(
                 "loadings needs a row for each obligor and a column for each common factor, such as "
                 f"[[1.0], [0.5]], not the shape {self.loadings.shape}."
             )
-        self.constant = checked("constant", constant, FINITE)
-        self.a, self.b = checked("a", a, FINITE), checked("b", b, POSITIVE)
+        self.constant = possible("constant", constant, FINITE)
+        self.a, self.b = possible("a", a, FINITE), possible("b", b, POSITIVE)
         self.common_start = _start("common_start", common_start)
         self.specific_start = _start("specific_start", specific_start)
         self.centred = centred
         self._spread_terms()
 
     def survival(self, horizon: Any) -> Float[Array, "*horizons obligors"]:
-        return jnp.exp(-hazard(self._terms(), checked("horizon", horizon, NOT_NEGATIVE)))
+        return jnp.exp(-hazard(self._terms(), possible("horizon", horizon, NOT_NEGATIVE)))
 
     def default_probability(self, horizon: Any) -> Float[Array, "*horizons obligors"]:
         """It is negative where the intensity is mostly so: see `lowest_intensity`."""
-        return -jnp.expm1(-hazard(self._terms(), checked("horizon", horizon, NOT_NEGATIVE)))
+        return -jnp.expm1(-hazard(self._terms(), possible("horizon", horizon, NOT_NEGATIVE)))
 
     def joint_survival(self, horizon: Any, members: Any = None) -> Float[Array, "..."]:
         """The probability that none of a set of obligors defaults.
@@ -87,12 +87,12 @@ class AffineIntensity(eqx.Module):
             members: how many obligors of each row the set holds; by default one. Leading axes are more sets.
         """
         obligors = len(self.loadings)
-        members = checked("members", np.ones(obligors) if members is None else members, NOT_NEGATIVE)
+        members = possible("members", np.ones(obligors) if members is None else members, NOT_NEGATIVE)
         if members.shape[-1:] != (obligors,):
             raise InputError(
                 f"members needs a count for each of {obligors} rows, not the shape {members.shape}."
             )
-        return jnp.exp(-joint_hazard(self._terms(), checked("horizon", horizon, NOT_NEGATIVE), members))
+        return jnp.exp(-joint_hazard(self._terms(), possible("horizon", horizon, NOT_NEGATIVE), members))
 
     def default_correlation(
         self, horizon: Any, *, within_class: bool = False
@@ -104,7 +104,7 @@ class AffineIntensity(eqx.Module):
         Args:
             within_class: put on the diagonal the correlation of two different obligors of that row, not 1.
         """
-        pairs = pair_correlation(self._terms(), checked("horizon", horizon, POSITIVE))
+        pairs = pair_correlation(self._terms(), possible("horizon", horizon, POSITIVE))
         if within_class:
             return pairs
         diagonal = jnp.broadcast_to(jnp.eye(len(self.loadings), dtype=bool), pairs.shape)
@@ -123,8 +123,8 @@ class AffineIntensity(eqx.Module):
     def with_default_probability(self, pd: Any, horizon: Any) -> "AffineIntensity":
         """The model whose constants α give each obligor the default probability `pd` by its `horizon`."""
         terms, obligors = self._terms(), len(self.loadings)
-        pd = _spread("pd", checked("pd", pd, PROBABILITY), obligors)
-        horizon = checked("horizon", horizon, POSITIVE)
+        pd = _spread("pd", possible("pd", pd, UNCERTAIN), obligors)
+        horizon = possible("horizon", horizon, POSITIVE)
         now = hazard(terms, horizon if horizon.ndim == 0 else _spread("horizon", horizon, obligors))
         now = now if horizon.ndim == 0 else jnp.diagonal(now)
         if not is_traced(now) and np.isinf(now).any():
@@ -141,21 +141,21 @@ class AffineIntensity(eqx.Module):
             horizons: rising years; by default 1, 2, 3 and so on.
         """
         terms, obligors = self._terms(), len(self.loadings)
-        cumulative = checked("cumulative", cumulative, PROBABILITY)
+        cumulative = possible("cumulative", cumulative, UNCERTAIN)
         if cumulative.ndim != 2 or cumulative.shape[1] != obligors or len(cumulative) < 2:
             raise InputError(
                 f"cumulative needs a row for each of two or more horizons and {obligors} columns, not the "
                 f"shape {cumulative.shape}."
             )
-        checked("Each rise of the cumulative curve", cumulative[1:] - cumulative[:-1], NOT_NEGATIVE)
-        horizons = checked(
+        possible("Each rise of the cumulative curve", cumulative[1:] - cumulative[:-1], NOT_NEGATIVE)
+        horizons = possible(
             "horizons", np.arange(len(cumulative)) + 1 if horizons is None else horizons, POSITIVE
         )
         if horizons.shape != (len(cumulative),):
             raise InputError(
                 f"The curve has {len(cumulative)} rows, but horizons has the shape {horizons.shape}."
             )
-        steps = checked("Each step between horizons", horizons[1:] - horizons[:-1], POSITIVE)
+        steps = possible("Each step between horizons", horizons[1:] - horizons[:-1], POSITIVE)
         # Traced horizons that do not rise have made a step NaN, which this passes on.
         hazards = hazard(terms._replace(a=np.zeros(obligors)), horizons + 0 * steps.sum())
         a, b, codes = best_adjustment(horizons, hazards, cumulative)
@@ -167,7 +167,7 @@ class AffineIntensity(eqx.Module):
         require_count("steps", steps)
         require_within("simulations", steps, "Each step counts as one.")
         require_within("simulations", paths * len(self.loadings), "Each path simulates every obligor.")
-        horizon = checked("horizon", horizon, POSITIVE)
+        horizon = possible("horizon", horizon, POSITIVE)
         if horizon.ndim:
             raise InputError(
                 "Simulate to one horizon, the longest. The default times serve all shorter ones."
@@ -180,17 +180,17 @@ class AffineIntensity(eqx.Module):
 
     def _spread_terms(self) -> Terms:
         """Checked at each use, since optimisers and `jit` rebuild a module without calling `__init__`."""
-        loadings = checked("loadings", self.loadings, FINITE)
+        loadings = possible("loadings", self.loadings, FINITE)
         obligors, factors = loadings.shape
         common = _factors("common", self.common, self.common_start, factors)
-        constant = _spread("constant", checked("constant", self.constant, FINITE), obligors)
+        constant = _spread("constant", possible("constant", self.constant, FINITE), obligors)
         return Terms(
             common,
             loadings,
             _factors("specific", self.specific, self.specific_start, obligors),
             constant - loadings @ common.theta if self.centred else constant,
-            _spread("a", checked("a", self.a, FINITE), obligors),
-            _spread("b", checked("b", self.b, POSITIVE), obligors),
+            _spread("a", possible("a", self.a, FINITE), obligors),
+            _spread("b", possible("b", self.b, POSITIVE), obligors),
         )
 
 
@@ -215,7 +215,7 @@ class AdjustmentFit(eqx.Module):
 
 
 def _start(name: str, start: Any) -> Array | None:
-    return None if start is None else checked(name, start, NOT_NEGATIVE)
+    return None if start is None else possible(name, start, NOT_NEGATIVE)
 
 
 def _spread(name: str, value: Array, size: int) -> Array:

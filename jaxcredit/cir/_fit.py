@@ -7,10 +7,10 @@ from typing import Literal, get_args
 import jax
 import pandas as pd
 
+from jaxcredit._arguments import POSITIVE, possible
 from jaxcredit._errors import EstimationWarning, InputError, counted, require_choice, require_count
 from jaxcredit._precision import in_float64
 from jaxcredit._text import Summary
-from jaxcredit.cir._checks import POSITIVE, checked
 from jaxcredit.cir._moments import estimate
 from jaxcredit.data._firm_join import with_firm_series
 from jaxcredit.data._firm_series import firm_series, require_probabilities
@@ -111,7 +111,7 @@ def fit(
     """
     require_choice("volatility", volatility, get_args(Volatility))
     require_count("min_changes", min_changes, least=3)
-    if checked("horizon", horizon, POSITIVE).ndim:
+    if possible("horizon", horizon, POSITIVE).ndim:
         raise InputError("horizon must be one number of years, the same for all PDs.")
     timeline, wide = firm_series(pds, obligor=obligor, period=period, value=value, frequency=frequency)
     require_probabilities(timeline, wide)

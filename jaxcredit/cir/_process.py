@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxcredit._arguments import FINITE, NOT_NEGATIVE, POSITIVE, UNCERTAIN, common_shape, possible
 from jaxcredit._errors import InputError
 from jaxcredit._precision import is_traced, require_float64
-from jaxcredit.cir._checks import FINITE, NOT_NEGATIVE, POSITIVE, PROBABILITY, checked, common_shape
 from jaxcredit.cir._paths import advance
 from jaxcredit.cir._riccati import exponent, log_transform
 
@@ -35,9 +35,9 @@ class CIR(eqx.Module):
     sigma: Float[Array, "..."]
 
     def __init__(self, kappa: Any, theta: Any, sigma: Any) -> None:
-        self.kappa = checked("kappa", kappa, NOT_NEGATIVE)
-        self.theta = checked("theta", theta, NOT_NEGATIVE)
-        self.sigma = checked("sigma", sigma, NOT_NEGATIVE)
+        self.kappa = possible("kappa", kappa, NOT_NEGATIVE)
+        self.theta = possible("theta", theta, NOT_NEGATIVE)
+        self.sigma = possible("sigma", sigma, NOT_NEGATIVE)
         self._shape()
 
     @property
@@ -50,8 +50,8 @@ class CIR(eqx.Module):
     def log_survival(self, x0: Any, horizon: Any, loading: Any = 1.0) -> Float[Array, "..."]:
         """The logarithm of `survival`, which stays accurate where that rounds to 0 or 1."""
         require_float64()
-        x0, horizon = checked("x0", x0, NOT_NEGATIVE), checked("horizon", horizon, NOT_NEGATIVE)
-        loading = checked("loading", loading, FINITE)
+        x0, horizon = possible("x0", x0, NOT_NEGATIVE), possible("horizon", horizon, NOT_NEGATIVE)
+        loading = possible("loading", loading, FINITE)
         self._shape(x0=x0, horizon=horizon, loading=loading)
         return _log_transform(*self._params(), x0, loading, horizon)
 
@@ -72,7 +72,7 @@ class CIR(eqx.Module):
         A PD below `default_probability(0, horizon)` is impossible, since no intensity gives it.
         """
         require_float64()
-        pd, horizon = checked("pd", pd, PROBABILITY), checked("horizon", horizon, POSITIVE)
+        pd, horizon = possible("pd", pd, UNCERTAIN), possible("horizon", horizon, POSITIVE)
         self._shape(pd=pd, horizon=horizon)
         intensity, least = _invert(*self._params(), pd, horizon)
         if not is_traced(intensity) and (low := np.isnan(intensity)).any():
@@ -85,7 +85,7 @@ class CIR(eqx.Module):
     def explosion_horizon(self, loading: Any) -> Float[Array, "..."]:
         """When `survival` becomes infinite. That is never, unless κ² + 2σ²u < 0."""
         require_float64()
-        loading = checked("loading", loading, FINITE)
+        loading = possible("loading", loading, FINITE)
         self._shape(loading=loading)
         kappa, _, sigma, loading = jnp.broadcast_arrays(*self._params(), loading)
         square = kappa**2 + 2 * sigma**2 * loading
@@ -95,18 +95,18 @@ class CIR(eqx.Module):
     def simulate(self, key: PRNGKeyArray, x0: Any, times: Any) -> Float[Array, "times ..."]:
         """Exact draws at the rising `times`, from `x0` at time 0. Each element of `x0` starts its own path."""
         require_float64()
-        x0, times = checked("x0", x0, NOT_NEGATIVE), checked("times", times, NOT_NEGATIVE)
+        x0, times = possible("x0", x0, NOT_NEGATIVE), possible("times", times, NOT_NEGATIVE)
         if times.ndim != 1:
             raise InputError(f"times must be one row of years, not an array of shape {times.shape}.")
-        steps = checked("Each step between times", jnp.diff(times, prepend=0.0), NOT_NEGATIVE)
+        steps = possible("Each step between times", jnp.diff(times, prepend=0.0), NOT_NEGATIVE)
         return _paths(key, *self._params(), jnp.broadcast_to(x0, self._shape(x0=x0)), steps)
 
     def _params(self) -> tuple[Array, Array, Array]:
         """Checked again, since optimisers and `jit` rebuild a module without calling `__init__`."""
         return (
-            checked("kappa", self.kappa, NOT_NEGATIVE),
-            checked("theta", self.theta, NOT_NEGATIVE),
-            checked("sigma", self.sigma, NOT_NEGATIVE),
+            possible("kappa", self.kappa, NOT_NEGATIVE),
+            possible("theta", self.theta, NOT_NEGATIVE),
+            possible("sigma", self.sigma, NOT_NEGATIVE),
         )
 
     def _shape(self, **arguments: Array) -> tuple[int, ...]:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxcredit._errors import InputError, counted, require_count
 from jaxcredit._precision import in_float64
-from jaxcredit._text import Summary
+from jaxcredit._text import Summary, in_words
 from jaxcredit.diagnostics import _clustering_tables as tables
 from jaxcredit.diagnostics._battery import Battery
 from jaxcredit.diagnostics._p_values import level_p_value, simulation_error
@@ -145,12 +145,6 @@ class Clustering:
             f"Defaults exceed the model's when {best['term']!r} is {'high' if best['t'] > 0 else 'low'} "
             f"({in_words(best['adjusted_p_value'], self.simulations)}), so the model misses some of its effect."
         )
-
-
-def in_words(p_value: float, simulations: float = np.inf) -> str:
-    """A p-value at the limit of what simulating or printing can show is only a bound."""
-    least = max(1 / (simulations + 1), 0.0001)
-    return f"p ≤ {least:.2g}" if p_value <= least else f"p = {p_value:.{4 if p_value < 0.01 else 3}f}"
 
 
 def require_resolution(simulations: int, significance: float) -> None:

@@ -18,6 +18,7 @@ from jaxcredit.intensity._model import Covariance, DefaultModel, Estimates
 from jaxcredit.intensity._sample import Sample
 from jaxcredit.optim._covariance import standard_errors
 from jaxcredit.optim._status import Status, statuses, usable
+from jaxcredit.optim._tally import tally
 
 T = TypeVar("T", Estimates, Sample)
 
@@ -86,16 +87,13 @@ class RollingFit:
     @property
     def message(self) -> str:
         """Which windows did not fully converge, with the cause and the remedy."""
-        estimates, sentences = self._estimates, []
-        for status in Status:
-            marked = estimates.status == status.code
-            if status != Status.CONVERGED and marked.any():
-                first = self._sample.timeline.name(self._sample.stop[np.argmax(marked)])
-                cause = explain(status, self.model.names, estimates.blamed[marked].max(0))
-                sentences.append(
-                    f"{marked.sum():,} of {counted(len(marked), 'window')} (first: {first}): {cause}"
-                )
-        return " ".join(sentences) or "Every window converged."
+        estimates = self._estimates
+
+        def cause(status: Status) -> str:
+            return explain(status, self.model.names, estimates.blamed[estimates.status == status.code].max(0))
+
+        names = [self._sample.timeline.name(period) for period in self._sample.stop]
+        return " ".join(tally(self.status.set_axis(names), "window", cause)) or "Every window converged."
 
     def at(self, period: object) -> Fit:
         """The fit that forecasts a period: the latest one made before it began."""
@@ -112,10 +110,8 @@ class RollingFit:
         Rows before the first forecast are left out, and those of a failed window are NaN. A coefficient
         that a window could not identify counts as 0.
         """
-        self._sample.require_same_timeline(panel)
-        which = self._window_for(panel._rows.period)
-        intensity = self.model._intensities(panel, self._estimates.params, np.maximum(which, 0))
-        return predictions(panel, intensity)[which >= 0].reset_index(drop=True)
+        later, params, which = self._applied_to(panel)
+        return predictions(later, self.model._intensities(later, params, which))
 
     def forecast(self, panel: Panel) -> pd.DataFrame:
         """The period after the panel, for the obligors still at risk, at their last known covariates.

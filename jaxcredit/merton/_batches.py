@@ -4,6 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxcredit._devices import device_count, platform
 from jaxcredit._progress import track
 from jaxcredit.merton._estimators import Estimates, Method, Window, estimate
 from jaxcredit.merton._prices import Prices
@@ -47,9 +48,8 @@ def estimate_windows(
     """Estimate one or more windows, each from row `first` to row `last`, both included."""
     series = _series(prices, horizon)
     width = -(-int((last - first).max() + 1) // 32) * 32
-    on_cpu = jax.device_put(0).devices().pop().platform == "cpu"
     size = min(
-        max((_CPU_BATCH_DAYS if on_cpu else _DEVICE_BATCH_DAYS) // width, 1),
+        max((_CPU_BATCH_DAYS if platform() == "cpu" else _DEVICE_BATCH_DAYS) // width, 1) * device_count(),
         2 ** (len(first) - 1).bit_length(),
     )
     # Windows of like leverage need a like number of steps.

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxcredit._devices import divided
 from jaxcredit.merton._call import LEAST_LEVERAGE, assets_and_vol, d1_of, log_assets, normal_cdf, solve_d2
 from jaxcredit.optim._solve import by_autodiff, hold_fixed, solve
 from jaxcredit.optim._status import Status
@@ -156,6 +157,10 @@ def _by_duan(windows: Window, share: Array | None, horizon: Array) -> tuple[_Fou
 @functools.partial(jax.jit, static_argnames="method")
 def estimate(windows: Window, share: Array | None, horizon: Array, method: Method) -> Estimates:
     """Estimate a batch of windows. A `share` of None asks Duan's method to estimate it."""
+    return divided(functools.partial(_estimate, method), windows, share, horizon, axis=0)
+
+
+def _estimate(method: Method, windows: Window, share: Array | None, horizon: Array) -> Estimates:
     if method == "duan":
         found, hessian = _by_duan(windows, share, horizon)
     else:

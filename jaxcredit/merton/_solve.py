@@ -5,11 +5,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcredit._errors import InputError
-from jaxcredit._precision import is_traced, require_float64
+from jaxcredit._arguments import as_array, common_shape
+from jaxcredit._precision import require_float64
 from jaxcredit.merton._call import LEAST_LEVERAGE, assets_and_vol, normal_cdf, solve_d2
 from jaxcredit.optim._status import Status, statuses
 
@@ -60,12 +59,9 @@ class Solution(eqx.Module):
 
 def _arrays(**named: Any) -> list[Array]:
     require_float64()
-    try:
-        arrays = [(jnp if is_traced(value) else np).asarray(value, float) for value in named.values()]
-        np.broadcast_shapes(*(array.shape for array in arrays))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{', '.join(named)} must be numbers, or arrays that broadcast: {error}") from error
-    return arrays  # pyright: ignore[reportReturnType]
+    arrays = {name: as_array(name, value) for name, value in named.items()}
+    common_shape(**arrays)
+    return list(arrays.values())
 
 
 def default_point(

@@ -1,12 +1,16 @@
 """How the members of a batch ended, in brief."""
 
+from collections.abc import Callable
+
 import pandas as pd
 
 from jaxcredit._errors import counted, listing
 from jaxcredit.optim._status import Status
 
 
-def tally(status: pd.Series, noun: str) -> list[str]:
+def tally(
+    status: pd.Series, noun: str, explain: Callable[[Status], str] = lambda kind: kind.message
+) -> list[str]:
     """A sentence for each way in which members fell short: how many, the first few, the cause and the remedy."""
     sentences = []
     for kind in Status:
@@ -14,7 +18,7 @@ def tally(status: pd.Series, noun: str) -> list[str]:
         if kind != Status.CONVERGED and len(labels):
             names = (" in ".join(map(str, label)) if isinstance(label, tuple) else label for label in labels)
             sentences.append(
-                f"{len(labels):,} of {counted(len(status), noun)} ({listing(names, 2)}): {kind.message}"
+                f"{len(labels):,} of {counted(len(status), noun)} ({listing(names, 2)}): {explain(kind)}"
             )
     return sentences
 

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxcredit._arguments import as_array, whole_numbers
 from jaxcredit._errors import InputError, require_choice, require_count
 from jaxcredit._limits import require_within
 from jaxcredit._precision import is_traced, require_float64
 from jaxcredit.portfolio._bound import upper_bound
 from jaxcredit.portfolio._convolve import block_size, convolve, in_blocks, in_blocks_by_group
-from jaxcredit.portfolio._layers import ShockLayer, as_array, by_state, checked, mixed, whole_numbers
+from jaxcredit.portfolio._layers import ShockLayer, by_state, checked, mixed
 
 Method = Literal["exact", "additive"]
 
@@ -66,7 +67,7 @@ class CountDistribution(eqx.Module):
 
 
 def checked_level(level: Any) -> Any:
-    level = as_array(level)
+    level = as_array("level", level)
     if not is_traced(level) and not np.all((level > 0) & (level < 1)):
         raise InputError(f"level must lie between 0 and 1, such as 0.99, not {level}.")
     return level

@@ -10,11 +10,11 @@ import numpy as np
 from jax.scipy import special, stats
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcredit._arguments import NOT_NEGATIVE, as_array, between, common_shape, require_shape, within
 from jaxcredit._errors import InputError, require_count
 from jaxcredit._limits import require_within
 from jaxcredit._precision import is_traced, require_float64
 from jaxcredit.portfolio._counts import CountDistribution, count_distribution
-from jaxcredit.portfolio._layers import as_array, require_shape, within
 from jaxcredit.portfolio._losses import LossDistribution, loss_distribution
 from jaxcredit.portfolio._mixture import averaged
 
@@ -56,7 +56,7 @@ class FactorIntensity(eqx.Module):
         """
         require_float64()
         values, weights = normal_nodes(nodes)
-        return _conditional_pds(*self._checked(), within("horizon", horizon, high=np.inf), values), weights
+        return _conditional_pds(*self._checked(), within("horizon", horizon, NOT_NEGATIVE), values), weights
 
     def count_distribution(
         self, horizon: Float[ArrayLike, ""] = 1.0, *, max_count: int | None = None, nodes: int = 65
@@ -79,16 +79,11 @@ class FactorIntensity(eqx.Module):
         return averaged(loss_distribution(pds, losses, unit=unit, points=points), weights)
 
     def _checked(self) -> tuple[Any, Any, Any]:
-        mean, volatility = (within(name, getattr(self, name), high=np.inf) for name in ("mean", "volatility"))
-        loading = within("loading", self.loading, -1.0)
-        shapes = mean.shape, volatility.shape, loading.shape
-        try:
-            shape = np.broadcast_shapes(*shapes)
-        except ValueError:
-            raise InputError(
-                f"The shapes of mean, volatility and loading do not broadcast: {shapes}."
-            ) from None
-        if not shape:
+        mean, volatility = (
+            within(name, getattr(self, name), NOT_NEGATIVE) for name in ("mean", "volatility")
+        )
+        loading = within("loading", self.loading, between(-1, 1))
+        if not common_shape(mean=mean, volatility=volatility, loading=loading):
             raise InputError("One of mean, volatility and loading must have an axis of obligors, its last.")
         return mean, volatility, loading
 
@@ -119,7 +114,7 @@ def poisson_lognormal(
         max_count: by default the number of obligors, which a Poisson count can exceed.
     """
     require_float64()
-    means, covariances = within("mean", mean, high=np.inf), as_array(covariance)
+    means, covariances = within("mean", mean, NOT_NEGATIVE), as_array("covariance", covariance)
     if means.ndim == 0:
         raise InputError("mean must have an axis of obligors, its last, but is a single number.")
     require_shape("covariance", covariances, (*means.shape, means.shape[-1]))
@@ -129,7 +124,7 @@ def poisson_lognormal(
     most = means.shape[-1] if max_count is None else max_count
     require_count("max_count", most, 0)
     require_within("lattice", most + 1)
-    return _poisson_lognormal(total, variance, within("horizon", horizon, high=np.inf), most)
+    return _poisson_lognormal(total, variance, within("horizon", horizon, NOT_NEGATIVE), most)
 
 
 @functools.partial(jax.jit, static_argnames="max_count")

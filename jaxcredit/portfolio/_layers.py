@@ -1,15 +1,14 @@
-"""Shocks that strike many obligors at once, and the checks on the inputs of the portfolio kernels."""
+"""Shocks that strike many obligors at once."""
 
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxcredit._arguments import FRACTION, between, require_shape, whole_numbers, within
 from jaxcredit._errors import InputError
-from jaxcredit._precision import is_traced
 
 
 class ShockLayer(eqx.Module):
@@ -29,45 +28,11 @@ class ShockLayer(eqx.Module):
     group: Int[ArrayLike, "*#batch obligors"] | None = None
 
 
-def as_array(values: Any, dtype: type | None = float) -> Any:
-    """Known values stay on the host, where checking them compiles nothing."""
-    return jnp.asarray(values, dtype) if is_traced(values) else np.asarray(values, dtype)
-
-
-def whole_numbers(what: str, values: Any) -> Any:
-    values = as_array(values, None)
-    if not np.issubdtype(values.dtype, np.integer):
-        raise InputError(f"{what} must be of an integer type, not {values.dtype}.")
-    return values
-
-
-def within(what: str, values: Any, low: float = 0.0, high: float = 1.0) -> Any:
-    """The values as an array, refused if any is known to lie outside the bounds."""
-    values = as_array(values)
-    if is_traced(values) or not values.size:
-        return values
-    if not (values.min() >= low and values.max() <= high and np.isfinite(values.max())):
-        valid = (values >= low) & (values <= high) & np.isfinite(values)
-        position = [int(index) for index in np.unravel_index(np.argmin(valid), values.shape)]
-        bounds = (
-            f"lie between {low:g} and {high:g}" if np.isfinite(high) else f"be finite and {low:g} or more"
-        )
-        found = values[tuple(position)]
-        raise InputError(f"{what} must {bounds}, but {what}{position or ''} is {found:g}.")
-    return values
-
-
-def require_shape(what: str, values: Any, *shapes: tuple[int, ...]) -> None:
-    if values.shape not in shapes:
-        wanted = " or ".join(dict.fromkeys(map(str, shapes)))
-        raise InputError(f"{what} must have the shape {wanted}, not {values.shape}.")
-
-
 def checked(
     pds: Any, common: ShockLayer | None, group: ShockLayer | None
 ) -> tuple[Any, ShockLayer | None, ShockLayer | None]:
     """The inputs of a kernel as arrays whose shapes agree."""
-    pds = within("pds", pds)
+    pds = within("pds", pds, FRACTION)
     if pds.ndim == 0:
         raise InputError("pds must have an axis of obligors, its last, but is a single number.")
     return pds, _checked_layer("common", common, pds.shape), _checked_layer("group", group, pds.shape)
@@ -80,8 +45,8 @@ def _checked_layer(kind: str, layer: ShockLayer | None, shape: tuple[int, ...]) 
         raise InputError(f"{kind} must be a ShockLayer or None, not a {type(layer).__name__}.")
     if (layer.group is None) != (kind == "common"):
         raise InputError("A group layer needs each obligor's `group`, and a common layer takes none.")
-    probability = within(f"{kind}.probability", layer.probability)
-    impact = within(f"{kind}.impact", layer.impact)
+    probability = within(f"{kind}.probability", layer.probability, FRACTION)
+    impact = within(f"{kind}.impact", layer.impact, FRACTION)
     require_shape(f"{kind}.impact", impact, shape)
     if layer.group is None:
         require_shape("common.probability", probability, shape[:-1])
@@ -90,8 +55,7 @@ def _checked_layer(kind: str, layer: ShockLayer | None, shape: tuple[int, ...]) 
     require_shape("group.probability", probability, (*shape[:-1], groups))
     codes = whole_numbers("group.group", layer.group)
     require_shape("group.group", codes, shape, shape[-1:])
-    if not is_traced(codes):
-        within("group.group", codes, 0, groups - 1)
+    within("group.group", codes, between(0, groups - 1))
     return ShockLayer(probability, impact, codes)
 
 

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcredit._arguments import NOT_NEGATIVE, POSITIVE, require_shape, within
 from jaxcredit._errors import InputError, require_count
 from jaxcredit._limits import require_within
 from jaxcredit._precision import is_traced, require_float64
 from jaxcredit.portfolio._convolve import in_blocks, in_blocks_by_group
 from jaxcredit.portfolio._counts import aligned, checked_level, first_at_level, look_up
 from jaxcredit.portfolio._lattice import convolve_lattice, lattice_block_size
-from jaxcredit.portfolio._layers import ShockLayer, by_state, checked, marginal, mixed, require_shape, within
+from jaxcredit.portfolio._layers import ShockLayer, by_state, checked, marginal, mixed
 from jaxcredit.portfolio._mixture import averaged, checked_weights
 
 # A loss this close to a lattice point, in units, lies on it.
@@ -54,7 +55,7 @@ class LossDistribution(eqx.Module):
     def tail(self, loss: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """P(L ≥ loss)."""
         require_float64()
-        return self._known(_tail(self, within("loss", loss, high=np.inf)), "a loss of", loss)
+        return self._known(_tail(self, within("loss", loss, NOT_NEGATIVE)), "a loss of", loss)
 
     def value_at_risk(self, level: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """The least lattice point x with P(L ≤ x) ≥ level.
@@ -75,8 +76,8 @@ class LossDistribution(eqx.Module):
         """The expected part of the loss that falls between the two amounts."""
         require_float64()
         low, high = (
-            within("attachment", attachment, high=np.inf),
-            within("detachment", detachment, high=np.inf),
+            within("attachment", attachment, NOT_NEGATIVE),
+            within("detachment", detachment, NOT_NEGATIVE),
         )
         if not is_traced(low, high) and np.any(low >= high):
             raise InputError(
@@ -219,11 +220,9 @@ def _checked(
     pds, common, group = checked(pds, common, group)
     lattices = math.prod(pds.shape[:-1])
     require_within("lattice", lattices * points, f"There are {lattices:,} scenarios." if lattices > 1 else "")
-    losses, unit = within("losses", losses, high=np.inf), within("unit", unit, high=np.inf)
+    losses, unit = within("losses", losses, NOT_NEGATIVE), within("unit", unit, POSITIVE)
     require_shape("losses", losses, pds.shape[-1:])
     require_shape("unit", unit, ())
-    if not is_traced(unit) and unit == 0:
-        raise InputError("unit must be more than 0.")
     if group is not None:
         require_shape("group.group", group.group, pds.shape[-1:])
     return pds, losses, common, group, unit, int(points)

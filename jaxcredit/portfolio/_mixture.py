@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float
 
+from jaxcredit._arguments import FRACTION, require_shape, within
 from jaxcredit._errors import InputError
 from jaxcredit._precision import is_traced, require_float64
-from jaxcredit.portfolio._layers import require_shape, within
 
 T = TypeVar("T")
 
@@ -27,7 +27,7 @@ def mixture(distributions: T, weights: Float[ArrayLike, " members"]) -> T:
 
 
 def checked_weights(weights: Any, members: int, what: str = "weights") -> Any:
-    weights = within(what, weights)
+    weights = within(what, weights, FRACTION)
     require_shape(what, weights, (members,))
     if not is_traced(weights) and abs(weights.sum() - 1) > 1e-8:
         raise InputError(f"{what} must add up to 1, not {weights.sum():.9g}.")

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcredit._arguments import FRACTION, NOT_NEGATIVE, as_array, possible
 from jaxcredit._errors import InputError
-from jaxcredit._precision import is_traced, require_float64
-from jaxcredit.portfolio._layers import as_array, within
+from jaxcredit._precision import require_float64
 
 # The chain of the pair, beside a chain for each obligor alone. Exits lead out of all three.
 _BOTH_ALIVE, _BOTH_DEFAULTED = 0, 3
@@ -62,7 +62,7 @@ class Pair(eqx.Module):
         require_float64()
         given = {
             "own_rates": own_rates,
-            "common_rate": as_array(common_rate)[..., None],
+            "common_rate": as_array("common_rate", common_rate)[..., None],
             "common_impacts": common_impacts,
             "group_rates": group_rates,
             "group_impacts": group_impacts,
@@ -118,14 +118,12 @@ class Pair(eqx.Module):
 
 
 def _checked(name: str, values: Any) -> Any:
-    """Refuse impossible values. Under `jit` they turn to NaN."""
-    most = 1.0 if name.endswith("impacts") else np.inf
-    values = within(name, values, high=most)
+    values = possible(name, values, FRACTION if name.endswith("impacts") else NOT_NEGATIVE)
     if name.endswith("s") and values.shape[-1:] != (2,):
         raise InputError(
             f"{name} needs a last axis of 2, one for each obligor, not the shape {values.shape}."
         )
-    return jnp.where((values >= 0) & (values <= most), values, jnp.nan) if is_traced(values) else values
+    return values
 
 
 def _transition(pair: Pair, years: Float[Array, ""]) -> Float[Array, "8 8"]:

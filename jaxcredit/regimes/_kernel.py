@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxcredit._devices import divided
 from jaxcredit.optim._solve import Quadratic, Solution, hold_fixed, solve
 from jaxcredit.regimes._chain import log_odds_of
 from jaxcredit.regimes._families import ByStatistic
@@ -45,6 +46,11 @@ def params_from_paths(paths: Int[Array, "periods members"], data: Data) -> Param
 @jax.jit
 def improve(params: Params, data: Data, steps: Int[Array, ""] | int) -> Posterior:
     """Take EM steps, perhaps none, and give the regime probabilities where they end."""
+    return divided(_improve, (params, data), steps, axis=-1)
+
+
+def _improve(batch: tuple[Params, Data], steps: Int[Array, ""]) -> Posterior:
+    params, data = batch
 
     def step(_: Array, carry: tuple[Params, Posterior]) -> tuple[Params, Posterior]:
         at = carry[0]
@@ -69,6 +75,16 @@ def maximise(
     optimizer: optax.GradientTransformation | None,
 ) -> Solution:
     """Run the optimiser within the projection `subspace`. The solution has the members last."""
+    return divided(functools.partial(_maximise, optimizer), (params, data), subspace, max_steps, axis=-1)
+
+
+def _maximise(
+    optimizer: optax.GradientTransformation | None,
+    batch: tuple[Params, Data],
+    subspace: Float[Array, "params params"],
+    max_steps: Int[Array, ""],
+) -> Solution:
+    params, data = batch
     outside = jnp.eye(len(params)) - subspace
 
     def evaluate(at: Float[Array, "members params"], _: Array) -> Quadratic:

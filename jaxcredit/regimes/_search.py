@@ -15,6 +15,7 @@ import numpy as np
 import optax
 from jaxtyping import Bool, Float, Int, PyTree
 
+from jaxcredit._devices import device_count, platform
 from jaxcredit._progress import track
 from jaxcredit.optim._solve import Solution
 from jaxcredit.optim._status import Status, usable
@@ -125,8 +126,7 @@ def _in_batches(
     width: int = _EM_WIDTH,
 ) -> Any:
     """Run a kernel on batches of one width, so that it compiles once however many members there are."""
-    if jax.device_put(0).devices().pop().platform != "cpu":
-        width *= _ACCELERATOR_FACTOR
+    width *= device_count() * (1 if platform() == "cpu" else _ACCELERATOR_FACTOR)
     batches = np.minimum(np.arange(len(owners) + -len(owners) % width), len(owners) - 1).reshape(-1, width)
     results = [
         kernel(inputs.take(batch, -1), jax.tree.map(lambda leaf, at=batch: leaf.take(owners[at], -1), data))
@@ -158,7 +158,7 @@ def _finish(
 
     def run(members: Any, steps: int) -> Solution:
         def kernel(at: Any, batch: Data) -> Solution:
-            return maximise(at, batch, subspace, jax.device_put(steps), options.optimizer)
+            return maximise(at, batch, subspace, np.int64(steps), options.optimizer)
 
         return _in_batches(kernel, params[:, members], data, owners[members], _NEWTON_WIDTH)
 

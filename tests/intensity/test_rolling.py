@@ -92,7 +92,7 @@ def test_a_dummy_that_is_constant_in_a_window_is_not_identified_there(panel, fra
 def test_a_window_without_defaults_is_marked_and_the_rest_stand(frame):
     frame.loc[frame["period"].between("2002-01", "2002-12"), "event"] = 0
     panel = as_panel(frame)
-    with pytest.warns(jc.EstimationWarning, match=r"1 of 3 windows \(first: 2003-01\).*no defaults"):
+    with pytest.warns(jc.EstimationWarning, match=r"1 of 3 windows \('2003-01'\).*no defaults"):
         rolling = jc.fit_rolling(MODEL, panel, window=12, step=12)
     assert list(rolling.status) == ["converged", "no_events", "converged"]
     assert rolling.params.loc["2003-01"].isna().all()

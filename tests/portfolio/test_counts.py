@@ -96,12 +96,15 @@ def test_enough_counts_is_enough_and_not_wasteful():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: count_distribution([0.1, 1.5]), r"pds\[1\] is 1.5"),
-        (lambda: count_distribution([np.nan]), r"pds\[0\] is nan"),
+        (lambda: count_distribution([0.1, 1.5]), r"pds must .* not 1.5 at index \[1\]"),
+        (lambda: count_distribution([np.nan]), r"pds must .* not nan at index \[0\]"),
         (lambda: count_distribution(0.1), "axis of obligors"),
         (lambda: count_distribution([0.1], ShockLayer(0.1, [0.1, 0.2])), "common.impact must have the shape"),
         (lambda: count_distribution([0.1], None, ShockLayer([0.1], [0.1])), "needs each obligor's `group`"),
-        (lambda: count_distribution([0.1], None, ShockLayer([0.1], [0.1], [1])), r"group.group\[0\] is 1"),
+        (
+            lambda: count_distribution([0.1], None, ShockLayer([0.1], [0.1], [1])),
+            r"group.group must .* not 1",
+        ),
         (lambda: count_distribution([0.1], method="aditive"), "Did you mean 'additive'"),
         (lambda: count_distribution([0.5] * 3, max_count=1).tail(3), "Raise max_count"),
         (lambda: count_distribution([0.5] * 3, max_count=1).quantile(0.9), "Raise max_count"),

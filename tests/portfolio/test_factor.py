@@ -76,7 +76,10 @@ def test_poisson_lognormal_differentiates():
     ("call", "message"),
     [
         (lambda: FactorIntensity([0.1], 0.1, 38).count_distribution(), "loading is 38"),
-        (lambda: FactorIntensity([-0.1], 0.1, 0.3).count_distribution(), r"mean\[0\] is -0.1"),
+        (
+            lambda: FactorIntensity([-0.1], 0.1, 0.3).count_distribution(),
+            r"mean must .* not -0.1 at index \[0\]",
+        ),
         (lambda: FactorIntensity(0.1, 0.1, 0.3).count_distribution(), "axis of obligors"),
         (lambda: FactorIntensity([0.1] * 2, [0.1] * 3, 0.3).count_distribution(), "do not broadcast"),
         (lambda: poisson_lognormal([0.1], [[-1.0]]), "variance of 0 or more"),

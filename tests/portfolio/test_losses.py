@@ -130,9 +130,9 @@ def test_certain_and_impossible_defaults_have_finite_gradients():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: loss_distribution(PDS, -LOSSES, **LATTICE), r"losses\[0\] is -0.3"),
+        (lambda: loss_distribution(PDS, -LOSSES, **LATTICE), r"losses must .* not -0.3 at index \[0\]"),
         (lambda: loss_distribution(PDS, LOSSES[1:], **LATTICE), r"losses must have the shape \(7,\)"),
-        (lambda: loss_distribution(PDS, LOSSES, unit=0), "unit must be more than 0"),
+        (lambda: loss_distribution(PDS, LOSSES, unit=0), "unit must be a finite number above 0"),
         (lambda: loss_distribution(PDS, LOSSES, unit=1, points=10**9), "JAXCREDIT_MAX_LATTICE"),
         (lambda: loss_distribution(PDS, LOSSES, **LATTICE).tranche_loss(2, 1), "below its detachment"),
         (lambda: mixture(loss_distribution(PDS, LOSSES, **LATTICE), [1.0]), "needs a batch"),

@@ -109,6 +109,6 @@ def test_a_model_gives_its_pairs():
 
 
 def test_impossible_values_are_refused():
-    with pytest.raises(jc.InputError, match="common_impacts must lie between 0 and 1"):
+    with pytest.raises(jc.InputError, match="common_impacts must be between 0 and 1"):
         Pair([0.1, 0.1], common_impacts=[0.1, 2])
     assert np.isnan(jax.jit(lambda own: Pair(own).kill_rate)(np.array([-1.0, 1.0])))

@@ -8,10 +8,10 @@ from pydantic import Field, model_validator
 
 from jaxcredit import comovement
 from jaxcredit._errors import InputError, counted
+from jaxcredit._text import in_words
 from jaxcredit.comovement import FirmSeries
 from jaxcredit.comovement._firms import EVERY_FIRM
 from jaxcredit.comovement._samples import LEAST_PERIODS, Shock
-from jaxcredit.diagnostics._clustering import in_words
 from jaxcredit.plots import _comovement as plots
 from jaxcredit.regimes import RegimeFit
 from jaxcredit.regimes._published import MONTHS
