@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from pathlib import Path
@@ -15,6 +16,15 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     jax.config.update("jax_enable_compilation_cache", False)
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    """Compiled code holds memory maps, and XLA crashes when the process reaches Linux's limit on them."""
+    held, limit = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+    if limit.exists() and held.read_bytes().count(b"\n") > 0.6 * int(limit.read_text()):
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
