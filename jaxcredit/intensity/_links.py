@@ -10,13 +10,12 @@ from jaxtyping import Array, ArrayLike, Float
 Link = Literal["exp", "softplus"]
 
 
-def _log1p_below_one(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """log(1 + x) on [0, 1] to the last bits, as 2·artanh(x / (2 + x)). XLA does not vectorise its own in float64."""
-    ratio = x / (2 + x)
-    square, series = ratio * ratio, 1 / 31
+def _artanh_below_third(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """artanh on [0, 1/3] to the last bits. It stands in for log1p, which XLA does not vectorise in float64."""
+    square, series = x * x, 1 / 31
     for odd in range(29, 0, -2):
         series = series * square + 1 / odd
-    return 2 * ratio * series
+    return x * series
 
 
 @jax.custom_jvp
@@ -41,9 +40,11 @@ def intensity_derivatives(link: Link, predictor: Float[Array, "*shape"]) -> tupl
         value = jnp.exp(predictor)
         return value, value, value
     small = jnp.exp(-jnp.abs(predictor))
-    share = 1 / (1 + small)
-    slope = jnp.where(predictor > 0, share, small * share)
-    return jnp.maximum(predictor, 0) + _log1p_below_one(small), slope, small * share * share
+    # One division serves 1 / (1 + s) and log(1 + s) = 2·artanh(s / (2 + s)).
+    inverse = 1 / ((1 + small) * (2 + small))
+    share = inverse * (2 + small)
+    value = jnp.maximum(predictor, 0) + 2 * _artanh_below_third(small * inverse * (1 + small))
+    return value, jnp.where(predictor > 0, share, small * share), small * share * share
 
 
 def log_intensity(link: Link, predictor: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Int
 from jaxcredit._errors import InputError
 from jaxcredit.data._encoding import Terms, category_codes, coefficient_names, encode
 from jaxcredit.data._panel import Panel
+from jaxcredit.intensity._design import varies_within
 from jaxcredit.intensity._mixture import COMMON, GROUP
 from jaxcredit.intensity._tiles import Cells
 
@@ -35,7 +36,7 @@ class ShockCells(NamedTuple):
 
     @classmethod
     def of(cls, blocks: Blocks, panel: Panel) -> "ShockCells":
-        position, periods = panel._position, len(panel._bounds) - 1
+        position = panel._position
         groups, cell = ["all"], position
         if f"{GROUP}.arrival" in blocks:
             if panel._group is None:
@@ -48,10 +49,7 @@ class ShockCells(NamedTuple):
         leaders = {}
         for layer, unit, width in ((COMMON, position, 1), (GROUP, cell, len(groups))):
             if (terms := blocks.get(f"{layer}.arrival")) is not None:
-                leader = np.full(periods * width, -1)
-                leader[unit[::-1]] = np.arange(len(panel))[::-1]
-                _require_shared(layer, terms, panel, leader[unit])
-                leaders[layer] = leader.reshape(periods, width)
+                leaders[layer] = _leaders(layer, terms, panel, unit, width)
         return cls(groups, cell, leaders)
 
     def sorted(self, chosen: Bool[np.ndarray, " rows"], periods: int) -> Cells:
@@ -63,6 +61,19 @@ class ShockCells(NamedTuple):
             np.searchsorted(self.cell[rows], np.arange(periods * len(self.groups) + 1)),
             len(self.groups),
         )
+
+
+def _leaders(
+    layer: str, terms: Terms, panel: Panel, unit: Int[np.ndarray, " rows"], width: int
+) -> Int[np.ndarray, "periods groups"]:
+    """The first row of each unit that the layer's shock strikes, once all its rows are seen to agree."""
+    bounds = panel._bounds
+    if width == 1 and not any(varies_within(values, bounds) for values in encode(terms, panel)):
+        return np.where(np.diff(bounds) > 0, bounds[:-1], -1)[:, None]
+    leader = np.full((len(bounds) - 1) * width, -1)
+    leader[unit[::-1]] = np.arange(len(panel))[::-1]
+    _require_shared(layer, terms, panel, leader[unit])
+    return leader.reshape(-1, width)
 
 
 def _require_shared(layer: str, terms: Terms, panel: Panel, leader: Int[np.ndarray, " rows"]) -> None:

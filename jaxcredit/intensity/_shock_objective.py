@@ -5,11 +5,13 @@ weighted by their posterior probabilities, plus the covariance of their scores. 
 times faster than differentiating the likelihood twice.
 """
 
+import itertools
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxcredit._devices import spread
@@ -59,7 +61,7 @@ class _Member(NamedTuple):
 
 
 class _Defaults:
-    """The defaults' terms log(1 − exp(−h)) in each state, and their derivatives.
+    """The defaults' terms log(1 − exp(−h)) in each state, and their derivatives in the layers' coefficients.
 
     Args:
         layers: each layer's hazard, with two derivatives in its predictor.
@@ -69,39 +71,45 @@ class _Defaults:
     def __init__(
         self,
         layers: dict[str, tuple[Array, Array, Array]],
-        covariates: dict[str, Float[Array, "defaults params"]],
+        covariates: dict[str, Float[Array, "defaults coefficients"]],
         cell: Int[Array, " defaults"],
         taken_back: Float[Array, ""],
     ) -> None:
         self.layers, self.covariates, self.cell, self.taken_back = layers, covariates, cell, taken_back
         self.hazard = by_state({layer: parts[0] for layer, parts in layers.items()})
-        self.rise = _by_state(
-            {layer: parts[1][:, None] * covariates[layer] for layer, parts in layers.items()}
-        )
         self.odds = jnp.where(self.hazard > LEAST_HAZARD, 1 / jnp.expm1(self.hazard), 0.0)
 
-    def by_cell(self, shape: tuple[int, ...]) -> tuple[Float[Array, "span groups common group"], Array]:
-        """Each cell's log-likelihood and its gradient."""
-        terms = (
-            log_default(self.hazard) + self.taken_back * self.hazard,
-            (self.odds + self.taken_back)[..., None] * self.rise,
-        )
-        value, gradient = (
-            jax.ops.segment_sum(term, self.cell, shape[0] * shape[1], indices_are_sorted=True).reshape(
-                *shape, *term.shape[1:]
-            )
-            for term in terms
-        )
-        return value, gradient
+    def by_cell(
+        self, shape: tuple[int, ...]
+    ) -> tuple[Float[Array, "span groups common group"], dict[str, Array]]:
+        """Each cell's log-likelihood, and its gradient in each layer were that layer to act in every state."""
 
-    def hessian(self, states: Float[Array, "span groups common group"]) -> Float[Array, "params params"]:
-        """Weighted by the probability of each state."""
+        def total(terms: Array) -> Array:
+            sums = jax.ops.segment_sum(terms, self.cell, shape[0] * shape[1], indices_are_sorted=True)
+            return sums.reshape(*shape, *terms.shape[1:])
+
+        pull = (self.odds + self.taken_back)[..., None]
+        gradients = {
+            layer: total(pull * (slope[:, None] * self.covariates[layer])[:, None, None])
+            for layer, (_, slope, _) in self.layers.items()
+        }
+        return total(log_default(self.hazard) + self.taken_back * self.hazard), gradients
+
+    def hessian(self, states: Float[Array, "span groups common group"], one: str, other: str) -> Array:
+        """The block of two layers, weighted by the probability of each state."""
         weight = states.reshape(-1, *states.shape[2:]).at[self.cell].get(mode="fill", fill_value=0.0)
-        hessian = -_scatter(self.rise, weight * self.odds * (1 + self.odds))
-        for layer, (_, _, bend) in self.layers.items():
-            slope = (weight * (self.odds + self.taken_back) * STRUCK[layer][None]).sum((1, 2))
-            hessian += _scatter(self.covariates[layer], slope * bend)
-        return hessian
+        (_, slope, bend), both = self.layers[one], STRUCK[one] * STRUCK[other]
+        curvature = -_where_struck(weight * self.odds * (1 + self.odds), both) * slope * self.layers[other][1]
+        if one == other:
+            curvature += _where_struck(weight * (self.odds + self.taken_back), both) * bend
+        # A window's members share these products, so one matrix product serves them all.
+        return jnp.tensordot(curvature, self.covariates[one][:, :, None] * self.covariates[other][:, None], 1)
+
+
+def _where_struck(values: Float[Array, "*rest common group"], struck: np.ndarray) -> Float[Array, "*rest"]:
+    """The sum over the marked states, written out so that it fuses with its neighbours."""
+    first, *rest = (values[..., *state] for state in np.argwhere(np.broadcast_to(struck, values.shape[-2:])))
+    return sum(rest, first)
 
 
 class ShockObjective(eqx.Module):
@@ -192,9 +200,7 @@ class ShockObjective(eqx.Module):
         rows: WindowRows,
         taken_back: Array,
     ) -> _Member:
-        covariates = {
-            block: self._widened(block, jnp.asarray(rows.covariates[block])) for block in self._slices
-        }
+        covariates = {block: jnp.asarray(rows.covariates[block]) for block in self._slices}
         predictors = {
             block: jnp.dot(rows.covariates[block], params[part]) for block, part in self._slices.items()
         }
@@ -205,28 +211,31 @@ class ShockObjective(eqx.Module):
             taken_back,
         )
         survival = by_state({layer: value for layer, (value, _) in survivors.items()})
-        slopes = _by_state(
-            {layer: self._widened(hazard_block(layer), slope) for layer, (_, slope) in survivors.items()}
-        )
-        cells, scores = defaults.by_cell(survival.shape[:2])
+        cells, gradients = defaults.by_cell(survival.shape[:2])
+        scores = jnp.zeros((*cells.shape, len(params)))
+        for layer, (_, slope) in survivors.items():
+            acting = (gradients[layer] - slope[:, :, None, None]) * STRUCK[layer][None, None, :, :, None]
+            scores += self._widened(hazard_block(layer), acting)
 
         arrival = differentiated(lambda at: log_arrival(self.link, at, self.period_length))
         arrivals = {layer: arrival(predictors[f"{layer}.arrival"]) for layer in SHOCKS if layer in survivors}
         mixture = Mixture.of(cells - survival, {layer: parts[0] for layer, parts in arrivals.items()})
-        arrival_scores = {
-            layer: parts[1][..., None] * covariates[f"{layer}.arrival"][:, :, None]
-            for layer, parts in arrivals.items()
+        wide = {
+            layer: self._widened(f"{layer}.arrival", covariates[f"{layer}.arrival"]) for layer in arrivals
         }
-        period_scores, hessian = _mix_scores(mixture, scores - slopes, arrival_scores)
+        arrival_scores = {
+            layer: parts[1][..., None] * wide[layer][:, :, None] for layer, parts in arrivals.items()
+        }
+        period_scores, hessian = _mix_scores(mixture, scores, arrival_scores)
         for layer, (_, _, bends) in arrivals.items():
             struck = mixture.posterior[layer]
-            hessian += _scatter(
-                covariates[f"{layer}.arrival"], (1 - struck) * bends[..., 0] + struck * bends[..., 1]
-            )
-        acted = {layer: (mixture.states * STRUCK[layer][None, None]).sum((2, 3)) for layer in survivors}
-        return _Member(
-            mixture.log_likelihood.sum(), period_scores, hessian + defaults.hessian(mixture.states), acted
-        )
+            hessian += _scatter(wide[layer], (1 - struck) * bends[..., 0] + struck * bends[..., 1])
+        acted = {layer: _where_struck(mixture.states, STRUCK[layer]) for layer in survivors}
+        for one, other in itertools.combinations_with_replacement(survivors, 2):
+            block = self._widened(hazard_block(other), defaults.hessian(mixture.states, one, other))
+            block = self._widened(hazard_block(one), block.T)
+            hessian += block if one == other else block + block.T
+        return _Member(mixture.log_likelihood.sum(), period_scores, hessian, acted)
 
     def _hazard(self, layer: str, predictor: Float[Array, "*rows"]) -> tuple[Array, Array, Array]:
         """A layer's hazard and its two derivatives."""
@@ -243,18 +252,12 @@ class ShockObjective(eqx.Module):
         return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(part.start, size - part.stop)])
 
 
-def _by_state(
-    gradients: dict[str, Float[Array, "*rest params"]],
-) -> Float[Array, "*rest common group params"]:
-    return jnp.moveaxis(by_state(gradients), -3, -1)
-
-
 def _scatter(
-    vectors: Float[Array, "*rest params"], weight: Float[Array, "*rest"] | None = None
+    vectors: Float[Array, "*rest params"], weight: Float[Array, "*rest"]
 ) -> Float[Array, "params params"]:
     """The weighted sum of the vectors' outer products."""
     flat = vectors.reshape(-1, vectors.shape[-1])
-    return flat.T @ (flat if weight is None else flat * weight.reshape(-1, 1))
+    return flat.T @ (flat * weight.reshape(-1, 1))
 
 
 def _mix_scores(

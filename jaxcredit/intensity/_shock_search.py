@@ -221,9 +221,13 @@ def find_optima(
     base = np.zeros(data.free.shape)
     if INDIVIDUAL in data.slices:
         base[:, 0] = predictor_of(search.link, mean_rate(data.panel, data.windows, events))
-        base = np.asarray(
-            run(*_starts(search, data, starts[:1], base, events), True, True, heat_steps)[0].params[:, 0]
-        )
+        guess = base.copy()
+        guess[:, data.slices[INDIVIDUAL]] += data.guesses[INDIVIDUAL]
+        rough, _ = run(*_starts(search, data, starts[:1], guess, events), True, True, heat_steps)
+        # Extreme covariates can make the guess worse than none.
+        misled = rough.status != Status.CONVERGED.code
+        again, _ = run(*_starts(search, data, starts[:1], base, events), misled, True, heat_steps)
+        base = np.where(misled, again.params[:, 0], rough.params[:, 0])
     params, free = _starts(search, data, starts, base, events)
     solution, score = run(params, free, True, True, heat_steps)
 

@@ -17,7 +17,7 @@ from jaxcredit.intensity._windows import Windows
 _MOST_ROWS = 256
 _MOST_MEMBERS = 64
 # Rows times members in one step of the kernel: what a CPU keeps in cache, or what fills a GPU.
-_STEP_ELEMENTS = {"cpu": 2**19, "gpu": 2**24}
+_STEP_ELEMENTS = {"cpu": 2**17, "gpu": 2**24}
 _SAMPLE_ONE_IN = 16
 
 
