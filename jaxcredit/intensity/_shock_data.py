@@ -21,7 +21,7 @@ from jaxcredit.intensity._mixture import (
 )
 from jaxcredit.intensity._shock_cells import Blocks, ShockCells, block_slices
 from jaxcredit.intensity._shock_objective import ShockObjective, WindowRows
-from jaxcredit.intensity._tiles import Band, Tiles, pack, pad, round_up
+from jaxcredit.intensity._tiles import Band, Tiles, pack, pad, room_for
 from jaxcredit.intensity._windows import Windows
 
 
@@ -88,7 +88,7 @@ class ShockData:
         """From each window's defaulted rows, of which there are at most `room`."""
         groups, span = len(self.cells.groups), Band.of(self.windows)
         ordered = [rows[np.argsort(self.cells.cell[rows], kind="stable")] for rows in defaults]
-        rows = np.stack([pad(rows, round_up(room), -1) for rows in ordered])
+        rows = np.stack([pad(rows, room_for(room), -1) for rows in ordered])
         cell = np.where(
             rows < 0,
             span.periods.shape[1] * groups,

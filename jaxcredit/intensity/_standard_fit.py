@@ -65,6 +65,18 @@ class StandardObjective(eqx.Module):
         quadratic = Quadratic(loss.value.sum((1, 2)), gradient, hessian).penalised(params, self.penalty)
         return hold_fixed(quadratic, jnp.asarray(self.free))
 
+    def with_spare_params(self) -> "StandardObjective":
+        return eqx.tree_at(
+            lambda own: (own.predictor.means, own.predictor.embedding, own.free, own.penalty),
+            self,
+            replace_fn=_with_spares,
+        )
+
+
+def _with_spares(values: np.ndarray) -> np.ndarray:
+    """Add idle parameters, so that models that differ in a few period-level covariates share a compilation."""
+    return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % 8)])
+
 
 @functools.partial(jax.jit, static_argnames="optimizer")
 def _minimise(
@@ -169,11 +181,17 @@ def search(
     settings: Settings,
 ) -> Solution:
     """Get close on a sample of the survivors, then finish on all rows. One compilation serves both."""
-    objective, wanted, scale = replicate(objective), events > 0, np.maximum(events, 1.0)
+    objective, size = replicate(objective.with_spare_params()), null.shape[1]
+    wanted, scale = events > 0, np.maximum(events, 1.0)
 
     def run(start: np.ndarray, sampled: bool, tolerance: float, max_steps: int) -> Solution:
-        arguments = start, wanted, np.bool_(sampled), tolerance * scale, np.int64(max_steps)
-        return jax.device_get(_minimise(objective, *arguments, settings.optimizer))
+        arguments = _with_spares(start), wanted, np.bool_(sampled), tolerance * scale, np.int64(max_steps)
+        found = jax.device_get(_minimise(objective, *arguments, settings.optimizer))
+        return found._replace(
+            params=found.params[:, :size],
+            hessian=found.hessian[:, :size, :size],
+            direction=found.direction[:, :size],
+        )
 
     if settings.optimizer is not None:
         return run(null, False, _TOLERANCE, settings.max_steps)

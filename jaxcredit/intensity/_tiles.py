@@ -15,7 +15,7 @@ from jaxcredit.intensity._design import Design
 from jaxcredit.intensity._windows import Windows
 
 _MOST_ROWS = 256
-_MOST_MEMBERS = 64
+_MOST_MEMBERS = 32
 # Rows times members in one step of the kernel: what a CPU keeps in cache, or what fills a GPU.
 _STEP_ELEMENTS = {"cpu": 2**17, "gpu": 2**24}
 _SAMPLE_ONE_IN = 16
@@ -25,6 +25,11 @@ def round_up(size: int) -> int:
     """The next size among four in each doubling."""
     unit = 2 ** max(int(size - 1).bit_length() - 3, 0)
     return max(-(-int(size) // unit) * unit, 1)
+
+
+def room_for(count: int) -> int:
+    """As `round_up`, but a small count goes to a power of two: its padding costs far less than compiling."""
+    return round_up(count) if count > 256 else 2 ** max(int(count - 1).bit_length(), 4)
 
 
 def pad(array: np.ndarray, length: int, fill: float = 0) -> np.ndarray:
@@ -112,7 +117,7 @@ def pack(
     whole = -(-counts // size)
     sample = np.where((whole > 1) & (risk is not None), np.maximum(whole // _SAMPLE_ONE_IN, 1), 0)
     runs = np.concatenate([whole, sample])
-    firsts, total = np.cumsum(runs) - runs, round_up(-(-runs.sum() // device_count())) * device_count()
+    firsts, total = np.cumsum(runs) - runs, room_for(-(-runs.sum() // device_count())) * device_count()
     packed = _zeros(total, 1 + varying + len(extras), size)
 
     def store(first: int, block: Float[np.ndarray, "entries rows"]) -> None:

@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxcredit._errors import InputError
+from jaxcredit._lapack import one_at_a_time
 
 # Curvature below this share of the largest is lost in rounding.
 _CURVATURE_FLOOR = 1e-14
@@ -25,26 +26,40 @@ class NewtonState(NamedTuple):
     radius: Float[Array, ""]
 
 
-def newton_direction(
-    gradient: Float[Array, " params"],
-    hessian: Float[Array, "params params"],
-    convex: bool,
-    reach: Float[Array, ""] | float = jnp.inf,
-) -> Float[Array, " params"]:
-    """−H⁻¹g. Unless `convex`, negative curvature counts as positive, so the direction leads downhill.
+@one_at_a_time
+def principal_axes(matrix: Float[Array, "params params"]) -> tuple[Array, Array]:
+    return jnp.linalg.eigh(matrix)
 
-    The move along each principal axis is then also cut at `reach`, so a flat ridge does not hold back the rest.
-    """
-    if convex:
-        floor = _CURVATURE_FLOOR * jnp.abs(jnp.diag(hessian)) + jnp.finfo(hessian.dtype).tiny
-        factor = jnp.linalg.cholesky(hessian + jnp.diag(floor), symmetrize_input=False)
-        direction = -jax.scipy.linalg.cho_solve((factor, True), gradient)
-        # Rounding can leave a nearly singular Hessian indefinite. Go downhill as far as the radius allows.
-        return jnp.where(jnp.isfinite(direction).all(), direction, -gradient / _CURVATURE_FLOOR)
-    curvature, axes = jnp.linalg.eigh(hessian)
-    curvature = jnp.abs(curvature)
-    floor = _CURVATURE_FLOOR * curvature.max() + jnp.finfo(hessian.dtype).tiny
-    return -axes @ jnp.clip(gradient @ axes / jnp.maximum(curvature, floor), -reach, reach)
+
+@one_at_a_time
+def _solve_definite(matrix: Float[Array, "params params"], vector: Float[Array, " params"]) -> Array:
+    return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix, symmetrize_input=False), True), vector)
+
+
+class Descent(NamedTuple):
+    """−H⁻¹g, as moves along the Hessian's principal axes, or along the parameters if there are no `axes`."""
+
+    moves: Float[Array, " params"]
+    axes: Float[Array, "params params"] | None
+
+    @classmethod
+    def of(
+        cls, gradient: Float[Array, " params"], hessian: Float[Array, "params params"], convex: bool
+    ) -> "Descent":
+        """Unless `convex`, negative curvature counts as positive, so that the direction leads downhill."""
+        tiny = jnp.finfo(hessian.dtype).tiny
+        if convex:
+            floor = _CURVATURE_FLOOR * jnp.abs(jnp.diag(hessian)) + tiny
+            moves = -_solve_definite(hessian + jnp.diag(floor), gradient)
+            # Rounding can leave a nearly singular Hessian indefinite. Go downhill as far as the radius allows.
+            return cls(jnp.where(jnp.isfinite(moves).all(), moves, -gradient / _CURVATURE_FLOOR), None)
+        curvature, axes = principal_axes(hessian)
+        curvature = jnp.abs(curvature)
+        return cls(-gradient @ axes / jnp.maximum(curvature, _CURVATURE_FLOOR * curvature.max() + tiny), axes)
+
+    def direction(self, reach: Float[Array, ""] | float = jnp.inf) -> Float[Array, " params"]:
+        """The move along each principal axis is cut at `reach`, so a flat ridge does not hold back the rest."""
+        return self.moves if self.axes is None else self.axes @ jnp.clip(self.moves, -reach, reach)
 
 
 def newton(*, convex: bool = False, radius: float = 2.0) -> optax.GradientTransformationExtraArgs:
@@ -74,7 +89,11 @@ def newton(*, convex: bool = False, radius: float = 2.0) -> optax.GradientTransf
         value = extra_args["value"]
         last_step = jnp.abs(here - state.anchor).max()
         reach = jnp.maximum(state.radius, 2 * last_step)
-        direction = newton_direction(ravel_pytree(updates)[0], extra_args["hessian"], convex, reach)
+        # The solve loop has factorised the Hessian already.
+        descent = extra_args.get("_descent") or Descent.of(
+            ravel_pytree(updates)[0], extra_args["hessian"], convex
+        )
+        direction = descent.direction(reach)
         improved = value <= state.value + _VALUE_NOISE * (1 + jnp.abs(state.value))
         accepted = improved & jnp.isfinite(value) & jnp.isfinite(direction).all()
         forward = NewtonState(here, value, direction, reach)

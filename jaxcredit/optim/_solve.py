@@ -11,7 +11,7 @@ import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxcredit._devices import spread
-from jaxcredit.optim._newton import newton, newton_direction
+from jaxcredit.optim._newton import Descent, newton, principal_axes
 from jaxcredit.optim._status import Status
 
 _RUNNING = -1
@@ -105,7 +105,8 @@ def solve(
         before, state = carry
         running = before.status == _RUNNING
         here = evaluate(before.params, running)
-        direction = jax.vmap(functools.partial(newton_direction, convex=convex))(here.gradient, here.hessian)
+        descent = jax.vmap(functools.partial(Descent.of, convex=convex))(here.gradient, here.hessian)
+        direction = jax.vmap(Descent.direction)(descent)
         status = _judge(here, direction, tolerance, runaway_gain)
         # Newton's method steps back from an overflow by itself, but has nowhere to go from a bad start.
         stuck = ~jnp.isfinite(here.value) & ((before.steps == 0) | (optimizer is not None))
@@ -117,7 +118,8 @@ def solve(
         spent = (status == _RUNNING) & (before.steps >= max_steps) & ~retreating
         status = jnp.where(spent, Status.MAX_STEPS.code, status)
 
-        updates, state = _update(transformation, evaluate, here, state, before.params)
+        second_order = {"hessian": here.hessian} | ({"_descent": descent} if optimizer is None else {})
+        updates, state = _update(transformation, evaluate, here, second_order, state, before.params)
         converged = status == Status.CONVERGED.code
         move = jnp.where(
             converged[:, None], direction, jnp.where((status == _RUNNING)[:, None], updates, 0.0)
@@ -159,7 +161,8 @@ def _judge(
 
 
 def _reject_saddles(solution: Solution) -> Solution:
-    saddle = (solution.status == Status.CONVERGED.code) & ~(jnp.linalg.eigvalsh(solution.hessian)[:, 0] > 0)
+    curvature, _ = jax.vmap(principal_axes)(solution.hessian)
+    saddle = (solution.status == Status.CONVERGED.code) & ~(curvature[:, 0] > 0)
     return solution._replace(status=jnp.where(saddle, Status.NOT_AN_OPTIMUM.code, solution.status))
 
 
@@ -167,21 +170,24 @@ def _update(
     transformation: optax.GradientTransformationExtraArgs,
     evaluate: Evaluate,
     here: Quadratic,
+    second_order: dict[str, Any],
     state: PyTree,
     params: Float[Array, "members params"],
 ) -> tuple[Any, PyTree]:
     """Update every member, offering the optimiser all that optax's conventions let it ask for."""
     value_fn = _member_objective(evaluate, params)
 
-    def one(here: Quadratic, state: PyTree, params: Float[Array, " params"]) -> tuple[Any, PyTree]:
+    def one(
+        here: Quadratic, second_order: dict[str, Any], state: PyTree, params: Float[Array, " params"]
+    ) -> tuple[Any, PyTree]:
         offered = {"value": here.value, "grad": here.gradient, "value_fn": value_fn}
         try:
-            return transformation.update(here.gradient, state, params, **offered, hessian=here.hessian)
+            return transformation.update(here.gradient, state, params, **offered, **second_order)
         except TypeError:
             # optax's line searches refuse keywords that the objective does not take.
             return transformation.update(here.gradient, state, params, **offered)
 
-    return eqx.filter_vmap(one)(here, state, params)
+    return eqx.filter_vmap(one)(here, second_order, state, params)
 
 
 def _member_objective(evaluate: Evaluate, params: Float[Array, "members params"]) -> Callable[[Array], Array]:

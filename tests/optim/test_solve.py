@@ -78,3 +78,25 @@ def test_inverse_information_blanks_only_the_bad_matrices():
     inverses = inverse_information([[[1e-12, 0], [0, 4]], [[1, 2], [2, 1]], [[1, np.nan], [0, 1]]])
     assert_allclose(inverses[0], [[1e12, 0], [0, 0.25]])
     assert np.isnan(inverses[1:]).all()
+
+
+@pytest.mark.parametrize("convex", [True, False])
+def test_the_cpu_factorises_one_matrix_at_a_time(convex):
+    """Two large batches at once can hang jaxlib, so none may reach LAPACK."""
+    run = jax.jit(lambda starts: solve(by_autodiff(rosenbrock, jnp.ones(7)), starts, convex=convex))
+    module = run.trace(jnp.zeros((7, 2))).lower(lowering_platforms=["cpu"]).as_text()
+    calls = [line for line in module.splitlines() if "@lapack" in line]
+    assert calls
+    assert [call for call in calls if "tensor<7x" in call] == []
+
+
+def test_a_batch_of_newton_steps_can_be_differentiated():
+    optimizer, start = jc.optim.newton(convex=True), jnp.zeros(1)
+
+    def step(curvature):
+        """It is −1 / curvature."""
+        hessian = curvature * jnp.eye(1)
+        return optimizer.update(jnp.ones(1), optimizer.init(start), start, value=0.0, hessian=hessian)[0][0]
+
+    slopes = jax.grad(lambda curvatures: jax.vmap(step)(curvatures).sum())(jnp.array([2.0, 4.0]))
+    assert_allclose(slopes, [1 / 4, 1 / 16])
