@@ -6,6 +6,7 @@ recomputes the rest, and it works on so few distributions at once that they stay
 """
 
 import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ _KEPT_POINTS = 2**24  # above this many in checkpoints, the reverse pass recompu
 _STRIPS = 27  # not a power of two, or the strips of the usual lattices would compete for one cache set
 
 Pmf = Float[Array, "lanes points"]
+Pmfs = Float[Array, "chunks states lanes points"]
 Taps = Float[Array, "size 3 lanes"]
 Shifts = Int[Array, " size"]
 
@@ -41,7 +43,6 @@ def _combine(taps: Float[Array, "3 lanes"], windows: list[Pmf]) -> Pmf:
     return taps[0, :, None] * windows[0] + taps[1, :, None] * windows[1] + taps[2, :, None] * windows[2]
 
 
-@jax.custom_vjp
 def _add_block(pmf: Pmf, taps: Taps, shifts: Shifts) -> Pmf:
     lanes, points = pmf.shape
 
@@ -55,29 +56,26 @@ def _add_block(pmf: Pmf, taps: Taps, shifts: Shifts) -> Pmf:
     return lax.scan(step, (pmf, jnp.zeros((lanes, 2 * points + 1))), (taps, shifts))[0][0]
 
 
-def _history(pmf: Pmf, taps: Taps, shifts: Shifts) -> tuple[Array, Int[Array, " size"]]:
-    """The distribution before each obligor of a block, end to end, and where each starts."""
-    lanes, points = pmf.shape
-    starts = (1 + jnp.arange(len(shifts))) * points + _STRIPS
-    position = jnp.arange(points, dtype=shifts.dtype)[None]
+def _retrace(history: Array, pmf: Pmf, taps: Taps, shifts: Shifts) -> tuple[Array, Int[Array, " size"]]:
+    """Write the distribution before each obligor of a block into `history`, and say where each starts."""
+    points = pmf.shape[1]
+    starts = (1 + jnp.arange(len(shifts))) * (history.shape[1] // len(shifts)) - points
 
     def step(carry: tuple[Pmf, Array], obligor: tuple[Array, ...]) -> tuple[tuple[Pmf, Array], None]:
         (pmf, history), (tap, shift, start) = carry, obligor
         history = _write(history, pmf, start)
-        lagged = [
-            jnp.where(position >= lag, _window(history, start - lag, points), 0.0)
-            for lag in (shift, shift + 1)
-        ]
-        return (_combine(tap, [_window(history, start, points), *lagged]), history), None
+        windows = [_window(history, start - lag, points) for lag in (0, shift, shift + 1)]
+        return (_combine(tap, windows), history), None
 
-    empty = jnp.zeros((lanes, (len(shifts) + 1) * points + _STRIPS))
-    return lax.scan(step, (pmf, empty), (taps, shifts, starts))[0][1], starts
+    return lax.scan(step, (pmf, history), (taps, shifts, starts))[0][1], starts
 
 
-def _add_block_backwards(inputs: tuple[Pmf, Taps, Shifts], cotangent: Pmf) -> tuple[Pmf, Taps, None]:
-    pmf, taps, shifts = inputs
+def _add_block_backwards(
+    shifts: Shifts, history: Array, block: tuple[Pmf, Taps, Pmf]
+) -> tuple[Array, tuple[Pmf, Taps]]:
+    pmf, taps, cotangent = block
     lanes, points = pmf.shape
-    history, starts = _history(pmf, taps, shifts)
+    history, starts = _retrace(history, pmf, taps, shifts)
 
     def step(carry: tuple[Pmf, Array], obligor: tuple[Array, ...]) -> tuple[tuple[Pmf, Array], list[Array]]:
         (cotangent, padded), (tap, shift, start) = carry, obligor
@@ -97,10 +95,53 @@ def _add_block_backwards(inputs: tuple[Pmf, Taps, Shifts], cotangent: Pmf) -> tu
     # The result is homogeneous in each obligor's taps, so two of their slopes give the third.
     total = (cotangent * pmf).sum(-1)[None]
     none = (total - taps[:, 1] * near - taps[:, 2] * far) / taps.sum(1)
-    return cotangent, jnp.stack([none, none + near, none + far], axis=1), None
+    return history, (cotangent, jnp.stack([none, none + near, none + far], axis=1))
 
 
-_add_block.defvjp(lambda *inputs: (_add_block(*inputs), inputs), _add_block_backwards)
+class _Blocks(NamedTuple):
+    """`swaps` ends the group of the block before."""
+
+    taps: Float[Array, "*blocks chunks states size 3 lanes"]
+    shifts: Int[Array, "*blocks size"]
+    swaps: Float[Array, "*blocks chunks 2 lanes"] | None
+
+
+def _swapped(pmfs: Pmfs, swaps: Array | None) -> Pmfs:
+    return pmfs if swaps is None else jax.vmap(end_of_group)(pmfs, swaps[..., None])
+
+
+def _in_a_row(*parts: Array) -> tuple[Array, ...]:
+    return tuple(part.reshape(-1, *part.shape[2:]) for part in parts)
+
+
+def _add_blocks_forwards(start: Pmfs, blocks: _Blocks) -> tuple[Pmfs, tuple[Array, _Blocks]]:
+    def step(pmfs: Pmfs, block: _Blocks) -> tuple[Pmfs, Pmfs]:
+        each = _in_a_row(_swapped(pmfs, block.swaps), block.taps)
+        return lax.map(lambda own: _add_block(*own, block.shifts), each).reshape(pmfs.shape), pmfs
+
+    end, checkpoints = lax.scan(step, start, blocks)
+    return end, (checkpoints, blocks)
+
+
+def _add_blocks_backwards(kept: tuple[Array, _Blocks], cotangent: Pmfs) -> tuple[Pmfs, _Blocks]:
+    def step(carry: tuple[Pmfs, Array], checkpoint: tuple[Pmfs, _Blocks]) -> tuple[Any, _Blocks]:
+        (cotangent, history), (pmfs, block) = carry, checkpoint
+        pmfs, unswap = jax.vjp(_swapped, pmfs, block.swaps)
+        history, (cotangent, taps) = lax.scan(
+            functools.partial(_add_block_backwards, block.shifts), history, _in_a_row(pmfs, block.taps, cotangent)
+        )
+        cotangent, swaps = unswap(cotangent.reshape(pmfs.shape))
+        return (cotangent, history), block._replace(taps=taps.reshape(block.taps.shape), shifts=None, swaps=swaps)
+
+    # One history serves all blocks, since clearing it costs as much as a convolution. The gaps stay zero.
+    lanes, points = cotangent.shape[2:]
+    history = jnp.zeros((lanes, kept[1].shifts.shape[1] * (2 * points + 1)))
+    (cotangent, _), slopes = lax.scan(step, (cotangent, history), kept, reverse=True)
+    return cotangent, slopes
+
+
+_add_blocks = jax.custom_vjp(lambda start, blocks: _add_blocks_forwards(start, blocks)[0])
+_add_blocks.defvjp(_add_blocks_forwards, _add_blocks_backwards)
 
 
 @functools.partial(jax.jit, static_argnames="points")
@@ -120,16 +161,13 @@ def convolve_lattice(
         padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -lanes % width)], mode="edge")
         return jnp.moveaxis(padded.reshape(*values.shape[:-1], padded.shape[-1] // width, width), -2, 0)
 
-    def step(pmfs: Array, block: tuple[Array, Array, Array | None]) -> tuple[Array, None]:
-        taps, shifts, swap = block
-        flat = [part.reshape(-1, *part.shape[2:]) for part in (pmfs, taps)]
-        pmfs = lax.map(lambda own: _add_block(*own, shifts), flat).reshape(pmfs.shape)
-        return (pmfs if swap is None else jax.vmap(end_of_group)(pmfs, swap[..., None])), None
-
     def together(chunks: tuple[Array, Array | None]) -> Float[Array, "chunks width length"]:
         taps, swaps = jax.tree.map(lambda part: part.swapaxes(0, 1), chunks)
         start = jnp.zeros((taps.shape[1], states, width, length)).at[..., 0].set(1.0)
-        return lax.scan(step, start, (taps, shifts, swaps))[0][:, 0]
+        if swaps is None:
+            return _add_blocks(start, _Blocks(taps, shifts, None))[:, 0]
+        earlier = jnp.concatenate([jnp.zeros_like(swaps[:1]), swaps[:-1]])
+        return _swapped(_add_blocks(start, _Blocks(taps, shifts, earlier)), swaps[-1])[:, 0]
 
     chunks = jax.tree.map(in_chunks, (taps, swaps))
     if lanes > width and blocks * states * lanes * length > _KEPT_POINTS:

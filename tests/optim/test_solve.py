@@ -84,7 +84,7 @@ def test_inverse_information_blanks_only_the_bad_matrices():
 def test_the_cpu_factorises_one_matrix_at_a_time(convex):
     """Two large batches at once can hang jaxlib, so none may reach LAPACK."""
     run = jax.jit(lambda starts: solve(by_autodiff(rosenbrock, jnp.ones(7)), starts, convex=convex))
-    module = run.trace(jnp.zeros((7, 2))).lower(lowering_platforms=["cpu"]).as_text()
+    module = run.trace(jnp.zeros((7, 2))).lower(lowering_platforms=("cpu",)).as_text()
     calls = [line for line in module.splitlines() if "@lapack" in line]
     assert calls
     assert [call for call in calls if "tensor<7x" in call] == []
