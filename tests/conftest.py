@@ -1,6 +1,7 @@
 import gc
 import os
 import sys
+import tempfile
 from pathlib import Path
 
 import jax
@@ -12,10 +13,19 @@ from jaxcredit.study import main
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tests spend most of their time compiling small problems, so skip the costly optimisations.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
-# The command line must not write to the user's own compilation cache.
-if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
-    jax.config.update("jax_enable_compilation_cache", False)
+
+
+def pytest_configure(config):
+    """Workers and subprocesses share what they compile, in a folder that is not the user's own cache."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="jaxcredit-tests-")
+        config.add_cleanup(folder.cleanup)
+        for name, value in {
+            "compilation_cache_dir": folder.name,
+            "persistent_cache_min_compile_time_secs": 0.1,
+        }.items():
+            os.environ[f"JAX_{name.upper()}"] = str(value)
+            jax.config.update(f"jax_{name}", value)
 
 
 @pytest.fixture(autouse=True)

@@ -30,15 +30,20 @@ def test_a_small_memory_budget_means_batches_with_the_same_answers(panel, monkey
 
 
 def figures():
-    """25 windows, 5 starts and 7 histories: none divides by four."""
+    """25 windows, 5 and 7 starts, 7 histories and 2 firms: none divides by four."""
     shocks = jc.HierarchicalIntensity(["dtd"], jc.Shock([], ["dtd"]), starts=2)
     truth = shocks.with_params(dict(zip(shocks.names, [-0.5, -0.5, 2.0, -1.5, -0.3], strict=True)))
     panel = jc.simulate_panel(truth, obligors=400, periods=36, seed=0)
     rolling, fit = jc.fit_rolling(jc.Intensity(COVARIATES), panel, 12), jc.fit(shocks, panel)
     test = jc.bootstrap_likelihood_ratio(shocks, panel, replications=6, seed=0)
-    return np.concatenate(
-        [rolling.params, rolling.std_errors, fit.params, fit.std_errors, test.simulated], axis=None
+    switching = jc.regimes.SwitchingAR([0.5, 0.4], [1.0, 3.0], [0.1, 0.2], [2.0, 2.0])
+    regimes = jc.regimes.fit(jc.regimes.simulate(switching, 166, seed=0).values[0], starts=7)
+    prices = jc.merton.simulate_prices(2, 100, seed=0)
+    firms = jc.merton.fit(
+        jc.merton.Prices.from_frame(prices, obligor="obligor", date="date", equity="equity", debt="debt")
     )
+    tables = [part for result in (rolling, fit, regimes) for part in (result.params, result.std_errors)]
+    return np.concatenate([*tables, test.simulated, firms.params], axis=None)
 
 
 def test_four_devices_give_the_results_of_one(tmp_path):

@@ -128,10 +128,14 @@ def _add_blocks_backwards(kept: tuple[Array, _Blocks], cotangent: Pmfs) -> tuple
         (cotangent, history), (pmfs, block) = carry, checkpoint
         pmfs, unswap = jax.vjp(_swapped, pmfs, block.swaps)
         history, (cotangent, taps) = lax.scan(
-            functools.partial(_add_block_backwards, block.shifts), history, _in_a_row(pmfs, block.taps, cotangent)
+            functools.partial(_add_block_backwards, block.shifts),
+            history,
+            _in_a_row(pmfs, block.taps, cotangent),
         )
         cotangent, swaps = unswap(cotangent.reshape(pmfs.shape))
-        return (cotangent, history), block._replace(taps=taps.reshape(block.taps.shape), shifts=None, swaps=swaps)
+        return (cotangent, history), block._replace(
+            taps=taps.reshape(block.taps.shape), shifts=None, swaps=swaps
+        )
 
     # One history serves all blocks, since clearing it costs as much as a convolution. The gaps stay zero.
     lanes, points = cotangent.shape[2:]

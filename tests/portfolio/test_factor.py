@@ -75,7 +75,7 @@ def test_poisson_lognormal_differentiates():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: FactorIntensity([0.1], 0.1, 38).count_distribution(), "loading is 38"),
+        (lambda: FactorIntensity([0.1], 0.1, 38).count_distribution(), "loading must .* not 38"),
         (
             lambda: FactorIntensity([-0.1], 0.1, 0.3).count_distribution(),
             r"mean must .* not -0.1 at index \[0\]",
