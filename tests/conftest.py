@@ -11,8 +11,12 @@ import jaxcredit as jc
 from jaxcredit.study import main
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# Tests spend most of their time compiling small problems, so skip the costly optimisations.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
+
+def set_jax_option(name, value):
+    """Here, and in the processes that start from here."""
+    os.environ[name.upper()] = str(value)
+    jax.config.update(name, value)
 
 
 def pytest_configure(config):
@@ -20,12 +24,14 @@ def pytest_configure(config):
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = tempfile.TemporaryDirectory(prefix="jaxcredit-tests-")
         config.add_cleanup(folder.cleanup)
-        for name, value in {
-            "compilation_cache_dir": folder.name,
-            "persistent_cache_min_compile_time_secs": 0.1,
-        }.items():
-            os.environ[f"JAX_{name.upper()}"] = str(value)
-            jax.config.update(f"jax_{name}", value)
+        set_jax_option("jax_compilation_cache_dir", folder.name)
+        set_jax_option("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Most tests spend their time compiling small problems, so they skip the costly optimisations."""
+    set_jax_option("jax_disable_most_optimizations", item.get_closest_marker("optimised") is None)
 
 
 @pytest.fixture(autouse=True)

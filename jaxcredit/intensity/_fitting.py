@@ -73,7 +73,7 @@ def fit_rolling(
     """
     model, settings = _prepare(model, panel, cov, optimizer, max_steps)
     windows = Windows.rolling(len(panel.periods), window, step, expanding)
-    estimates = _estimate_in_batches(model, panel, windows, settings)
+    estimates = _estimate_in_batches(model, panel, windows, settings._replace(rolling=True))
     sample = Sample.of(panel, windows, EVENT_CODES[model.event])
     result = RollingFit(model, cov, window, step, expanding, estimates, sample)
     if not np.all(estimates.status == Status.CONVERGED.code):

@@ -35,6 +35,7 @@ class Settings(NamedTuple):
     cov: Covariance = "hessian"
     optimizer: optax.GradientTransformation | None = None
     max_steps: int = 200
+    rolling: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -38,7 +38,7 @@ def estimate(search: Search, panel: Panel, windows: Windows, settings: Settings)
     winner = np.arange(len(windows)), finalists.score.argmax(1)
     best, free = Solution(*(part[winner] for part in finalists.solution)), finalists.free[winner]
     flat = _flat_params(np.asarray(best.hessian), data.slices) & free
-    status, blamed = _verdict(data, finalists, best, finalists.modes[winner], free, flat)
+    status, blamed = _verdict(data, finalists, best, finalists.modes[winner], free, flat, settings.rolling)
     status = np.where(events == 0, Status.NO_EVENTS.code, status)
 
     estimated = free & ~flat
@@ -87,6 +87,7 @@ def _verdict(
     modes: np.ndarray,
     free: Bool[np.ndarray, "windows params"],
     flat: Bool[np.ndarray, "windows params"],
+    rolling: bool,
 ) -> tuple[Int[np.ndarray, " windows"], Bool[np.ndarray, "windows params"]]:
     """Each window's status and the parameters that it is about. Earlier causes take precedence."""
     plain = Solution(*(part[:, 0] for part in finalists.solution))
@@ -106,11 +107,15 @@ def _verdict(
             runaway_columns(plain),
         ),
         (~at_rest, best.status, np.zeros_like(free)),
-        (~data.free.all(1), Status.NOT_IDENTIFIED.code, ~data.free),
-        (flat.any(1), Status.UNBOUNDED_SHOCK.code, flat),
-        ((modes == "always").any(1), Status.CONSTANT_SHOCK.code, ~free),
-        ((modes == "off").any(1), Status.NO_SHOCK.code, ~free),
     ]
+    of_columns = [(~data.free.all(1), Status.NOT_IDENTIFIED.code, ~data.free)]
+    of_shocks = [
+        (flat.any(1), Status.UNBOUNDED_SHOCK.code, flat),
+        ((modes == "always").any(1), Status.CONSTANT_SHOCK.code, data.free & ~free),
+        ((modes == "off").any(1), Status.NO_SHOCK.code, data.free & ~free),
+    ]
+    # A constant column is a mistake in a single fit. In a window it is routine, and must not hide the shocks.
+    causes += of_shocks + of_columns if rolling else of_columns + of_shocks
     status = np.select(
         [applies for applies, _, _ in causes], [code for _, code, _ in causes], Status.CONVERGED.code
     )

@@ -11,6 +11,8 @@ from jaxcredit.diagnostics import _p_values, _simulated, clustering, fisher_disp
 from jaxcredit.diagnostics._battery import Battery
 from jaxcredit.diagnostics._rescale import Rescaled
 
+pytestmark = pytest.mark.optimised
+
 MACRO = ["tbill", "term_spread"]
 
 

@@ -143,6 +143,18 @@ def test_no_shock_in_the_data_is_a_status_and_the_rest_stands(panel, frame):
     assert_allclose(fit.predict(panel)["pd"], peer.fittedvalues, rtol=1e-7)
 
 
+def test_a_constant_column_stops_a_fit_but_does_not_hide_a_windows_verdict(panel):
+    covariates = ["dtd", "stock_return", "rating", "late"]
+    model = jc.HierarchicalIntensity(covariates, COMMON, link="exp", min_gain=5)
+    never = panel.derive(late=jc.data.Step("2010-01"))
+    with pytest.raises(jc.EstimationError, match=r"individual\.late"):
+        jc.fit(model, never)
+    with pytest.warns(jc.EstimationWarning, match="no shock"):
+        rolling = jc.fit_rolling(model, never, window=36)
+    assert list(rolling.status) == ["no_shock"]
+    assert list(rolling.params.iloc[0].notna()) == [True] * 4 + [False] * 5
+
+
 def test_a_shock_in_every_period_is_a_status_and_the_rest_stands():
     model = jc.HierarchicalIntensity(["dtd"], jc.Shock([], ["log_size"]))
     truth = pd.Series([0.5, -1.0, 1e4, -11.0, 0.8], model.names)
@@ -218,6 +230,7 @@ def test_refusals(frame, common, group, grouped, message):
         )
 
 
+@pytest.mark.optimised
 def test_the_bootstrap_holds_its_size_and_finds_real_shocks():
     model = jc.HierarchicalIntensity(["dtd"], jc.Shock([], ["dtd"]), min_gain=0, starts=3)
     null = jc.Intensity(["dtd"], "softplus").with_params({"intercept": -0.5, "dtd": -0.5})

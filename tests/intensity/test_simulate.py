@@ -6,6 +6,8 @@ from scipy import stats
 import jaxcredit as jc
 from tests.peers import as_panel
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.mark.parametrize("timing", ["discrete", "continuous"])
 def test_intervals_cover_at_their_level(timing):

@@ -20,6 +20,8 @@ from jaxcredit.regimes import SwitchingAR
 from jaxcredit.regimes._paths import draw_levels
 from jaxcredit.regimes._published import ECONOMY
 
+pytestmark = pytest.mark.optimised
+
 MONTHS = pd.period_range("1987-01", "2000-10", freq="M", name="period")
 RATE = pd.Series(5 + 2 * np.sin(np.arange(166) / 7), MONTHS, name="rate")
 

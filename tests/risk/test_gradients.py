@@ -140,7 +140,19 @@ def test_influence_allows_for_ridge_and_for_shocks(shocks):
         )
 
     differences = central_differences(lambda weight: fitted(20 / weight).params.to_numpy(), 1.0, 1e-3)
-    assert_allclose(risk.influence(fitted(20.0), panel).sum(), differences, rtol=1e-4)
+    fit = fitted(20.0)
+    influence = risk.influence(fit, panel)
+    assert_allclose(influence.sum(), differences, rtol=1e-4)
+    period = influence.abs().sum(axis=1).idxmax()
+
+    def of_period(at):
+        return jc.log_likelihood(
+            fit.model.with_params(pd.Series(at, fit.model.names)), panel.between(period, period)
+        )
+
+    assert_allclose(
+        influence.loc[period], fit.covariance @ central_differences(of_period, fit.params), rtol=1e-5
+    )
 
 
 def test_intervals_follow_the_delta_method(fit, panel, book, today, outlook):
