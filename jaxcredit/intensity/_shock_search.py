@@ -225,7 +225,7 @@ def find_optima(
         guess[:, data.slices[INDIVIDUAL]] += data.guesses[INDIVIDUAL]
         rough, _ = run(*_starts(search, data, starts[:1], guess, events), True, True, heat_steps)
         # Extreme covariates can make the guess worse than none.
-        misled = rough.status != Status.CONVERGED.code
+        misled = np.asarray(rough.status) != Status.CONVERGED.code
         again, _ = run(*_starts(search, data, starts[:1], base, events), misled, True, heat_steps)
         base = np.where(misled, again.params[:, 0], rough.params[:, 0])
     params, free = _starts(search, data, starts, base, events)

@@ -110,14 +110,15 @@ def _swapped(pmfs: Pmfs, swaps: Array | None) -> Pmfs:
     return pmfs if swaps is None else jax.vmap(end_of_group)(pmfs, swaps[..., None])
 
 
-def _in_a_row(*parts: Array) -> tuple[Array, ...]:
+def _in_a_row(*parts: Array) -> Any:
+    """Merge the axes of chunks and states."""
     return tuple(part.reshape(-1, *part.shape[2:]) for part in parts)
 
 
 def _add_blocks_forwards(start: Pmfs, blocks: _Blocks) -> tuple[Pmfs, tuple[Array, _Blocks]]:
     def step(pmfs: Pmfs, block: _Blocks) -> tuple[Pmfs, Pmfs]:
-        each = _in_a_row(_swapped(pmfs, block.swaps), block.taps)
-        return lax.map(lambda own: _add_block(*own, block.shifts), each).reshape(pmfs.shape), pmfs
+        each: tuple[Pmf, Taps] = _in_a_row(_swapped(pmfs, block.swaps), block.taps)
+        return lax.map(lambda own: _add_block(own[0], own[1], block.shifts), each).reshape(pmfs.shape), pmfs
 
     end, checkpoints = lax.scan(step, start, blocks)
     return end, (checkpoints, blocks)

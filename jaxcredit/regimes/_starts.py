@@ -18,6 +18,7 @@ _RECIPES = [
     (2, 0.06),
 ]
 _WAVES = 6
+_MEANS_STEPS = 10
 
 
 def _scores(
@@ -55,5 +56,27 @@ def guess_paths(
     quantiles = (np.arange(1, regimes) / regimes) ** -np.log2(1 - shares)[:, None]
     places = (quantiles * (seen.sum(2, keepdims=True) - 1)).astype(int)
     cuts = np.take_along_axis(np.sort(blended, axis=2), places, axis=2)
-    paths = (blended[:, :, None] > cuts[..., None]).sum(2, dtype=np.int8)
-    return paths.reshape(-1, len(shock)).T
+    if regimes > 2:
+        # Fixed shares seldom suit several regimes at once.
+        cuts[:, ::2] = _natural_breaks(np.where(seen, blended, np.nan)[:, ::2], regimes)
+    return _cut(blended, cuts).reshape(-1, len(shock)).T
+
+
+def _cut(
+    scores: Float[np.ndarray, "*batch periods"], cuts: Float[np.ndarray, "*batch cuts"]
+) -> Int[np.ndarray, "*batch periods"]:
+    return (scores[..., None, :] > cuts[..., None]).sum(-2, dtype=np.int8)
+
+
+def _natural_breaks(
+    scores: Float[np.ndarray, "*batch periods"], regimes: int
+) -> Float[np.ndarray, "*batch cuts"]:
+    """The boundaries of k-means, from centres spread evenly over the scores. NaN marks a gap."""
+    low, high = np.nanquantile(scores, [0.02, 0.98], axis=-1)
+    centres = np.linspace(low, high, regimes, axis=-1)
+    for _ in range(_MEANS_STEPS):
+        nearest = _cut(scores, (centres[..., 1:] + centres[..., :-1]) / 2)
+        members = (nearest[..., None, :] == np.arange(regimes)[:, None]) & ~np.isnan(scores)[..., None, :]
+        # The old centre counts as a member, so an empty cluster stays where it is.
+        centres = (centres + np.where(members, scores[..., None, :], 0.0).sum(-1)) / (1 + members.sum(-1))
+    return (centres[..., 1:] + centres[..., :-1]) / 2

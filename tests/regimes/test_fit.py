@@ -89,6 +89,13 @@ def test_three_regimes_with_moves_that_never_happen():
     require_statsmodels_optimum(fit, simulated.values[0])
 
 
+def test_four_regimes_of_unequal_shares_reach_the_optimum_near_the_truth():
+    truth = SwitchingAR([0.4] * 4, [1, 3, 6, 10], [0.1, 0.2, 0.3, 0.4], np.full((4, 3), 3.0))
+    series = jc.regimes.simulate(truth, 400, seed=0, paths=20).values[1]
+    found, from_truth = (jc.regimes.fit(series, 4, **how) for how in ({"starts": 12}, {"start": truth}))
+    assert found.log_likelihood >= from_truth.log_likelihood - 1e-6
+
+
 def test_200_series_reach_the_optimum_near_the_truth(simulated, fit, compilations):
     fits = jc.regimes.fit(simulated.values)
     assert compilations == []
