@@ -110,6 +110,7 @@ def build_objective(
             design,
             Cells.by_period(outcomes.uneventful, panel._bounds),
             risk=risk_slopes(design, units, windows, guess),
+            light=link == "exp",
         ),
         events=pack(design, Cells.by_period(outcomes.eventful, panel._bounds), extras),
         band=band,

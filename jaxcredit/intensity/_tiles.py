@@ -17,7 +17,7 @@ from jaxcredit.intensity._windows import Windows
 _MOST_ROWS = 256
 _MOST_MEMBERS = 32
 # Rows times members in one step of the kernel: what a CPU keeps in cache, or what fills a GPU.
-_STEP_ELEMENTS = {"cpu": 2**17, "gpu": 2**24}
+_STEP_ELEMENTS = {"cpu": 2**17, "gpu": 2**23}
 _SAMPLE_ONE_IN = 16
 
 
@@ -109,8 +109,13 @@ def pack(
     cells: Cells,
     extras: Float[np.ndarray, "extras chosen"] | None = None,
     risk: Float[np.ndarray, "periods varying"] | None = None,
+    *,
+    light: bool = False,
 ) -> Tiles:
-    """Tile the rows. Given rough slopes as `risk`, each cell of several tiles also gets a sample."""
+    """Tile the rows. Given rough slopes as `risk`, each cell of several tiles also gets a sample.
+
+    A `light` term is its own derivative, so it fills fewer arrays and a step can be twice as large.
+    """
     counts = np.diff(cells.bounds)
     size, varying = _tile_size(counts), len(design.varying)
     extras = np.zeros((0, len(cells.rows))) if extras is None else extras
@@ -152,7 +157,7 @@ def pack(
         sampled,
         varying,
         cells.groups,
-        _STEP_ELEMENTS["cpu" if platform() == "cpu" else "gpu"],
+        _STEP_ELEMENTS["cpu" if platform() == "cpu" else "gpu"] * (2 if light else 1),
     )
 
 
