@@ -97,6 +97,7 @@ class Mixture(NamedTuple):
         return jax.nn.softmax(self.groups, axis=-1) * jax.nn.softmax(self.common, axis=-1)[:, None, :, None]
 
     @property
+    @jax.jit
     def posterior(self) -> dict[str, Array]:
         """The probability that each shock struck, by period and group."""
         return {COMMON: self.states[:, :1, -1].sum(-1), GROUP: self.states[..., -1].sum(-1)}

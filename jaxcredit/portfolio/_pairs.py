@@ -98,7 +98,7 @@ class Pair(eqx.Module):
 
     def standard(self) -> "Pair":
         """The matching standard model: the same marginal rates, and no shocks."""
-        return Pair(self.marginal_rates, exit_rates=self.exit_rates)
+        return Pair(self.marginal_rates, exit_rates=self.exit_rates, same_group=self.same_group)
 
     def outcomes(self, horizon: Float[ArrayLike, "*horizons"]) -> PairOutcomes:
         """At constant rates. Each result has the batch's axes and then the horizons'."""

@@ -9,6 +9,7 @@ from typing import Any
 import jinja2
 import matplotlib as mpl
 import pandas as pd
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
@@ -88,5 +89,7 @@ def _image(figure: Figure) -> str:
     with mpl.rc_context(STYLE), warnings.catch_warnings():
         # A letter that the font lacks is drawn as a box. The tables still show it.
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
-        figure.savefig(image, format="png", dpi=150, metadata={"Software": None})
+        # Unlike `savefig`, the canvas draws once: it needs no trial run for the layout.
+        figure.set_dpi(150)
+        FigureCanvasAgg(figure).print_png(image, metadata={"Software": None})
     return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()

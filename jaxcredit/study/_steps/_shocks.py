@@ -2,8 +2,10 @@
 
 from typing import Annotated
 
+import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, Float
 from pydantic import Field
 
 from jaxcredit import diagnostics
@@ -13,6 +15,7 @@ from jaxcredit.data._panel import Panel
 from jaxcredit.diagnostics._counts import CountForecast
 from jaxcredit.intensity import HierarchicalIntensity, bootstrap_likelihood_ratio
 from jaxcredit.plots import _shocks as plots
+from jaxcredit.portfolio import Pair
 from jaxcredit.study._sections import Chart, Section, Table, by_model
 from jaxcredit.study._settings import Settings, Years
 from jaxcredit.study._steps._models import about_model
@@ -107,19 +110,27 @@ def _bootstrap(
     return findings, Table("bootstrap", pd.DataFrame(rows).T.rename_axis("model"), caption)
 
 
+@jax.jit
+def _with_and_without_shocks(
+    model: HierarchicalIntensity,
+    design: Float[Array, "2 columns"],
+    years: float,
+    exit_rates: Float[Array, " 2"],
+) -> tuple[Pair, Pair]:
+    pair = model.pair(design, years, same_group=True, exit_rates=exit_rates)
+    return pair, pair.standard()
+
+
 def _pairs(study: Study, shocked: dict[str, HierarchicalIntensity], horizons: list[float]) -> Table:
     """Two copies of an obligor at the 90th percentile of risk in the last period."""
     last, tables = study.panel.between(study.panel.periods[-1]), {}
     exit_rate = study.panel.n_exits / (len(study.panel) * study.panel.period_length)
     for name, model in shocked.items():
         row = np.argsort(study.in_sample[name]["pd"].to_numpy()[-len(last) :])[int(0.9 * len(last))]
-        pair = model.pair(
-            model.design(last)[[row, row]],
-            last.period_length,
-            same_group=True,
-            exit_rates=np.full(2, exit_rate),
+        pairs = _with_and_without_shocks(
+            model, model.design(last)[[row, row]], last.period_length, np.full(2, exit_rate)
         )
-        ours, standard = (each.outcomes(np.array(horizons)) for each in (pair, pair.standard()))
+        ours, standard = (each.outcomes(np.array(horizons)) for each in pairs)
         columns = {
             "default": ours.first_default,
             "double_default": ours.double_default,
