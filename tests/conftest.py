@@ -11,6 +11,9 @@ import jaxcredit as jc
 from jaxcredit.study import main
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# jax 0.10 still has XLA's earlier code generator, which compiles twice as fast. XLA_FLAGS="" tests the default.
+if jax.__version_info__ < (0, 11):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 def set_jax_option(name, value):

@@ -39,6 +39,7 @@ def lowered():
         yield modules
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("config", CONFIGS, ids=lambda config: config.name)
 def test_config_runs_and_its_kernels_lower_for_cuda(command, config, lowered, request):
     data = []

@@ -77,6 +77,7 @@ def test_real_config(command, real_data):
     assert (round(scores.loc["base", "expected"], 1), scores.loc["base", "observed"]) == (468.0, 523)
 
 
+@pytest.mark.optimised
 def test_demo_says_that_it_is_simulated(command):
     code, output, _ = command("demo", "--out", "demo")
     assert code == 0
