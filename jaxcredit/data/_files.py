@@ -24,7 +24,7 @@ FilePath = str | os.PathLike[str]
 
 _DAMAGE = (
     EOFError,
-    NotImplementedError,
+    NotImplementedError,  # what zipfile raises for a compression method that it does not know
     csv.Error,
     lzma.LZMAError,
     pa.ArrowInvalid,

@@ -346,6 +346,11 @@ class Panel:
         )
 
 
+def require_panel(panel: object) -> None:
+    if not isinstance(panel, Panel):
+        raise InputError(f"Expected a Panel, not a {type(panel).__name__}. Make one with Panel.from_frame.")
+
+
 def read_panel(
     path: FilePath,
     *,

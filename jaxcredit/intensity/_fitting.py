@@ -11,7 +11,7 @@ from jaxcredit._devices import batch_size
 from jaxcredit._errors import EstimationError, EstimationWarning, InputError, require_choice, require_count
 from jaxcredit._precision import in_float64, is_traced, require_float64
 from jaxcredit.data._events import EVENT_CODES
-from jaxcredit.data._panel import Panel
+from jaxcredit.data._panel import Panel, require_panel
 from jaxcredit.intensity._fit import Fit
 from jaxcredit.intensity._model import Covariance, DefaultModel, Estimates, Settings
 from jaxcredit.intensity._rolling import RollingFit
@@ -96,8 +96,7 @@ def log_likelihood(model: DefaultModel, panel: Panel) -> Any:
 def require_model_and_panel(model: object, panel: object) -> None:
     if not isinstance(model, DefaultModel):
         raise InputError(f"Expected a model such as Intensity([...]), not a {type(model).__name__}.")
-    if not isinstance(panel, Panel):
-        raise InputError(f"Expected a Panel, not a {type(panel).__name__}. Make one with Panel.from_frame.")
+    require_panel(panel)
 
 
 def _estimate_in_batches(

@@ -92,7 +92,7 @@ class RollingFit:
         def cause(status: Status) -> str:
             return explain(status, self.model.names, estimates.blamed[estimates.status == status.code].max(0))
 
-        names = [self._sample.timeline.name(period) for period in self._sample.stop]
+        names = self.periods.astype(str)
         return " ".join(tally(self.status.set_axis(names), "window", cause)) or "Every window converged."
 
     def at(self, period: object) -> Fit:

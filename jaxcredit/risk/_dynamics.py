@@ -11,7 +11,7 @@ from jaxcredit._errors import InputError
 from jaxcredit.data._columns import column
 from jaxcredit.data._encoding import category_codes, plain_terms
 from jaxcredit.data._numbers import holds_categories
-from jaxcredit.data._panel import Panel
+from jaxcredit.data._panel import Panel, require_panel
 from jaxcredit.data._timeline import Frequency
 
 _FEWEST_STEPS = 3
@@ -52,8 +52,7 @@ def fit_dynamics(panel: Panel, covariates: Iterable[str]) -> Dynamics:
 
     Persistence is kept within ±1, so that no path explodes.
     """
-    if not isinstance(panel, Panel):
-        raise InputError(f"Expected a Panel, not a {type(panel).__name__}. Make one with Panel.from_frame.")
+    require_panel(panel)
     names = [term.covariate for term in plain_terms(covariates)]
     if not names:
         raise InputError("Name at least one covariate to fit dynamics to.")

@@ -103,7 +103,7 @@ def test_enough_counts_is_enough_and_not_wasteful():
         (lambda: count_distribution([0.1], None, ShockLayer([0.1], [0.1])), "needs each obligor's `group`"),
         (
             lambda: count_distribution([0.1], None, ShockLayer([0.1], [0.1], [1])),
-            r"group.group must .* not 1",
+            r"group.group must .* not 1 at index \[0\]",
         ),
         (lambda: count_distribution([0.1], method="aditive"), "Did you mean 'additive'"),
         (lambda: count_distribution([0.5] * 3, max_count=1).tail(3), "Raise max_count"),
