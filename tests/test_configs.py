@@ -1,4 +1,4 @@
-"""Every config runs, and every kernel that it compiles also lowers for CUDA."""
+"""Every config runs and writes the release's tables, and every kernel that it compiles lowers for CUDA."""
 
 import re
 import sys
@@ -9,6 +9,8 @@ import pytest
 
 from jaxcredit._precision import is_traced
 from jaxcredit.study._steps import all_steps
+from tests.release.promises import folder_faults
+from tests.release.surface import folder_columns
 
 CONFIGS = sorted(Path(__file__).parents[1].glob("configs/*.toml"))
 JITTED = type(jax.jit(abs))
@@ -48,6 +50,7 @@ def test_config_runs_and_its_kernels_lower_for_cuda(command, config, lowered, re
     code, _, error = command("run", config, "--out", "out", *data)
     assert code == 0, error
     assert "<figure>" in Path("out/report.html").read_text("utf-8")
+    assert folder_faults(config.stem, folder_columns(Path("out"))) == []
     assert lowered
     calls = {target for module in lowered.values() for target in re.findall(r"custom_call @([\w.]+)", module)}
     assert [target for target in calls if re.search("callback|lapack", target)] == []
