@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import jaxcredit as jc
-from jaxcredit._progress import track
+from jaxcredit._core._progress import track
 
 SAMPLES, FIRMS = 200, 200
 

@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import stats
 
 import jaxcredit as jc
-from jaxcredit._progress import track
+from jaxcredit._core._progress import track
 from jaxcredit.diagnostics._battery import Battery
 from jaxcredit.diagnostics._clustering import BIN_SIZES
 from jaxcredit.diagnostics._p_values import level_p_value

@@ -3,9 +3,9 @@
 from importlib.metadata import version as _version
 
 from jaxcredit import cir, comovement, data, diagnostics, merton, optim, portfolio, regimes, risk
-from jaxcredit._devices import use_devices
-from jaxcredit._errors import EstimationError, EstimationWarning, InputError, JaxcreditError
-from jaxcredit._storage import load, save
+from jaxcredit._core._devices import use_devices
+from jaxcredit._core._errors import EstimationError, EstimationWarning, InputError, JaxcreditError
+from jaxcredit._storage._archive import load, save
 from jaxcredit.data import Panel, read_panel
 from jaxcredit.intensity import (
     Baseline,

@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from jaxcredit._precision import is_traced
+from jaxcredit._core._precision import is_traced
 from jaxcredit.study._steps import all_steps
 from tests.release.promises import folder_faults
 from tests.release.surface import folder_columns

@@ -49,7 +49,7 @@ def figures():
 def test_four_devices_give_the_results_of_one(tmp_path):
     program = f"""
 import numpy as np, jaxcredit as jc
-from jaxcredit import _devices
+from jaxcredit._core import _devices
 from tests.test_devices import figures
 with jc.use_devices("cpu") as devices:
     assert len(_devices.deal(np.arange(8)).sharding.device_set) == len(devices) == 4

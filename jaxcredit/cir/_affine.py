@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxcredit._arguments import FINITE, NOT_NEGATIVE, POSITIVE, UNCERTAIN, possible
-from jaxcredit._errors import InputError, require_count
-from jaxcredit._limits import require_within
-from jaxcredit._precision import is_traced, require_float64
+from jaxcredit._core._arguments import FINITE, NOT_NEGATIVE, POSITIVE, UNCERTAIN, possible
+from jaxcredit._core._errors import InputError, require_count
+from jaxcredit._core._limits import require_within
+from jaxcredit._core._precision import is_traced, require_float64
 from jaxcredit.cir._adjustment import best_adjustment
 from jaxcredit.cir._default_times import DefaultTimes, default_times
 from jaxcredit.cir._process import CIR

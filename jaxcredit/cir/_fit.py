@@ -7,10 +7,10 @@ from typing import Literal, get_args
 import jax
 import pandas as pd
 
-from jaxcredit._arguments import POSITIVE, possible
-from jaxcredit._errors import EstimationWarning, InputError, counted, require_choice, require_count
-from jaxcredit._precision import in_float64
-from jaxcredit._text import Summary
+from jaxcredit._core._arguments import POSITIVE, possible
+from jaxcredit._core._errors import EstimationWarning, InputError, counted, require_choice, require_count
+from jaxcredit._core._precision import in_float64
+from jaxcredit._core._text import Summary
 from jaxcredit.cir._moments import estimate
 from jaxcredit.data._firm_join import with_firm_series
 from jaxcredit.data._firm_series import firm_series, require_probabilities

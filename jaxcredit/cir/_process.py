@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxcredit._arguments import FINITE, NOT_NEGATIVE, POSITIVE, UNCERTAIN, common_shape, possible
-from jaxcredit._errors import InputError
-from jaxcredit._precision import is_traced, require_float64
+from jaxcredit._core._arguments import FINITE, NOT_NEGATIVE, POSITIVE, UNCERTAIN, common_shape, possible
+from jaxcredit._core._errors import InputError
+from jaxcredit._core._precision import is_traced, require_float64
 from jaxcredit.cir._paths import advance
 from jaxcredit.cir._riccati import exponent, log_transform
 

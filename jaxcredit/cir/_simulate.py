@@ -5,9 +5,9 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from jaxcredit._errors import InputError, require_count
-from jaxcredit._limits import require_within
-from jaxcredit._precision import in_float64
+from jaxcredit._core._errors import InputError, require_count
+from jaxcredit._core._limits import require_within
+from jaxcredit._core._precision import in_float64
 from jaxcredit.cir._process import CIR
 from jaxcredit.data._timeline import Timeline
 

@@ -7,8 +7,8 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import special
 
-from jaxcredit._errors import InputError, counted, require_count
-from jaxcredit._limits import require_within
+from jaxcredit._core._errors import InputError, counted, require_count
+from jaxcredit._core._limits import require_within
 from jaxcredit.comovement import _samples
 from jaxcredit.comovement._firms import FirmSeries
 from jaxcredit.comovement._samples import Shock, Table

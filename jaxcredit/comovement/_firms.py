@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxcredit._errors import InputError, counted, listing
+from jaxcredit._core._errors import InputError, counted, listing
 from jaxcredit.data._columns import column
 from jaxcredit.data._firm_series import firm_series, refuse_values, require_probabilities
 from jaxcredit.data._timeline import Frequency, Timeline

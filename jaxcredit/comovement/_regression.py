@@ -9,8 +9,8 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import special
 
-from jaxcredit._errors import InputError, counted, require_count
-from jaxcredit._text import Summary
+from jaxcredit._core._errors import InputError, counted, require_count
+from jaxcredit._core._text import Summary
 from jaxcredit.optim._covariance import standard_errors, transformed
 from jaxcredit.regimes._sample import covariates_on, series_sample
 

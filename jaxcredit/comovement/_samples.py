@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxcredit._errors import InputError, require_choice, require_count
+from jaxcredit._core._errors import InputError, require_choice, require_count
 from jaxcredit.comovement._firms import EVERY_FIRM, FirmSeries
 from jaxcredit.data._periods import parse_period
 from jaxcredit.regimes._classes import regime_of

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from jaxcredit._errors import require_count
-from jaxcredit._limits import require_within
+from jaxcredit._core._errors import require_count
+from jaxcredit._core._limits import require_within
 from jaxcredit.regimes import simulate
 from jaxcredit.regimes._chain import regime_names
 from jaxcredit.regimes._paths import generator

@@ -6,8 +6,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxcredit._errors import require_count
-from jaxcredit._progress import track
+from jaxcredit._core._errors import require_count
+from jaxcredit._core._progress import track
 from jaxcredit.comovement import _samples
 from jaxcredit.comovement._firms import FirmSeries
 from jaxcredit.comovement._median import median_correlation

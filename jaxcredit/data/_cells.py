@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Float
 
-from jaxcredit._errors import InputError
+from jaxcredit._core._errors import InputError
 from jaxcredit.data._columns import column, joined, matching, side_by_side
 from jaxcredit.data._dates import proven_day_first
 from jaxcredit.data._labels import as_text, cell_text, folded, like, means_missing, plain

@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 from jaxtyping import Bool
 
-from jaxcredit._errors import InputError, listing, suggest
+from jaxcredit._core._errors import InputError, listing, suggest
 from jaxcredit.data._notes import in_file, note, noting
 
 T = TypeVar("T")

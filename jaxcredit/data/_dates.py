@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int, Shaped
 
-from jaxcredit._errors import InputError
+from jaxcredit._core._errors import InputError
 from jaxcredit.data._columns import describe_cells, refuse_cells
 from jaxcredit.data._labels import as_text, means_missing
 from jaxcredit.data._notes import in_file, note_column

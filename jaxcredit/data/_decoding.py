@@ -5,7 +5,7 @@ import re
 
 import pyarrow as pa
 
-from jaxcredit._errors import InputError
+from jaxcredit._core._errors import InputError
 from jaxcredit.data._notes import note
 from jaxcredit.data._options import how_to_set
 from jaxcredit.data._unpack import Content

@@ -14,8 +14,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from jaxcredit._errors import InputError, counted
-from jaxcredit._limits import require_within
+from jaxcredit._core._errors import InputError, counted
+from jaxcredit._core._limits import require_within
 from jaxcredit.data._columns import matching, shortened
 from jaxcredit.data._decoding import as_utf8
 from jaxcredit.data._layout import HEAD_ROWS, filled, find_header, is_words, note_footnote, tidy

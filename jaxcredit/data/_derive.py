@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxcredit._errors import InputError, require_count, suggest
+from jaxcredit._core._errors import InputError, require_count, suggest
 from jaxcredit.data._columns import column, refuse_cells
 from jaxcredit.data._histories import Rows
 from jaxcredit.data._labels import cell_text, find_labels, label_places

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcredit._errors import InputError, listing
-from jaxcredit._limits import require_within
+from jaxcredit._core._errors import InputError, listing
+from jaxcredit._core._limits import require_within
 from jaxcredit.data._columns import column
 from jaxcredit.data._labels import find_labels, label_codes
 from jaxcredit.data._numbers import holds_categories

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from jaxcredit._errors import InputError, counted, listing
+from jaxcredit._core._errors import InputError, counted, listing
 from jaxcredit.data._columns import column, refuse_cells
 from jaxcredit.data._dates import Days, parse_dates
 from jaxcredit.data._events import DEFAULTED, SURVIVED, parse_events

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxcredit._errors import InputError
+from jaxcredit._core._errors import InputError
 from jaxcredit.data._columns import refuse_cells
 from jaxcredit.data._labels import label_places
 

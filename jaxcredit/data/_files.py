@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from jaxcredit._errors import InputError
+from jaxcredit._core._errors import InputError
 from jaxcredit.data._cells import settle_columns
 from jaxcredit.data._delimited import read_delimited
 from jaxcredit.data._notes import note

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxcredit._errors import InputError, listing, require_count
+from jaxcredit._core._errors import InputError, listing, require_count
 from jaxcredit.data._panel import Panel
 from jaxcredit.data._timeline import Timeline
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxcredit._errors import InputError, counted, listing
+from jaxcredit._core._errors import InputError, counted, listing
 from jaxcredit.data._columns import column, refuse_cells
 from jaxcredit.data._histories import Rows, refuse_repeats
 from jaxcredit.data._numbers import parse_numbers

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxcredit._errors import listing
+from jaxcredit._core._errors import listing
 from jaxcredit.data._columns import column, joined, refuse_cells, side_by_side
 from jaxcredit.data._histories import Rows, refuse_repeats
 from jaxcredit.data._labels import label_codes, like, loose_identifiers

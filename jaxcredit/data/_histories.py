@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int, Shaped
 
-from jaxcredit._errors import counted
+from jaxcredit._core._errors import counted
 from jaxcredit.data._columns import RowsError
 from jaxcredit.data._events import DEFAULTED, EXITED, SURVIVED
 from jaxcredit.data._labels import as_text

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Bool, Int
 
-from jaxcredit._errors import listing
+from jaxcredit._core._errors import listing
 from jaxcredit.data._notes import note_column
 
 # With no-break and zero-width spaces, and the NULs that fixed-width exports leave.

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxcredit._errors import require_count
+from jaxcredit._core._errors import require_count
 from jaxcredit.data._columns import column, joined, side_by_side
 
 if TYPE_CHECKING:

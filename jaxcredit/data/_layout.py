@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from jaxcredit._errors import InputError, counted
+from jaxcredit._core._errors import InputError, counted
 from jaxcredit.data._columns import shortened
 from jaxcredit.data._labels import PADDING, as_text, cell_text
 from jaxcredit.data._notes import note

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Bool, Float
 
-from jaxcredit._errors import InputError
+from jaxcredit._core._errors import InputError
 from jaxcredit.data._columns import describe_cells, refuse_cells
 from jaxcredit.data._labels import as_text, means_missing
 from jaxcredit.data._notes import note_column

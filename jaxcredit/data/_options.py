@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, get_args
 
-from jaxcredit._errors import InputError, require_choice, require_count
+from jaxcredit._core._errors import InputError, require_choice, require_count
 
 Mark = Literal[".", ","]
 

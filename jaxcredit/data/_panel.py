@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxcredit._errors import InputError, counted, require_choice
+from jaxcredit._core._errors import InputError, counted, require_choice
 from jaxcredit.data._columns import column, refuse_cells
 from jaxcredit.data._derive import Derived
 from jaxcredit.data._event_table import Unmatched, place_events

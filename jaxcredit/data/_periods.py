@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxcredit._errors import InputError, require_choice
+from jaxcredit._core._errors import InputError, require_choice
 from jaxcredit.data._columns import refuse_cells
 from jaxcredit.data._dates import (
     ANY_YEAR,

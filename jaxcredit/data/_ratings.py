@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxcredit._errors import InputError, listing
+from jaxcredit._core._errors import InputError, listing
 from jaxcredit.data._columns import column, refuse_cells
 from jaxcredit.data._dates import Days, parse_dates
 from jaxcredit.data._events import DEFAULTED, EXITED, SURVIVED

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxcredit._errors import counted, require_count
+from jaxcredit._core._errors import counted, require_count
 from jaxcredit.data._columns import column, refuse_cells
 from jaxcredit.data._histories import Rows
 from jaxcredit.data._notes import in_file, note

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike, Int, Shaped
 
-from jaxcredit._errors import InputError
+from jaxcredit._core._errors import InputError
 
 Frequency = Literal["year", "quarter", "month", "half-month"]
 

@@ -7,8 +7,8 @@ import warnings
 import pandas as pd
 import pyarrow as pa
 
-from jaxcredit._errors import InputError, listing, suggest
-from jaxcredit._limits import require_within
+from jaxcredit._core._errors import InputError, listing, suggest
+from jaxcredit._core._limits import require_within
 from jaxcredit.data._columns import matching
 from jaxcredit.data._layout import HEAD_ROWS, find_header, tidy
 from jaxcredit.data._notes import note

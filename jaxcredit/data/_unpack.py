@@ -11,8 +11,8 @@ import sys
 import zipfile
 from pathlib import Path, PurePosixPath
 
-from jaxcredit._errors import InputError, listing
-from jaxcredit._limits import require_within
+from jaxcredit._core._errors import InputError, listing
+from jaxcredit._core._limits import require_within
 
 _OPENERS = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY&SY": bz2.open, rb"\xfd7zXZ\x00": lzma.open}
 _TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx", ".xls", ".dta")

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from jaxcredit._errors import counted
-from jaxcredit._limits import require_within
+from jaxcredit._core._errors import counted
+from jaxcredit._core._limits import require_within
 from jaxcredit.diagnostics import _p_values as p_values
 from jaxcredit.diagnostics._regressions import Regression, macro_regressions
 from jaxcredit.diagnostics._simulated import GAPS, Batch, Measured, Plan

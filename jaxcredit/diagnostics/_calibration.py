@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxcredit._errors import InputError
+from jaxcredit._core._errors import InputError
 from jaxcredit.data._events import Event
 from jaxcredit.data._panel import Panel
 from jaxcredit.diagnostics._scored import Scored, match

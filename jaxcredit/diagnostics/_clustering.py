@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxcredit._errors import InputError, counted, require_count
-from jaxcredit._precision import in_float64
-from jaxcredit._text import Summary, in_words
+from jaxcredit._core._errors import InputError, counted, require_count
+from jaxcredit._core._precision import in_float64
+from jaxcredit._core._text import Summary, in_words
 from jaxcredit.diagnostics import _clustering_tables as tables
 from jaxcredit.diagnostics._battery import Battery
 from jaxcredit.diagnostics._p_values import level_p_value, simulation_error

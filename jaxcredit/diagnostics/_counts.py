@@ -9,8 +9,8 @@ import scipy
 from jaxtyping import Float
 from scipy import special
 
-from jaxcredit._errors import InputError, require_count
-from jaxcredit._precision import in_float64
+from jaxcredit._core._errors import InputError, require_count
+from jaxcredit._core._precision import in_float64
 from jaxcredit.data._encoding import category_codes
 from jaxcredit.data._events import EVENT_CODES
 from jaxcredit.data._panel import Panel

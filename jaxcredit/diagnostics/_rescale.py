@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxcredit._errors import InputError, counted, require_choice, require_count
+from jaxcredit._core._errors import InputError, counted, require_choice, require_count
 from jaxcredit.data._events import DEFAULTED
 from jaxcredit.data._panel import Panel
 from jaxcredit.diagnostics._clock import Spread, accumulate, has_date, row_ends

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxcredit._errors import InputError, require_choice
+from jaxcredit._core._errors import InputError, require_choice
 from jaxcredit.data._columns import column, refuse_cells
 from jaxcredit.data._events import EVENT_CODES, Event
 from jaxcredit.data._numbers import parse_numbers

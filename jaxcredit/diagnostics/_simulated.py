@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jaxcredit._progress import track
+from jaxcredit._core._progress import track
 from jaxcredit.diagnostics import _statistics as kernels
 from jaxcredit.diagnostics._regressions import Regression
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike, Float
 
-from jaxcredit._errors import InputError, counted, require_count
-from jaxcredit._limits import require_within
-from jaxcredit._precision import in_float64
+from jaxcredit._core._errors import InputError, counted, require_count
+from jaxcredit._core._limits import require_within
+from jaxcredit._core._precision import in_float64
 from jaxcredit.data._columns import refuse_cells
 from jaxcredit.data._numbers import parse_numbers
 from jaxcredit.diagnostics import _p_values as p_values

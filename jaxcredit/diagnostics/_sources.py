@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxcredit._errors import EstimationError, InputError, require_choice
+from jaxcredit._core._errors import EstimationError, InputError, require_choice
 from jaxcredit.data._columns import column
 from jaxcredit.data._numbers import parse_numbers
 from jaxcredit.data._panel import MISSING_REMEDY, Panel

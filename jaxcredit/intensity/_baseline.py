@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike, Float, Int, Shaped
 
-from jaxcredit._errors import InputError, listing, require_choice, require_count
+from jaxcredit._core._errors import InputError, listing, require_choice, require_count
 from jaxcredit.data._periods import parse_dates
 from jaxcredit.data._timeline import Timeline
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcredit._batches import in_batches
-from jaxcredit._devices import batch_size, device_count
-from jaxcredit._errors import EstimationError, InputError, require_count
-from jaxcredit._limits import require_within
-from jaxcredit._precision import in_float64
+from jaxcredit._core._batches import in_batches
+from jaxcredit._core._devices import batch_size, device_count
+from jaxcredit._core._errors import EstimationError, InputError, require_count
+from jaxcredit._core._limits import require_within
+from jaxcredit._core._precision import in_float64
 from jaxcredit.data._events import DEFAULTED
 from jaxcredit.data._panel import Panel
 from jaxcredit.intensity._fit import Fit

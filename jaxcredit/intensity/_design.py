@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxcredit._errors import InputError
+from jaxcredit._core._errors import InputError
 from jaxcredit.data._encoding import Terms, coefficient_names, encode
 from jaxcredit.data._panel import Panel
 from jaxcredit.intensity._windows import Windows

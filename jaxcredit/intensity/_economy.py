@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxcredit._errors import require_choice, require_count
-from jaxcredit._limits import require_within
+from jaxcredit._core._errors import require_choice, require_count
+from jaxcredit._core._limits import require_within
 from jaxcredit.data._events import EXITED
 from jaxcredit.data._histories import Rows
 from jaxcredit.data._panel import Panel

@@ -8,9 +8,9 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
-from jaxcredit._errors import EstimationError, InputError, counted, listing
-from jaxcredit._precision import in_float64
-from jaxcredit._text import Summary
+from jaxcredit._core._errors import EstimationError, InputError, counted, listing
+from jaxcredit._core._precision import in_float64
+from jaxcredit._core._text import Summary
 from jaxcredit.data._panel import Panel
 from jaxcredit.intensity._model import Covariance, DefaultModel, Estimates
 from jaxcredit.intensity._sample import Sample

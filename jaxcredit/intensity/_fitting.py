@@ -6,10 +6,16 @@ from typing import Any, get_args
 import numpy as np
 import optax
 
-from jaxcredit._batches import in_batches
-from jaxcredit._devices import batch_size
-from jaxcredit._errors import EstimationError, EstimationWarning, InputError, require_choice, require_count
-from jaxcredit._precision import in_float64, is_traced, require_float64
+from jaxcredit._core._batches import in_batches
+from jaxcredit._core._devices import batch_size
+from jaxcredit._core._errors import (
+    EstimationError,
+    EstimationWarning,
+    InputError,
+    require_choice,
+    require_count,
+)
+from jaxcredit._core._precision import in_float64, is_traced, require_float64
 from jaxcredit.data._events import EVENT_CODES
 from jaxcredit.data._panel import Panel, require_panel
 from jaxcredit.intensity._fit import Fit

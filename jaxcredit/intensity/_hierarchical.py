@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxcredit._errors import InputError, require_choice, require_count
-from jaxcredit._limits import require_within
-from jaxcredit._precision import require_float64
+from jaxcredit._core._errors import InputError, require_choice, require_count
+from jaxcredit._core._limits import require_within
+from jaxcredit._core._precision import require_float64
 from jaxcredit.data._encoding import Term, Terms, coefficient_names, plain_terms
 from jaxcredit.data._events import DEFAULTED, Event
 from jaxcredit.data._panel import Panel

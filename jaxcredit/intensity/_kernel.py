@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxcredit._devices import sum_over_shards
+from jaxcredit._core._devices import sum_over_shards
 from jaxcredit.intensity._design import Design, Units
 from jaxcredit.intensity._tiles import Band, Tiles, pad
 

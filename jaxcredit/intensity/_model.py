@@ -14,8 +14,8 @@ import optax
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxcredit._errors import InputError, listing, suggest
-from jaxcredit._precision import is_traced
+from jaxcredit._core._errors import InputError, listing, suggest
+from jaxcredit._core._precision import is_traced
 from jaxcredit.data._encoding import Term, Terms, coefficient_names, design_matrix, learn_terms
 from jaxcredit.data._events import Event
 from jaxcredit.data._panel import Panel

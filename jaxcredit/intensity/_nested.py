@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from scipy import special
 
-from jaxcredit._errors import InputError, listing
+from jaxcredit._core._errors import InputError, listing
 from jaxcredit.intensity._fit import Fit
 from jaxcredit.intensity._standard import Intensity
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxcredit._errors import InputError
+from jaxcredit._core._errors import InputError
 from jaxcredit.data._events import SURVIVED
 from jaxcredit.data._panel import Panel
 from jaxcredit.intensity._baseline import Baseline, estimate_weights, flat_baseline

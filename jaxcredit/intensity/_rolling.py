@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxcredit._errors import InputError, counted
-from jaxcredit._precision import in_float64
-from jaxcredit._text import Summary
+from jaxcredit._core._errors import InputError, counted
+from jaxcredit._core._precision import in_float64
+from jaxcredit._core._text import Summary
 from jaxcredit.data._panel import Panel
 from jaxcredit.data._periods import parse_period
 from jaxcredit.intensity._fit import COVARIANCE_NAMES, Fit, explain, predictions

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Int
 
-from jaxcredit._errors import InputError
+from jaxcredit._core._errors import InputError
 from jaxcredit.data._panel import Panel
 from jaxcredit.data._timeline import Timeline
 from jaxcredit.intensity._windows import Windows

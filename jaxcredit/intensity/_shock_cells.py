@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxcredit._errors import InputError
+from jaxcredit._core._errors import InputError
 from jaxcredit.data._encoding import Terms, category_codes, coefficient_names, encode
 from jaxcredit.data._panel import Panel
 from jaxcredit.intensity._design import varies_within

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.linalg import block_diag
 
-from jaxcredit._devices import replicate
+from jaxcredit._core._devices import replicate
 from jaxcredit.data._panel import Panel
 from jaxcredit.intensity._design import Design, Units, first_guess, risk_slopes, window_units
 from jaxcredit.intensity._kernel import Predictor

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxcredit._errors import InputError
+from jaxcredit._core._errors import InputError
 from jaxcredit.data._events import DEFAULTED
 from jaxcredit.data._panel import Panel
 from jaxcredit.intensity._mixture import INDIVIDUAL

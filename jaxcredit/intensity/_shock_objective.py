@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from jaxcredit._devices import spread
+from jaxcredit._core._devices import spread
 from jaxcredit.intensity._kernel import CellSums, Predictor, cell_sums, differentiated
 from jaxcredit.intensity._links import Link, intensity_derivatives
 from jaxcredit.intensity._mixture import (

@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 from jaxtyping import Int, Shaped
 
-from jaxcredit._errors import require_count
-from jaxcredit._precision import in_float64
+from jaxcredit._core._errors import require_count
+from jaxcredit._core._precision import in_float64
 from jaxcredit.data._events import EVENT_CODES, SURVIVED
 from jaxcredit.data._panel import Panel
 from jaxcredit.intensity._baseline import Baseline, flat_baseline

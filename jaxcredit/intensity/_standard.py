@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxcredit._errors import InputError, require_choice
-from jaxcredit._precision import require_float64
+from jaxcredit._core._errors import InputError, require_choice
+from jaxcredit._core._precision import require_float64
 from jaxcredit.data._encoding import Term, Terms, coefficient_names, encode, plain_terms
 from jaxcredit.data._events import EVENT_CODES, Event
 from jaxcredit.data._panel import Panel

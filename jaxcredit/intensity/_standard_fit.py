@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxcredit._devices import replicate
+from jaxcredit._core._devices import replicate
 from jaxcredit.data._encoding import Terms
 from jaxcredit.intensity._design import Design, Units, first_guess, mean_rate, risk_slopes, window_units
 from jaxcredit.intensity._kernel import Predictor, cell_sums, differentiated

@@ -10,7 +10,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcredit._devices import deal, device_count, platform
+from jaxcredit._core._devices import deal, device_count, platform
 from jaxcredit.intensity._design import Design
 from jaxcredit.intensity._windows import Windows
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Int, Shaped
 
-from jaxcredit._errors import InputError, counted, require_count
+from jaxcredit._core._errors import InputError, counted, require_count
 
 
 @dataclass(frozen=True, eq=False)

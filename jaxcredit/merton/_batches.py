@@ -4,8 +4,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcredit._devices import device_count, platform
-from jaxcredit._progress import track
+from jaxcredit._core._devices import device_count, platform
+from jaxcredit._core._progress import track
 from jaxcredit.merton._estimators import Estimates, Method, Window, estimate
 from jaxcredit.merton._prices import Prices
 from jaxcredit.optim._status import Status

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxcredit._devices import divided
+from jaxcredit._core._devices import divided
 from jaxcredit.merton._call import LEAST_LEVERAGE, assets_and_vol, d1_of, log_assets, normal_cdf, solve_d2
 from jaxcredit.optim._solve import by_autodiff, hold_fixed, solve
 from jaxcredit.optim._status import Status

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Int
 
-from jaxcredit._errors import EstimationWarning, InputError, require_choice, require_count
-from jaxcredit._precision import in_float64
+from jaxcredit._core._errors import EstimationWarning, InputError, require_choice, require_count
+from jaxcredit._core._precision import in_float64
 from jaxcredit.data._timeline import PERIODS_PER_YEAR, Frequency, Timeline
 from jaxcredit.merton._batches import estimate_windows, screen
 from jaxcredit.merton._estimators import Estimates, Method

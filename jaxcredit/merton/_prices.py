@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxcredit._errors import InputError, counted, listing, require_count
+from jaxcredit._core._errors import InputError, counted, listing, require_count
 from jaxcredit.data._columns import column, refuse_cells
 from jaxcredit.data._numbers import parse_numbers
 from jaxcredit.data._periods import parse_dates

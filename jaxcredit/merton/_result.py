@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from jaxcredit._errors import InputError, counted
-from jaxcredit._text import Summary
+from jaxcredit._core._errors import InputError, counted
+from jaxcredit._core._text import Summary
 from jaxcredit.data._firm_join import with_firm_series
 from jaxcredit.data._panel import Panel
 from jaxcredit.data._timeline import Timeline

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxcredit._errors import InputError, require_count
-from jaxcredit._limits import require_within
+from jaxcredit._core._errors import InputError, require_count
+from jaxcredit._core._limits import require_within
 
 _RATE, _DRIFT, _DAYS_PER_YEAR, _QUARTER = 0.03, 0.06, 252, 63
 _LIABILITY_NOISE = 0.03

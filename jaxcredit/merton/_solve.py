@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcredit._arguments import as_array, common_shape
-from jaxcredit._precision import require_float64
+from jaxcredit._core._arguments import as_array, common_shape
+from jaxcredit._core._precision import require_float64
 from jaxcredit.merton._call import LEAST_LEVERAGE, assets_and_vol, normal_cdf, solve_d2
 from jaxcredit.optim._status import Status, statuses
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxcredit._errors import EstimationError
+from jaxcredit._core._errors import EstimationError
 from jaxcredit.optim._covariance import inverse_information
 from jaxcredit.optim._status import Status
 

@@ -8,8 +8,8 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from jaxcredit._errors import InputError
-from jaxcredit._lapack import one_at_a_time
+from jaxcredit._core._errors import InputError
+from jaxcredit._core._lapack import one_at_a_time
 
 # Curvature below this share of the largest is lost in rounding.
 _CURVATURE_FLOOR = 1e-14

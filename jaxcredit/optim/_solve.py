@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from jaxcredit._devices import spread
+from jaxcredit._core._devices import spread
 from jaxcredit.optim._newton import Descent, newton, principal_axes
 from jaxcredit.optim._status import Status
 

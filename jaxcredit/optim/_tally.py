@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import pandas as pd
 
-from jaxcredit._errors import counted, listing
+from jaxcredit._core._errors import counted, listing
 from jaxcredit.optim._status import Status
 
 

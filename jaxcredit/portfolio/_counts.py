@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxcredit._arguments import as_array, whole_numbers
-from jaxcredit._errors import InputError, require_choice, require_count
-from jaxcredit._limits import require_within
-from jaxcredit._precision import is_traced, require_float64
+from jaxcredit._core._arguments import as_array, whole_numbers
+from jaxcredit._core._errors import InputError, require_choice, require_count
+from jaxcredit._core._limits import require_within
+from jaxcredit._core._precision import is_traced, require_float64
 from jaxcredit.portfolio._bound import upper_bound
 from jaxcredit.portfolio._convolve import block_size, convolve, in_blocks, in_blocks_by_group
 from jaxcredit.portfolio._layers import ShockLayer, by_state, checked, mixed

@@ -10,10 +10,10 @@ import numpy as np
 from jax.scipy import special, stats
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcredit._arguments import NOT_NEGATIVE, as_array, between, common_shape, require_shape, within
-from jaxcredit._errors import InputError, require_count
-from jaxcredit._limits import require_within
-from jaxcredit._precision import is_traced, require_float64
+from jaxcredit._core._arguments import NOT_NEGATIVE, as_array, between, common_shape, require_shape, within
+from jaxcredit._core._errors import InputError, require_count
+from jaxcredit._core._limits import require_within
+from jaxcredit._core._precision import is_traced, require_float64
 from jaxcredit.portfolio._counts import CountDistribution, count_distribution
 from jaxcredit.portfolio._losses import LossDistribution, loss_distribution
 from jaxcredit.portfolio._mixture import averaged

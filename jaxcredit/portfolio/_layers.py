@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxcredit._arguments import FRACTION, between, require_shape, whole_numbers, within
-from jaxcredit._errors import InputError
+from jaxcredit._core._arguments import FRACTION, between, require_shape, whole_numbers, within
+from jaxcredit._core._errors import InputError
 
 
 class ShockLayer(eqx.Module):

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcredit._arguments import NOT_NEGATIVE, POSITIVE, require_shape, within
-from jaxcredit._errors import InputError, require_count
-from jaxcredit._limits import require_within
-from jaxcredit._precision import is_traced, require_float64
+from jaxcredit._core._arguments import NOT_NEGATIVE, POSITIVE, require_shape, within
+from jaxcredit._core._errors import InputError, require_count
+from jaxcredit._core._limits import require_within
+from jaxcredit._core._precision import is_traced, require_float64
 from jaxcredit.portfolio._convolve import in_blocks, in_blocks_by_group
 from jaxcredit.portfolio._counts import aligned, checked_level, first_at_level, look_up
 from jaxcredit.portfolio._lattice import convolve_lattice, lattice_block_size

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float
 
-from jaxcredit._arguments import FRACTION, require_shape, within
-from jaxcredit._errors import InputError
-from jaxcredit._precision import is_traced, require_float64
+from jaxcredit._core._arguments import FRACTION, require_shape, within
+from jaxcredit._core._errors import InputError
+from jaxcredit._core._precision import is_traced, require_float64
 
 T = TypeVar("T")
 

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcredit._arguments import FRACTION, NOT_NEGATIVE, as_array, possible
-from jaxcredit._errors import InputError
-from jaxcredit._precision import require_float64
+from jaxcredit._core._arguments import FRACTION, NOT_NEGATIVE, as_array, possible
+from jaxcredit._core._errors import InputError
+from jaxcredit._core._precision import require_float64
 
 # The chain of the pair, beside a chain for each obligor alone. Exits lead out of all three.
 _BOTH_ALIVE, _BOTH_DEFAULTED = 0, 3

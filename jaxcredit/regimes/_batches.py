@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxcredit._errors import InputError, counted, suggest
-from jaxcredit._text import Summary
+from jaxcredit._core._errors import InputError, counted, suggest
+from jaxcredit._core._text import Summary
 from jaxcredit.data._periods import parse_period
 from jaxcredit.optim._covariance import standard_errors
 from jaxcredit.optim._status import Status

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxcredit._errors import EstimationWarning, InputError
-from jaxcredit._text import Summary
+from jaxcredit._core._errors import EstimationWarning, InputError
+from jaxcredit._core._text import Summary
 from jaxcredit.data._timeline import Timeline
 from jaxcredit.optim._status import Status
 from jaxcredit.optim._tally import tally

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxcredit._errors import InputError
-from jaxcredit._precision import is_traced, require_float64
+from jaxcredit._core._errors import InputError
+from jaxcredit._core._precision import is_traced, require_float64
 
 LogDensities = Float[ArrayLike, "periods regimes"]
 Transition = Float[ArrayLike, "*moves regimes regimes"]

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxcredit._errors import EstimationError, counted, listing, require_count
-from jaxcredit._limits import require_within
-from jaxcredit._precision import in_float64
-from jaxcredit._text import Summary
+from jaxcredit._core._errors import EstimationError, counted, listing, require_count
+from jaxcredit._core._limits import require_within
+from jaxcredit._core._precision import in_float64
+from jaxcredit._core._text import Summary
 from jaxcredit.optim._covariance import standard_errors
 from jaxcredit.optim._status import Status
 from jaxcredit.regimes import _paths

@@ -7,9 +7,9 @@ import numpy as np
 import optax
 import pandas as pd
 
-from jaxcredit._errors import EstimationError, EstimationWarning, InputError, listing, require_count
-from jaxcredit._limits import require_within
-from jaxcredit._precision import in_float64
+from jaxcredit._core._errors import EstimationError, EstimationWarning, InputError, listing, require_count
+from jaxcredit._core._limits import require_within
+from jaxcredit._core._precision import in_float64
 from jaxcredit.data._timeline import Frequency
 from jaxcredit.regimes._batches import RegimeFits, RollingRegimes
 from jaxcredit.regimes._estimates import Estimates, estimates_of

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxcredit._devices import divided
+from jaxcredit._core._devices import divided
 from jaxcredit.optim._solve import Quadratic, Solution, hold_fixed, solve
 from jaxcredit.regimes._chain import log_odds_of
 from jaxcredit.regimes._families import ByStatistic

@@ -10,8 +10,8 @@ import numpy as np
 from jax.scipy import stats
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcredit._errors import InputError
-from jaxcredit._precision import is_traced, require_float64
+from jaxcredit._core._errors import InputError
+from jaxcredit._core._precision import is_traced, require_float64
 from jaxcredit.regimes._chain import long_run_shares, transition_matrix
 from jaxcredit.regimes._filter import Smoothed, hamilton_smoother
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxcredit._errors import InputError, counted, listing
+from jaxcredit._core._errors import InputError, counted, listing
 from jaxcredit.data._columns import column, refuse_cells
 from jaxcredit.data._firm_series import table_numbers, with_period_column
 from jaxcredit.data._numbers import parse_numbers

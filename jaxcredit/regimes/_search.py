@@ -15,8 +15,8 @@ import numpy as np
 import optax
 from jaxtyping import Bool, Float, Int, PyTree
 
-from jaxcredit._devices import device_count, platform
-from jaxcredit._progress import track
+from jaxcredit._core._devices import device_count, platform
+from jaxcredit._core._progress import track
 from jaxcredit.optim._solve import Solution
 from jaxcredit.optim._status import Status, usable
 from jaxcredit.regimes._families import Gaussian

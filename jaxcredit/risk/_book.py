@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxcredit._errors import InputError
+from jaxcredit._core._errors import InputError
 from jaxcredit.data._columns import column, in_file, matching, refuse_cells
 from jaxcredit.data._encoding import category_codes
 from jaxcredit.data._files import FilePath, read_table

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxcredit._errors import InputError
+from jaxcredit._core._errors import InputError
 from jaxcredit.data._columns import column
 from jaxcredit.data._encoding import category_codes, plain_terms
 from jaxcredit.data._numbers import holds_categories

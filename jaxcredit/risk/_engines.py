@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcredit._progress import track
+from jaxcredit._core._progress import track
 from jaxcredit.portfolio._factor import FactorIntensity
 from jaxcredit.risk._motion import Motion
 from jaxcredit.risk._projection import Cases, Draws, Levers, Projection

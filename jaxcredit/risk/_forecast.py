@@ -10,8 +10,8 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import linalg, special
 
-from jaxcredit._errors import InputError, counted, require_choice
-from jaxcredit._precision import in_float64
+from jaxcredit._core._errors import InputError, counted, require_choice
+from jaxcredit._core._precision import in_float64
 from jaxcredit.data._panel import Panel
 from jaxcredit.intensity._fit import Fit
 from jaxcredit.portfolio._counts import count_distribution, enough_counts

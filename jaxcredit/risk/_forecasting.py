@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcredit._errors import InputError, listing, require_count
-from jaxcredit._limits import require_within
-from jaxcredit._precision import in_float64
+from jaxcredit._core._errors import InputError, listing, require_count
+from jaxcredit._core._limits import require_within
+from jaxcredit._core._precision import in_float64
 from jaxcredit.data._encoding import category_codes
 from jaxcredit.data._panel import Panel
 from jaxcredit.diagnostics._accuracy import horizon_periods

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxcredit._errors import InputError, counted, require_count
+from jaxcredit._core._errors import InputError, counted, require_count
 from jaxcredit.portfolio._counts import CountDistribution, count_distribution
 from jaxcredit.portfolio._layers import ShockLayer, marginal
 from jaxcredit.portfolio._losses import LossDistribution, loss_distribution

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxcredit._errors import InputError, suggest
+from jaxcredit._core._errors import InputError, suggest
 from jaxcredit.data._columns import column, in_file, matching, refuse_cells
 from jaxcredit.data._files import FilePath
 from jaxcredit.data._numbers import parse_numbers

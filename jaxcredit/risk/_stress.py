@@ -11,8 +11,8 @@ import optax
 import pandas as pd
 from jaxtyping import Float
 
-from jaxcredit._errors import EstimationError, InputError, counted, listing, suggest
-from jaxcredit._progress import working
+from jaxcredit._core._errors import EstimationError, InputError, counted, listing, suggest
+from jaxcredit._core._progress import working
 from jaxcredit.data._encoding import plain_terms
 from jaxcredit.data._panel import Panel
 from jaxcredit.optim._covariance import inverse_information

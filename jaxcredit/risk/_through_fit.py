@@ -10,8 +10,8 @@ import pandas as pd
 from jaxtyping import Array, Float
 from scipy import special
 
-from jaxcredit._errors import InputError, require_choice
-from jaxcredit._precision import in_float64
+from jaxcredit._core._errors import InputError, require_choice
+from jaxcredit._core._precision import in_float64
 from jaxcredit.data._encoding import coefficient_names
 from jaxcredit.data._panel import Panel
 from jaxcredit.intensity._fit import Fit

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import special
 
-from jaxcredit._errors import InputError
+from jaxcredit._core._errors import InputError
 from jaxcredit.portfolio._bound import upper_bound
 from jaxcredit.portfolio._layers import ShockLayer
 from jaxcredit.portfolio._losses import NEGLIGIBLE

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, model_validator
 
-from jaxcredit._errors import EstimationError, suggest
+from jaxcredit._core._errors import EstimationError, suggest
 from jaxcredit.cir import CIR, AffineIntensity
 from jaxcredit.optim import Status
 from jaxcredit.study._settings import Count, Settings, Years

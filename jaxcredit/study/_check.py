@@ -8,8 +8,8 @@ from typing import TypeVar
 
 import pandas as pd
 
-from jaxcredit._errors import InputError, JaxcreditError, counted, listing
-from jaxcredit._precision import in_float64
+from jaxcredit._core._errors import InputError, JaxcreditError, counted, listing
+from jaxcredit._core._precision import in_float64
 from jaxcredit.data import Panel, read_table
 from jaxcredit.data._columns import RowsError, column, matching
 from jaxcredit.data._encoding import Term, encode, learn_terms

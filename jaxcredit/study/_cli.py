@@ -16,8 +16,8 @@ import platformdirs
 import typer
 
 import jaxcredit
-from jaxcredit._errors import InputError, JaxcreditError, counted, listing
-from jaxcredit._text import printable
+from jaxcredit._core._errors import InputError, JaxcreditError, counted, listing
+from jaxcredit._core._text import printable
 from jaxcredit.study._check import check as check_study
 from jaxcredit.study._file_settings import from_flags
 from jaxcredit.study._init import write_config

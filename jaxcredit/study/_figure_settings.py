@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import model_validator
 
 from jaxcredit import risk
-from jaxcredit._errors import listing, require_choice
+from jaxcredit._core._errors import listing, require_choice
 from jaxcredit.risk._measures import Measure
 from jaxcredit.study._settings import Settings
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from jaxcredit._errors import InputError, listing
+from jaxcredit._core._errors import InputError, listing
 
 RECORD = "run.json"
 FORMAT_VERSION = 1

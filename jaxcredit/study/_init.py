@@ -11,7 +11,7 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from jaxcredit._errors import InputError
+from jaxcredit._core._errors import InputError
 from jaxcredit.data._columns import column
 from jaxcredit.data._events import parse_events
 from jaxcredit.data._files import read_table

@@ -12,8 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxcredit._batches import Arrays, kept_by
-from jaxcredit._errors import JaxcreditError, counted
+from jaxcredit._core._batches import Arrays, kept_by
+from jaxcredit._core._errors import JaxcreditError, counted
 from jaxcredit.study._processes import from_first_process, is_first_process
 from jaxcredit.study._study import Study
 

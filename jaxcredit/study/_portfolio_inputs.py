@@ -7,8 +7,8 @@ import pandas as pd
 from pydantic import Field, model_validator
 
 from jaxcredit import risk
-from jaxcredit._errors import InputError, listing, suggest
-from jaxcredit._progress import track
+from jaxcredit._core._errors import InputError, listing, suggest
+from jaxcredit._core._progress import track
 from jaxcredit.data._columns import column, matching, refuse_cells
 from jaxcredit.data._numbers import parse_numbers
 from jaxcredit.intensity import Fit

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcredit._errors import InputError, counted, listing, require_choice
-from jaxcredit._precision import in_float64
-from jaxcredit._storage import load
-from jaxcredit._writing import replacing_file
+from jaxcredit._core._errors import InputError, counted, listing, require_choice
+from jaxcredit._core._precision import in_float64
+from jaxcredit._core._writing import replacing_file
+from jaxcredit._storage._archive import load
 from jaxcredit.data import Panel, read_table
 from jaxcredit.data._columns import matching
 from jaxcredit.intensity import Fit, RollingFit

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from jaxcredit._errors import InputError, JaxcreditError
+from jaxcredit._core._errors import InputError, JaxcreditError
 
 _HEARTBEAT_SECONDS = 30
 

@@ -8,7 +8,7 @@ import pandas as pd
 from pydantic import Field
 
 from jaxcredit import comovement
-from jaxcredit._errors import InputError, require_choice
+from jaxcredit._core._errors import InputError, require_choice
 from jaxcredit.comovement import FirmSeries
 from jaxcredit.data._columns import column
 from jaxcredit.data._files import read_table

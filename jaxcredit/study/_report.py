@@ -13,7 +13,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from jaxcredit._text import printable
+from jaxcredit._core._text import printable
 from jaxcredit.plots._style import STYLE
 from jaxcredit.study._csv import flat
 from jaxcredit.study._sections import Chart, Section, Table

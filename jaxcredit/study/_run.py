@@ -7,9 +7,9 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from jaxcredit._devices import use_devices
-from jaxcredit._precision import in_float64
-from jaxcredit._progress import working
+from jaxcredit._core._devices import use_devices
+from jaxcredit._core._precision import in_float64
+from jaxcredit._core._progress import working
 from jaxcredit.data._files import FilePath
 from jaxcredit.study._config import load_config
 from jaxcredit.study._csv import write_csv

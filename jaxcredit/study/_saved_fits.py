@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from jaxcredit._storage import save
+from jaxcredit._storage._archive import save
 from jaxcredit.study._study import Study
 
 _SAFE_NAME = re.compile(r"(?!(con|prn|aux|nul|com\d|lpt\d)$)[a-z0-9_-]{1,60}", re.ASCII | re.IGNORECASE)

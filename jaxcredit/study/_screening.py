@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxcredit._errors import counted, listing
+from jaxcredit._core._errors import counted, listing
 from jaxcredit.data._columns import column
 from jaxcredit.data._events import DEFAULTED, SURVIVED
 from jaxcredit.data._labels import label_codes

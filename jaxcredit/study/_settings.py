@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo, model_validator
 
-from jaxcredit._errors import suggest
+from jaxcredit._core._errors import suggest
 
 BACKSLASH_REMEDY = "Write a Windows path with forward slashes, or between single quotes."
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxcredit._devices import use_devices
-from jaxcredit._errors import JaxcreditError, counted
-from jaxcredit._progress import working
+from jaxcredit._core._devices import use_devices
+from jaxcredit._core._errors import JaxcreditError, counted
+from jaxcredit._core._progress import working
 from jaxcredit.data import Panel
 from jaxcredit.intensity import Intensity, RollingFit, fit, fit_rolling, simulate_panel, simulated_truth
 

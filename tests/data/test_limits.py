@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import jaxcredit as jc
-from jaxcredit._limits import require_within
+from jaxcredit._core._limits import require_within
 from jaxcredit.data import read_table
 
 

@@ -10,7 +10,7 @@ from scipy import optimize
 
 import jaxcredit as jc
 from jaxcredit import risk
-from jaxcredit._precision import in_float64
+from jaxcredit._core._precision import in_float64
 from jaxcredit.portfolio import FactorIntensity
 from tests.portfolio.differences import central_differences
 

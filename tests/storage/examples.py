@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import jaxcredit as jc
-from jaxcredit._storage import FORMAT_VERSION
+from jaxcredit._storage._archive import FORMAT_VERSION
 
 SHOCKS = jc.HierarchicalIntensity(["dtd"], jc.Shock([], ["dtd"]), jc.Shock([], []), starts=2)
 INTENSITY = jc.Intensity(

@@ -12,8 +12,8 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import jaxcredit as jc
-from jaxcredit._storage_codec import decode, encode
-from jaxcredit._storage_kinds import KINDS, RESULTS
+from jaxcredit._storage._codec import decode, encode
+from jaxcredit._storage._kinds import KINDS, RESULTS
 from tests.storage.examples import EXAMPLES, INTENSITY, shown
 
 VERSION_1 = Path(__file__).parent / "version_1"

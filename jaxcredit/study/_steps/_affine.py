@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxcredit._errors import counted, listing
+from jaxcredit._core._errors import counted, listing
 from jaxcredit.optim._tally import tally
 from jaxcredit.plots._cir import MOST_PAIRS, correlations
 from jaxcredit.study._affine_settings import AffineSettings

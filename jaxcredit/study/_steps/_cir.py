@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import pandas as pd
 from pydantic import Field, model_validator
 
-from jaxcredit._errors import EstimationWarning, InputError, counted
+from jaxcredit._core._errors import EstimationWarning, InputError, counted
 from jaxcredit.cir import CIR, CIRFit, fit, simulate_pds
 from jaxcredit.cir._fit import Volatility
 from jaxcredit.data import Panel

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, model_validator
 
-from jaxcredit._errors import InputError, counted, listing
-from jaxcredit._progress import track
+from jaxcredit._core._errors import InputError, counted, listing
+from jaxcredit._core._progress import track
 from jaxcredit.diagnostics._clock import Spread
 from jaxcredit.diagnostics._clustering import BIN_SIZES, Clustering, clustering, require_resolution
 from jaxcredit.diagnostics._rescale import Rescaled, rescale

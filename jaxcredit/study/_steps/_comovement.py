@@ -7,8 +7,8 @@ import pandas as pd
 from pydantic import Field, model_validator
 
 from jaxcredit import comovement
-from jaxcredit._errors import InputError, counted
-from jaxcredit._text import in_words
+from jaxcredit._core._errors import InputError, counted
+from jaxcredit._core._text import in_words
 from jaxcredit.comovement import FirmSeries
 from jaxcredit.comovement._firms import EVERY_FIRM
 from jaxcredit.comovement._samples import LEAST_PERIODS, Shock

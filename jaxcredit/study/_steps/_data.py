@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 import pandas as pd
 from pydantic import BeforeValidator, Field, model_validator
 
-from jaxcredit._errors import counted
+from jaxcredit._core._errors import counted
 from jaxcredit.data import Panel, RatingHistory, read_panel
 from jaxcredit.data._event_table import Unmatched
 from jaxcredit.data._histories import AfterDefault

@@ -10,7 +10,7 @@ import pandas as pd
 from pydantic import Field
 
 from jaxcredit import diagnostics
-from jaxcredit._errors import InputError, counted
+from jaxcredit._core._errors import InputError, counted
 from jaxcredit.data._events import SURVIVED, Event
 from jaxcredit.diagnostics._accuracy import horizon_periods
 from jaxcredit.plots import _forecasts as plots

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, model_validator
 
-from jaxcredit._errors import EstimationError, EstimationWarning, InputError, counted
+from jaxcredit._core._errors import EstimationError, EstimationWarning, InputError, counted
 from jaxcredit.data import Panel
 from jaxcredit.data._columns import column
 from jaxcredit.data._files import read_table

@@ -8,8 +8,8 @@ from typing import Annotated
 import pandas as pd
 from pydantic import Field
 
-from jaxcredit._errors import JaxcreditError
-from jaxcredit._progress import track
+from jaxcredit._core._errors import JaxcreditError
+from jaxcredit._core._progress import track
 from jaxcredit.intensity import Fit, fit, likelihood_ratio
 from jaxcredit.intensity._fit import COVARIANCE_NAMES
 from jaxcredit.intensity._nested import why_not_nested

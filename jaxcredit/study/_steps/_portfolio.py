@@ -3,7 +3,7 @@
 import pandas as pd
 
 from jaxcredit import risk
-from jaxcredit._errors import counted, listing
+from jaxcredit._core._errors import counted, listing
 from jaxcredit.plots import _portfolio as plots
 from jaxcredit.risk._measures import Measure
 from jaxcredit.study._portfolio_inputs import (

@@ -8,7 +8,7 @@ import pandas as pd
 from pydantic import Field, model_validator
 
 from jaxcredit import regimes
-from jaxcredit._errors import EstimationError, EstimationWarning, InputError, counted, listing
+from jaxcredit._core._errors import EstimationError, EstimationWarning, InputError, counted, listing
 from jaxcredit.comovement import FirmSeries
 from jaxcredit.data._columns import column
 from jaxcredit.data._events import DEFAULTED

@@ -4,8 +4,8 @@ import warnings
 
 import pandas as pd
 
-from jaxcredit._errors import EstimationError, EstimationWarning, counted
-from jaxcredit._progress import track
+from jaxcredit._core._errors import EstimationError, EstimationWarning, counted
+from jaxcredit._core._progress import track
 from jaxcredit.data import Panel
 from jaxcredit.intensity import RollingFit, fit_rolling
 from jaxcredit.optim import Status

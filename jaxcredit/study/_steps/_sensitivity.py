@@ -6,8 +6,8 @@ import pandas as pd
 from pydantic import Field, field_validator, model_validator
 
 from jaxcredit import risk
-from jaxcredit._errors import EstimationError, InputError, suggest
-from jaxcredit._progress import track
+from jaxcredit._core._errors import EstimationError, InputError, suggest
+from jaxcredit._core._progress import track
 from jaxcredit.plots import _portfolio as plots
 from jaxcredit.risk._measures import Measure
 from jaxcredit.study._figure_settings import FigureSettings

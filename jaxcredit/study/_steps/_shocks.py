@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from pydantic import Field
 
 from jaxcredit import diagnostics
-from jaxcredit._errors import InputError, counted
+from jaxcredit._core._errors import InputError, counted
 from jaxcredit.data._events import DEFAULTED
 from jaxcredit.data._panel import Panel
 from jaxcredit.diagnostics._counts import CountForecast

@@ -8,8 +8,8 @@ import pandas as pd
 from pydantic import Field
 
 from jaxcredit import diagnostics
-from jaxcredit._errors import InputError
-from jaxcredit._progress import track
+from jaxcredit._core._errors import InputError
+from jaxcredit._core._progress import track
 from jaxcredit.data import Panel
 from jaxcredit.diagnostics._sources import why_not_rescalable
 from jaxcredit.intensity import RollingFit

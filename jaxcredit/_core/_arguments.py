@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcredit._errors import InputError
-from jaxcredit._precision import is_traced
+from jaxcredit._core._errors import InputError
+from jaxcredit._core._precision import is_traced
 
 
 class Range(NamedTuple):

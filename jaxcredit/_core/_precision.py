@@ -7,7 +7,7 @@ from typing import ParamSpec, TypeVar
 import jax
 import jax.core
 
-from jaxcredit._errors import JaxcreditError
+from jaxcredit._core._errors import JaxcreditError
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -3,7 +3,7 @@
 import os
 from typing import Literal, NamedTuple
 
-from jaxcredit._errors import InputError
+from jaxcredit._core._errors import InputError
 
 LimitName = Literal["file_bytes", "columns", "categories", "lattice", "simulations", "starts"]
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from jaxcredit._errors import InputError
+from jaxcredit._core._errors import InputError
 
 
 @contextmanager

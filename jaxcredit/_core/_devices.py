@@ -15,7 +15,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from jaxcredit._errors import InputError, require_choice, require_count
+from jaxcredit._core._errors import InputError, require_choice, require_count
 
 _AXIS = "jaxcredit"
 _CPU_BUDGET = 1.5e9

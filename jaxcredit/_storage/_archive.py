@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxcredit._errors import InputError
-from jaxcredit._limits import require_within
-from jaxcredit._storage_codec import UnknownTypeError, decode, encode
-from jaxcredit._storage_kinds import RESULTS
-from jaxcredit._writing import replacing_file
+from jaxcredit._core._errors import InputError
+from jaxcredit._core._limits import require_within
+from jaxcredit._core._writing import replacing_file
+from jaxcredit._storage._codec import UnknownTypeError, decode, encode
+from jaxcredit._storage._kinds import RESULTS
 from jaxcredit.data._files import FilePath, require_file
 from jaxcredit.data._unpack import opened_zip
 

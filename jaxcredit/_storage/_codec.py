@@ -9,8 +9,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxcredit._errors import InputError
-from jaxcredit._storage_kinds import KINDS
+from jaxcredit._core._errors import InputError
+from jaxcredit._storage._kinds import KINDS
 from jaxcredit.optim._status import Status, statuses
 
 _NAMES = {kind.type: name for name, kind in KINDS.items()}

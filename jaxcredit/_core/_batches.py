@@ -7,7 +7,7 @@ from contextvars import ContextVar
 import numpy as np
 from jaxtyping import Int
 
-from jaxcredit._progress import track
+from jaxcredit._core._progress import track
 
 Arrays = dict[str, np.ndarray]
 # Given the next batch's label and work, a keeper returns its result, from disk if it can.
