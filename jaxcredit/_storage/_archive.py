@@ -14,8 +14,8 @@ from jaxcredit._core._limits import require_within
 from jaxcredit._core._writing import replacing_file
 from jaxcredit._storage._codec import UnknownTypeError, decode, encode
 from jaxcredit._storage._kinds import RESULTS
-from jaxcredit.data._files import FilePath, require_file
-from jaxcredit.data._unpack import opened_zip
+from jaxcredit.data._reading._files import FilePath, require_file
+from jaxcredit.data._reading._unpack import opened_zip
 
 FORMAT_VERSION = 1
 # The first member, so its name stands near the start of the file.

@@ -4,8 +4,8 @@ import dataclasses
 from typing import Any, NamedTuple
 
 from jaxcredit import cir, intensity, merton, regimes
-from jaxcredit.data._encoding import Term
-from jaxcredit.data._timeline import Timeline
+from jaxcredit.data._panels._encoding import Term
+from jaxcredit.data._panels._timeline import Timeline
 from jaxcredit.intensity import _model, _sample
 from jaxcredit.regimes import _estimates as regime_estimates
 from jaxcredit.regimes import _sample as regime_sample

@@ -12,10 +12,10 @@ from jaxcredit._core._errors import EstimationWarning, InputError, counted, requ
 from jaxcredit._core._precision import in_float64
 from jaxcredit._core._text import Summary
 from jaxcredit.cir._moments import estimate
-from jaxcredit.data._firm_join import with_firm_series
-from jaxcredit.data._firm_series import firm_series, require_probabilities
-from jaxcredit.data._panel import Panel
-from jaxcredit.data._timeline import Frequency, Timeline
+from jaxcredit.data._panels._firm_join import with_firm_series
+from jaxcredit.data._panels._firm_series import firm_series, require_probabilities
+from jaxcredit.data._panels._panel import Panel
+from jaxcredit.data._panels._timeline import Frequency, Timeline
 from jaxcredit.optim._status import Status, statuses
 from jaxcredit.optim._tally import quartiles, tally
 

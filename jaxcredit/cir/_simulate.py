@@ -9,7 +9,7 @@ from jaxcredit._core._errors import InputError, require_count
 from jaxcredit._core._limits import require_within
 from jaxcredit._core._precision import in_float64
 from jaxcredit.cir._process import CIR
-from jaxcredit.data._timeline import Timeline
+from jaxcredit.data._panels._timeline import Timeline
 
 _JANUARY_1987 = 17 * 12
 

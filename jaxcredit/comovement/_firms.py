@@ -9,9 +9,9 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxcredit._core._errors import InputError, counted, listing
-from jaxcredit.data._columns import column
-from jaxcredit.data._firm_series import firm_series, refuse_values, require_probabilities
-from jaxcredit.data._timeline import Frequency, Timeline
+from jaxcredit.data._panels._firm_series import firm_series, refuse_values, require_probabilities
+from jaxcredit.data._panels._timeline import Frequency, Timeline
+from jaxcredit.data._reading._columns import column
 
 Groups = str | Mapping[Any, Any] | pd.Series | None
 

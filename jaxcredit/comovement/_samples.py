@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from jaxcredit._core._errors import InputError, require_choice, require_count
 from jaxcredit.comovement._firms import EVERY_FIRM, FirmSeries
-from jaxcredit.data._periods import parse_period
+from jaxcredit.data._panels._periods import parse_period
 from jaxcredit.regimes._classes import regime_of
 
 Shock = Literal["change", "residual", "level"]

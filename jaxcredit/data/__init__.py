@@ -1,9 +1,9 @@
 """Files and frames to panels, and the derived columns of `Panel.derive`."""
 
-from jaxcredit.data._derive import Lag, Log, Map, PeriodMean, Ratio, Step, Winsorise
-from jaxcredit.data._files import read_table
-from jaxcredit.data._panel import Panel, read_panel
-from jaxcredit.data._ratings import RatingHistory
+from jaxcredit.data._panels._derive import Lag, Log, Map, PeriodMean, Ratio, Step, Winsorise
+from jaxcredit.data._panels._panel import Panel, read_panel
+from jaxcredit.data._panels._ratings import RatingHistory
+from jaxcredit.data._reading._files import read_table
 
 __all__ = [
     "Lag",

@@ -7,8 +7,8 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxcredit._core._errors import InputError
-from jaxcredit.data._events import EVENT_CODES, Event
-from jaxcredit.data._panel import Panel
+from jaxcredit.data._panels._events import EVENT_CODES, Event
+from jaxcredit.data._panels._panel import Panel
 from jaxcredit.diagnostics._scored import match
 
 _SHARES = np.linspace(0, 1, 201)

@@ -8,8 +8,8 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxcredit._core._errors import InputError
-from jaxcredit.data._events import Event
-from jaxcredit.data._panel import Panel
+from jaxcredit.data._panels._events import Event
+from jaxcredit.data._panels._panel import Panel
 from jaxcredit.diagnostics._scored import Scored, match
 
 # Yearly probabilities, roughly one bucket to a rating letter.

@@ -5,9 +5,9 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxcredit.data._events import DEFAULTED, SURVIVED
-from jaxcredit.data._panel import Panel
-from jaxcredit.data._timeline import Timeline
+from jaxcredit.data._panels._events import DEFAULTED, SURVIVED
+from jaxcredit.data._panels._panel import Panel
+from jaxcredit.data._panels._timeline import Timeline
 from jaxcredit.intensity._baseline import Baseline
 
 Spread = Literal["day", "segment", "period", "none"]

@@ -11,9 +11,9 @@ from scipy import special
 
 from jaxcredit._core._errors import InputError, require_count
 from jaxcredit._core._precision import in_float64
-from jaxcredit.data._encoding import category_codes
-from jaxcredit.data._events import EVENT_CODES
-from jaxcredit.data._panel import Panel
+from jaxcredit.data._panels._encoding import category_codes
+from jaxcredit.data._panels._events import EVENT_CODES
+from jaxcredit.data._panels._panel import Panel
 from jaxcredit.intensity import Fit, RollingFit
 from jaxcredit.intensity._tiles import round_up
 from jaxcredit.portfolio import ShockLayer, count_distribution

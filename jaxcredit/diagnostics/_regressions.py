@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxcredit.data._panel import Panel
+from jaxcredit.data._panels._panel import Panel
 
 
 @dataclass(frozen=True, eq=False)

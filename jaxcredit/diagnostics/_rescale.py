@@ -9,8 +9,8 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxcredit._core._errors import InputError, counted, require_choice, require_count
-from jaxcredit.data._events import DEFAULTED
-from jaxcredit.data._panel import Panel
+from jaxcredit.data._panels._events import DEFAULTED
+from jaxcredit.data._panels._panel import Panel
 from jaxcredit.diagnostics._clock import Spread, accumulate, has_date, row_ends
 from jaxcredit.diagnostics._sources import Kind, Source, model_of, row_intensities
 from jaxcredit.intensity._baseline import Baseline, estimate_weights, flat_baseline

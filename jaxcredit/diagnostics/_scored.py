@@ -7,10 +7,10 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxcredit._core._errors import InputError, require_choice
-from jaxcredit.data._columns import column, refuse_cells
-from jaxcredit.data._events import EVENT_CODES, Event
-from jaxcredit.data._numbers import parse_numbers
-from jaxcredit.data._panel import Panel
+from jaxcredit.data._panels._events import EVENT_CODES, Event
+from jaxcredit.data._panels._panel import Panel
+from jaxcredit.data._reading._columns import column, refuse_cells
+from jaxcredit.data._reading._numbers import parse_numbers
 
 
 class Scored(NamedTuple):

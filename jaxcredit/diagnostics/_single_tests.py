@@ -10,8 +10,8 @@ from jaxtyping import ArrayLike, Float
 from jaxcredit._core._errors import InputError, counted, require_count
 from jaxcredit._core._limits import require_within
 from jaxcredit._core._precision import in_float64
-from jaxcredit.data._columns import refuse_cells
-from jaxcredit.data._numbers import parse_numbers
+from jaxcredit.data._reading._columns import refuse_cells
+from jaxcredit.data._reading._numbers import parse_numbers
 from jaxcredit.diagnostics import _p_values as p_values
 from jaxcredit.diagnostics._battery import FEWEST_BINS, FEWEST_GAPS
 from jaxcredit.diagnostics._rescale import require_bin_size

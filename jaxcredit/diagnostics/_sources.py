@@ -8,9 +8,9 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxcredit._core._errors import EstimationError, InputError, require_choice
-from jaxcredit.data._columns import column
-from jaxcredit.data._numbers import parse_numbers
-from jaxcredit.data._panel import MISSING_REMEDY, Panel
+from jaxcredit.data._panels._panel import MISSING_REMEDY, Panel
+from jaxcredit.data._reading._columns import column
+from jaxcredit.data._reading._numbers import parse_numbers
 from jaxcredit.intensity._fit import Fit
 from jaxcredit.intensity._model import DefaultModel
 from jaxcredit.intensity._rolling import RollingFit

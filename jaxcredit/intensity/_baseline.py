@@ -10,8 +10,8 @@ import pandas as pd
 from jaxtyping import ArrayLike, Float, Int, Shaped
 
 from jaxcredit._core._errors import InputError, listing, require_choice, require_count
-from jaxcredit.data._periods import parse_dates
-from jaxcredit.data._timeline import Timeline
+from jaxcredit.data._panels._periods import parse_dates
+from jaxcredit.data._panels._timeline import Timeline
 
 Cycle = Literal["day_of_month", "day_of_week"]
 Weights = Iterable[float] | Mapping[str, float]

@@ -10,8 +10,8 @@ from jaxcredit._core._devices import batch_size, device_count
 from jaxcredit._core._errors import EstimationError, InputError, require_count
 from jaxcredit._core._limits import require_within
 from jaxcredit._core._precision import in_float64
-from jaxcredit.data._events import DEFAULTED
-from jaxcredit.data._panel import Panel
+from jaxcredit.data._panels._events import DEFAULTED
+from jaxcredit.data._panels._panel import Panel
 from jaxcredit.intensity._fit import Fit
 from jaxcredit.intensity._fitting import fit, require_model_and_panel
 from jaxcredit.intensity._hierarchical import HierarchicalIntensity

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxcredit._core._errors import InputError
-from jaxcredit.data._encoding import Terms, coefficient_names, encode
-from jaxcredit.data._panel import Panel
+from jaxcredit.data._panels._encoding import Terms, coefficient_names, encode
+from jaxcredit.data._panels._panel import Panel
 from jaxcredit.intensity._windows import Windows
 
 # A column with less than this share of its variance left, after the columns before it, is collinear.

@@ -6,11 +6,11 @@ from jaxtyping import Bool, Float
 
 from jaxcredit._core._errors import require_choice, require_count
 from jaxcredit._core._limits import require_within
-from jaxcredit.data._events import EXITED
-from jaxcredit.data._histories import Rows
-from jaxcredit.data._panel import Panel
-from jaxcredit.data._periods import parse_period
-from jaxcredit.data._timeline import PERIODS_PER_YEAR, Frequency, Timeline
+from jaxcredit.data._panels._events import EXITED
+from jaxcredit.data._panels._histories import Rows
+from jaxcredit.data._panels._panel import Panel
+from jaxcredit.data._panels._periods import parse_period
+from jaxcredit.data._panels._timeline import PERIODS_PER_YEAR, Frequency, Timeline
 from jaxcredit.intensity._model import DefaultModel
 from jaxcredit.intensity._simulate import simulate_events
 from jaxcredit.intensity._standard import Intensity

@@ -11,7 +11,7 @@ from scipy import special
 from jaxcredit._core._errors import EstimationError, InputError, counted, listing
 from jaxcredit._core._precision import in_float64
 from jaxcredit._core._text import Summary
-from jaxcredit.data._panel import Panel
+from jaxcredit.data._panels._panel import Panel
 from jaxcredit.intensity._model import Covariance, DefaultModel, Estimates
 from jaxcredit.intensity._sample import Sample
 from jaxcredit.optim._covariance import standard_errors

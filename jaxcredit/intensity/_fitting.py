@@ -16,8 +16,8 @@ from jaxcredit._core._errors import (
     require_count,
 )
 from jaxcredit._core._precision import in_float64, is_traced, require_float64
-from jaxcredit.data._events import EVENT_CODES
-from jaxcredit.data._panel import Panel, require_panel
+from jaxcredit.data._panels._events import EVENT_CODES
+from jaxcredit.data._panels._panel import Panel, require_panel
 from jaxcredit.intensity._fit import Fit
 from jaxcredit.intensity._model import Covariance, DefaultModel, Estimates, Settings
 from jaxcredit.intensity._rolling import RollingFit

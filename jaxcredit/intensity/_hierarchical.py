@@ -14,9 +14,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxcredit._core._errors import InputError, require_choice, require_count
 from jaxcredit._core._limits import require_within
 from jaxcredit._core._precision import require_float64
-from jaxcredit.data._encoding import Term, Terms, coefficient_names, plain_terms
-from jaxcredit.data._events import DEFAULTED, Event
-from jaxcredit.data._panel import Panel
+from jaxcredit.data._panels._encoding import Term, Terms, coefficient_names, plain_terms
+from jaxcredit.data._panels._events import DEFAULTED, Event
+from jaxcredit.data._panels._panel import Panel
 from jaxcredit.intensity import _links
 from jaxcredit.intensity._links import Link
 from jaxcredit.intensity._mixture import (

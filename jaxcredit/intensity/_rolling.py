@@ -11,8 +11,8 @@ from jaxtyping import Float, Int
 from jaxcredit._core._errors import InputError, counted
 from jaxcredit._core._precision import in_float64
 from jaxcredit._core._text import Summary
-from jaxcredit.data._panel import Panel
-from jaxcredit.data._periods import parse_period
+from jaxcredit.data._panels._panel import Panel
+from jaxcredit.data._panels._periods import parse_period
 from jaxcredit.intensity._fit import COVARIANCE_NAMES, Fit, explain, predictions
 from jaxcredit.intensity._model import Covariance, DefaultModel, Estimates
 from jaxcredit.intensity._sample import Sample

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxcredit._core._errors import InputError
-from jaxcredit.data._panel import Panel
-from jaxcredit.data._timeline import Timeline
+from jaxcredit.data._panels._panel import Panel
+from jaxcredit.data._panels._timeline import Timeline
 from jaxcredit.intensity._windows import Windows
 
 

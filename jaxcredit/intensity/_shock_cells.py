@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxcredit._core._errors import InputError
-from jaxcredit.data._encoding import Terms, category_codes, coefficient_names, encode
-from jaxcredit.data._panel import Panel
+from jaxcredit.data._panels._encoding import Terms, category_codes, coefficient_names, encode
+from jaxcredit.data._panels._panel import Panel
 from jaxcredit.intensity._design import varies_within
 from jaxcredit.intensity._mixture import COMMON, GROUP
 from jaxcredit.intensity._tiles import Cells

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.linalg import block_diag
 
 from jaxcredit._core._devices import replicate
-from jaxcredit.data._panel import Panel
+from jaxcredit.data._panels._panel import Panel
 from jaxcredit.intensity._design import Design, Units, first_guess, risk_slopes, window_units
 from jaxcredit.intensity._kernel import Predictor
 from jaxcredit.intensity._links import Link

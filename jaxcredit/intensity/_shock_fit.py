@@ -5,8 +5,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxcredit._core._errors import InputError
-from jaxcredit.data._events import DEFAULTED
-from jaxcredit.data._panel import Panel
+from jaxcredit.data._panels._events import DEFAULTED
+from jaxcredit.data._panels._panel import Panel
 from jaxcredit.intensity._mixture import INDIVIDUAL
 from jaxcredit.intensity._model import Estimates, Settings
 from jaxcredit.intensity._shock_data import ShockData

@@ -7,8 +7,8 @@ from jaxtyping import Int, Shaped
 
 from jaxcredit._core._errors import require_count
 from jaxcredit._core._precision import in_float64
-from jaxcredit.data._events import EVENT_CODES, SURVIVED
-from jaxcredit.data._panel import Panel
+from jaxcredit.data._panels._events import EVENT_CODES, SURVIVED
+from jaxcredit.data._panels._panel import Panel
 from jaxcredit.intensity._baseline import Baseline, flat_baseline
 from jaxcredit.intensity._fitting import require_model_and_panel
 from jaxcredit.intensity._model import DefaultModel

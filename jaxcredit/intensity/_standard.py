@@ -10,10 +10,10 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcredit._core._errors import InputError, require_choice
 from jaxcredit._core._precision import require_float64
-from jaxcredit.data._encoding import Term, Terms, coefficient_names, encode, plain_terms
-from jaxcredit.data._events import EVENT_CODES, Event
-from jaxcredit.data._panel import Panel
-from jaxcredit.data._timeline import Timeline
+from jaxcredit.data._panels._encoding import Term, Terms, coefficient_names, encode, plain_terms
+from jaxcredit.data._panels._events import EVENT_CODES, Event
+from jaxcredit.data._panels._panel import Panel
+from jaxcredit.data._panels._timeline import Timeline
 from jaxcredit.intensity import _links
 from jaxcredit.intensity._baseline import Baseline
 from jaxcredit.intensity._links import Link

@@ -10,7 +10,7 @@ import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcredit._core._devices import replicate
-from jaxcredit.data._encoding import Terms
+from jaxcredit.data._panels._encoding import Terms
 from jaxcredit.intensity._design import Design, Units, first_guess, mean_rate, risk_slopes, window_units
 from jaxcredit.intensity._kernel import Predictor, cell_sums, differentiated
 from jaxcredit.intensity._links import Link, intensity_derivatives, predictor_of

@@ -13,7 +13,7 @@ from jaxtyping import Array, Int
 
 from jaxcredit._core._errors import EstimationWarning, InputError, require_choice, require_count
 from jaxcredit._core._precision import in_float64
-from jaxcredit.data._timeline import PERIODS_PER_YEAR, Frequency, Timeline
+from jaxcredit.data._panels._timeline import PERIODS_PER_YEAR, Frequency, Timeline
 from jaxcredit.merton._batches import estimate_windows, screen
 from jaxcredit.merton._estimators import Estimates, Method
 from jaxcredit.merton._prices import Prices, keys

@@ -9,9 +9,9 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxcredit._core._errors import InputError, counted, listing, require_count
-from jaxcredit.data._columns import column, refuse_cells
-from jaxcredit.data._numbers import parse_numbers
-from jaxcredit.data._periods import parse_dates
+from jaxcredit.data._panels._periods import parse_dates
+from jaxcredit.data._reading._columns import column, refuse_cells
+from jaxcredit.data._reading._numbers import parse_numbers
 
 # A yearly report that is half a year overdue no longer describes the firm.
 _STALE = np.timedelta64(548, "D")

@@ -6,9 +6,9 @@ import pandas as pd
 
 from jaxcredit._core._errors import InputError, counted
 from jaxcredit._core._text import Summary
-from jaxcredit.data._firm_join import with_firm_series
-from jaxcredit.data._panel import Panel
-from jaxcredit.data._timeline import Timeline
+from jaxcredit.data._panels._firm_join import with_firm_series
+from jaxcredit.data._panels._panel import Panel
+from jaxcredit.data._panels._timeline import Timeline
 from jaxcredit.merton._estimators import Method
 from jaxcredit.optim._status import Status
 from jaxcredit.optim._tally import quartiles, tally

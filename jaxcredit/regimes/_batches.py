@@ -10,7 +10,7 @@ from jaxtyping import Int
 
 from jaxcredit._core._errors import InputError, counted, suggest
 from jaxcredit._core._text import Summary
-from jaxcredit.data._periods import parse_period
+from jaxcredit.data._panels._periods import parse_period
 from jaxcredit.optim._covariance import standard_errors
 from jaxcredit.optim._status import Status
 from jaxcredit.optim._tally import tally

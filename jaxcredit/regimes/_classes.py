@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from jaxcredit._core._errors import EstimationWarning, InputError
 from jaxcredit._core._text import Summary
-from jaxcredit.data._timeline import Timeline
+from jaxcredit.data._panels._timeline import Timeline
 from jaxcredit.optim._status import Status
 from jaxcredit.optim._tally import tally
 from jaxcredit.regimes._fit import RegimeFit

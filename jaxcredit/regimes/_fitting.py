@@ -10,7 +10,7 @@ import pandas as pd
 from jaxcredit._core._errors import EstimationError, EstimationWarning, InputError, listing, require_count
 from jaxcredit._core._limits import require_within
 from jaxcredit._core._precision import in_float64
-from jaxcredit.data._timeline import Frequency
+from jaxcredit.data._panels._timeline import Frequency
 from jaxcredit.regimes._batches import RegimeFits, RollingRegimes
 from jaxcredit.regimes._estimates import Estimates, estimates_of
 from jaxcredit.regimes._fit import RegimeFit

@@ -9,11 +9,11 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxcredit._core._errors import InputError, counted, listing
-from jaxcredit.data._columns import column, refuse_cells
-from jaxcredit.data._firm_series import table_numbers, with_period_column
-from jaxcredit.data._numbers import parse_numbers
-from jaxcredit.data._periods import parse_periods
-from jaxcredit.data._timeline import Frequency, Timeline
+from jaxcredit.data._panels._firm_series import table_numbers, with_period_column
+from jaxcredit.data._panels._periods import parse_periods
+from jaxcredit.data._panels._timeline import Frequency, Timeline
+from jaxcredit.data._reading._columns import column, refuse_cells
+from jaxcredit.data._reading._numbers import parse_numbers
 from jaxcredit.regimes._model import TIMING
 
 # Plain counters. How long one lasts is unknown, and never used.

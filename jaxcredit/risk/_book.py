@@ -9,12 +9,12 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxcredit._core._errors import InputError
-from jaxcredit.data._columns import column, in_file, matching, refuse_cells
-from jaxcredit.data._encoding import category_codes
-from jaxcredit.data._files import FilePath, read_table
-from jaxcredit.data._labels import as_text, label_codes
-from jaxcredit.data._numbers import parse_numbers
-from jaxcredit.data._panel import Panel
+from jaxcredit.data._panels._encoding import category_codes
+from jaxcredit.data._panels._panel import Panel
+from jaxcredit.data._reading._columns import column, in_file, matching, refuse_cells
+from jaxcredit.data._reading._files import FilePath, read_table
+from jaxcredit.data._reading._labels import as_text, label_codes
+from jaxcredit.data._reading._numbers import parse_numbers
 
 Exposures = pd.DataFrame | FilePath
 

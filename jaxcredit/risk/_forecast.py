@@ -12,7 +12,7 @@ from scipy import linalg, special
 
 from jaxcredit._core._errors import InputError, counted, require_choice
 from jaxcredit._core._precision import in_float64
-from jaxcredit.data._panel import Panel
+from jaxcredit.data._panels._panel import Panel
 from jaxcredit.intensity._fit import Fit
 from jaxcredit.portfolio._counts import count_distribution, enough_counts
 from jaxcredit.portfolio._losses import shortfall_contributions

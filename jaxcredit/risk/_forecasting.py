@@ -10,8 +10,8 @@ import pandas as pd
 from jaxcredit._core._errors import InputError, listing, require_count
 from jaxcredit._core._limits import require_within
 from jaxcredit._core._precision import in_float64
-from jaxcredit.data._encoding import category_codes
-from jaxcredit.data._panel import Panel
+from jaxcredit.data._panels._encoding import category_codes
+from jaxcredit.data._panels._panel import Panel
 from jaxcredit.diagnostics._accuracy import horizon_periods
 from jaxcredit.intensity import Fit, Intensity
 from jaxcredit.intensity._fitting import require_model_and_panel

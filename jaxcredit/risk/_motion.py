@@ -7,11 +7,11 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxcredit._core._errors import InputError, suggest
-from jaxcredit.data._columns import column, in_file, matching, refuse_cells
-from jaxcredit.data._files import FilePath
-from jaxcredit.data._numbers import parse_numbers
-from jaxcredit.data._panel import Panel
-from jaxcredit.data._periods import parse_periods
+from jaxcredit.data._panels._panel import Panel
+from jaxcredit.data._panels._periods import parse_periods
+from jaxcredit.data._reading._columns import column, in_file, matching, refuse_cells
+from jaxcredit.data._reading._files import FilePath
+from jaxcredit.data._reading._numbers import parse_numbers
 from jaxcredit.risk._book import obligor_table
 from jaxcredit.risk._dynamics import Dynamics, square_root
 

@@ -12,8 +12,8 @@ from scipy import special
 
 from jaxcredit._core._errors import InputError, require_choice
 from jaxcredit._core._precision import in_float64
-from jaxcredit.data._encoding import coefficient_names
-from jaxcredit.data._panel import Panel
+from jaxcredit.data._panels._encoding import coefficient_names
+from jaxcredit.data._panels._panel import Panel
 from jaxcredit.intensity._fit import Fit
 from jaxcredit.intensity._fitting import log_likelihood
 from jaxcredit.intensity._hierarchical import HierarchicalIntensity

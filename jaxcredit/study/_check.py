@@ -11,14 +11,14 @@ import pandas as pd
 from jaxcredit._core._errors import InputError, JaxcreditError, counted, listing
 from jaxcredit._core._precision import in_float64
 from jaxcredit.data import Panel, read_table
-from jaxcredit.data._columns import RowsError, column, matching
-from jaxcredit.data._encoding import Term, encode, learn_terms
-from jaxcredit.data._events import EVENT_CODES, parse_events
-from jaxcredit.data._frames import require_labels
-from jaxcredit.data._notes import Caution, noting
-from jaxcredit.data._numbers import holds_categories, parse_numbers
-from jaxcredit.data._periods import parse_dates
-from jaxcredit.data._series import period_table
+from jaxcredit.data._panels._encoding import Term, encode, learn_terms
+from jaxcredit.data._panels._events import EVENT_CODES, parse_events
+from jaxcredit.data._panels._frames import require_labels
+from jaxcredit.data._panels._periods import parse_dates
+from jaxcredit.data._panels._series import period_table
+from jaxcredit.data._reading._columns import RowsError, column, matching
+from jaxcredit.data._reading._notes import Caution, noting
+from jaxcredit.data._reading._numbers import holds_categories, parse_numbers
 from jaxcredit.intensity import HierarchicalIntensity, Intensity
 from jaxcredit.intensity._model import DefaultModel
 from jaxcredit.intensity._shock_cells import ShockCells

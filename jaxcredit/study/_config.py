@@ -11,7 +11,7 @@ from typing import Annotated, Any
 from pydantic import Field, ValidationError, create_model
 
 from jaxcredit._core._errors import InputError, listing, suggest
-from jaxcredit.data._decoding import as_utf8
+from jaxcredit.data._reading._decoding import as_utf8
 from jaxcredit.study._file_settings import FileSettings, inherited, input_files, names_file
 from jaxcredit.study._settings import BACKSLASH_REMEDY, Settings, UnknownKeyError
 from jaxcredit.study._steps import all_steps

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, get_type_hints
 from pydantic import Field, create_model
 
 from jaxcredit.data import Lag, Log, Map, PeriodMean, Ratio, Step, Winsorise
-from jaxcredit.data._derive import Derived
+from jaxcredit.data._panels._derive import Derived
 from jaxcredit.study._settings import Settings
 
 _KINDS: dict[str, Any] = {

@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError, model_validator
 
 from jaxcredit._core._errors import InputError, require_choice
-from jaxcredit.data._options import OPTION_NAMES, FileOptions, Mark
+from jaxcredit.data._reading._options import OPTION_NAMES, FileOptions, Mark
 from jaxcredit.study._settings import Count, Settings
 
 

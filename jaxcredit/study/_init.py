@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 
 from jaxcredit._core._errors import InputError
-from jaxcredit.data._columns import column
-from jaxcredit.data._events import parse_events
-from jaxcredit.data._files import read_table
-from jaxcredit.data._labels import as_text
-from jaxcredit.data._numbers import parse_numbers
-from jaxcredit.data._periods import parse_periods
+from jaxcredit.data._panels._events import parse_events
+from jaxcredit.data._panels._periods import parse_periods
+from jaxcredit.data._reading._columns import column
+from jaxcredit.data._reading._files import read_table
+from jaxcredit.data._reading._labels import as_text
+from jaxcredit.data._reading._numbers import parse_numbers
 
 _USUAL_NAMES = {
     "event_date": r"(event|default|exit|failure).?date",

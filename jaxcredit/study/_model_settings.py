@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from jaxcredit.data._events import Event
+from jaxcredit.data._panels._events import Event
 from jaxcredit.intensity import Baseline, HierarchicalIntensity, Intensity, Shock
 from jaxcredit.intensity._baseline import Cycle
 from jaxcredit.intensity._links import Link

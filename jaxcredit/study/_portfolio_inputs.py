@@ -9,8 +9,8 @@ from pydantic import Field, model_validator
 from jaxcredit import risk
 from jaxcredit._core._errors import InputError, listing, suggest
 from jaxcredit._core._progress import track
-from jaxcredit.data._columns import column, matching, refuse_cells
-from jaxcredit.data._numbers import parse_numbers
+from jaxcredit.data._reading._columns import column, matching, refuse_cells
+from jaxcredit.data._reading._numbers import parse_numbers
 from jaxcredit.intensity import Fit
 from jaxcredit.portfolio import FactorIntensity
 from jaxcredit.risk._book import book_of, obligor_table, shared_by_loans

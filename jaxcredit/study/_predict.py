@@ -13,7 +13,7 @@ from jaxcredit._core._precision import in_float64
 from jaxcredit._core._writing import replacing_file
 from jaxcredit._storage._archive import load
 from jaxcredit.data import Panel, read_table
-from jaxcredit.data._columns import matching
+from jaxcredit.data._reading._columns import matching
 from jaxcredit.intensity import Fit, RollingFit
 from jaxcredit.study._config import check_config, load_config
 from jaxcredit.study._csv import write_csv

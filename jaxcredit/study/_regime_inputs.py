@@ -10,10 +10,10 @@ from pydantic import Field
 from jaxcredit import comovement
 from jaxcredit._core._errors import InputError, require_choice
 from jaxcredit.comovement import FirmSeries
-from jaxcredit.data._columns import column
-from jaxcredit.data._files import read_table
-from jaxcredit.data._series import period_table
-from jaxcredit.data._timeline import Frequency, Timeline
+from jaxcredit.data._panels._series import period_table
+from jaxcredit.data._panels._timeline import Frequency, Timeline
+from jaxcredit.data._reading._columns import column
+from jaxcredit.data._reading._files import read_table
 from jaxcredit.study._settings import InputPath, Settings, Years
 from jaxcredit.study._study import Study
 

@@ -10,7 +10,7 @@ from typing import Any
 from jaxcredit._core._devices import use_devices
 from jaxcredit._core._precision import in_float64
 from jaxcredit._core._progress import working
-from jaxcredit.data._files import FilePath
+from jaxcredit.data._reading._files import FilePath
 from jaxcredit.study._config import load_config
 from jaxcredit.study._csv import write_csv
 from jaxcredit.study._folder import FORMAT_VERSION, RECORD, paths_from, replacing, require_writable

@@ -7,11 +7,11 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxcredit._core._errors import counted, listing
-from jaxcredit.data._columns import column
-from jaxcredit.data._events import DEFAULTED, SURVIVED
-from jaxcredit.data._labels import label_codes
-from jaxcredit.data._numbers import holds_categories, parse_numbers
-from jaxcredit.data._panel import Panel
+from jaxcredit.data._panels._events import DEFAULTED, SURVIVED
+from jaxcredit.data._panels._panel import Panel
+from jaxcredit.data._reading._columns import column
+from jaxcredit.data._reading._labels import label_codes
+from jaxcredit.data._reading._numbers import holds_categories, parse_numbers
 
 Values = Float[np.ndarray, " rows"]
 Mask = Bool[np.ndarray, " rows"]

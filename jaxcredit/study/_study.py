@@ -10,10 +10,10 @@ from typing import Any
 
 import pandas as pd
 
-from jaxcredit.data._files import require_file
-from jaxcredit.data._notes import noting
-from jaxcredit.data._options import configured_by
-from jaxcredit.data._panel import Panel
+from jaxcredit.data._panels._panel import Panel
+from jaxcredit.data._reading._files import require_file
+from jaxcredit.data._reading._notes import noting
+from jaxcredit.data._reading._options import configured_by
 from jaxcredit.intensity._fit import Fit
 from jaxcredit.intensity._rolling import RollingFit
 from jaxcredit.study._file_settings import options_of

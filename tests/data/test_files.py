@@ -15,8 +15,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcredit as jc
 from jaxcredit.data import read_table
-from jaxcredit.data._notes import noting
-from jaxcredit.data._periods import parse_dates
+from jaxcredit.data._panels._periods import parse_dates
+from jaxcredit.data._reading._notes import noting
 
 ROLES = {"obligor": "firm", "period": "month", "event": "event", "event_date": "event_date"}
 MODEL = jc.Intensity(["dtd", "assets", "margin", "sector"], timing="continuous")
@@ -376,7 +376,7 @@ def test_faulty_files_are_refused_with_the_cause(file, content, message):
 
 @pytest.mark.parametrize("long", [0, 100], ids=["on threads", "in turn"])
 def test_guesses_are_noted(file, monkeypatch, long):
-    monkeypatch.setattr("jaxcredit.data._columns._LONG", long)
+    monkeypatch.setattr("jaxcredit.data._reading._columns._LONG", long)
     with noting() as notes:
         jc.read_panel(
             file(

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import jaxcredit as jc
-from jaxcredit.data._firm_series import firm_series, require_probabilities
+from jaxcredit.data._panels._firm_series import firm_series, require_probabilities
 
 LONG = pd.DataFrame(
     {

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxcredit as jc
-from jaxcredit.data._numbers import holds_categories, parse_numbers
-from jaxcredit.data._periods import parse_dates, parse_periods
+from jaxcredit.data._panels._periods import parse_dates, parse_periods
+from jaxcredit.data._reading._numbers import holds_categories, parse_numbers
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 

@@ -7,7 +7,7 @@ from pandas.testing import assert_frame_equal
 
 import jaxcredit as jc
 from jaxcredit.data import RatingHistory
-from jaxcredit.data._notes import noting
+from jaxcredit.data._reading._notes import noting
 
 COLUMNS = ["obligor", "period", "event", "dtd", "stock_return"]
 

@@ -5,7 +5,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import jaxcredit as jc
-from jaxcredit.data._files import read_table
+from jaxcredit.data._reading._files import read_table
 
 WEIGHTS = [10.0, 1.0, 6.0, 0.5]
 PARAMS = {"intercept": -0.5, "dtd": -0.4}

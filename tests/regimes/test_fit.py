@@ -15,7 +15,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import jaxcredit as jc
 from experiments.regime_peers import markov_regression, their_params
-from jaxcredit.data._files import read_table
+from jaxcredit.data._reading._files import read_table
 from jaxcredit.regimes import SwitchingAR
 from jaxcredit.regimes._paths import draw_levels
 from jaxcredit.regimes._published import ECONOMY

@@ -10,9 +10,9 @@ from jaxcredit._core._errors import EstimationWarning, InputError, counted
 from jaxcredit.cir import CIR, CIRFit, fit, simulate_pds
 from jaxcredit.cir._fit import Volatility
 from jaxcredit.data import Panel
-from jaxcredit.data._columns import column
-from jaxcredit.data._files import read_table
-from jaxcredit.data._timeline import Frequency
+from jaxcredit.data._panels._timeline import Frequency
+from jaxcredit.data._reading._columns import column
+from jaxcredit.data._reading._files import read_table
 from jaxcredit.optim._tally import quartiles, tally
 from jaxcredit.plots._cir import mean_intensity
 from jaxcredit.study._sections import Chart, Section, Table, years

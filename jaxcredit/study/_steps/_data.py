@@ -11,10 +11,10 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from jaxcredit._core._errors import counted
 from jaxcredit.data import Panel, RatingHistory, read_panel
-from jaxcredit.data._event_table import Unmatched
-from jaxcredit.data._histories import AfterDefault
-from jaxcredit.data._notes import Caution
-from jaxcredit.data._timeline import Frequency
+from jaxcredit.data._panels._event_table import Unmatched
+from jaxcredit.data._panels._histories import AfterDefault
+from jaxcredit.data._panels._timeline import Frequency
+from jaxcredit.data._reading._notes import Caution
 from jaxcredit.intensity import simulate_panel, simulated_truth
 from jaxcredit.study._derive_settings import DerivedSettings, recipe_of
 from jaxcredit.study._model_settings import AnyModel

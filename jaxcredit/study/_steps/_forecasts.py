@@ -11,7 +11,7 @@ from pydantic import Field
 
 from jaxcredit import diagnostics
 from jaxcredit._core._errors import InputError, counted
-from jaxcredit.data._events import SURVIVED, Event
+from jaxcredit.data._panels._events import SURVIVED, Event
 from jaxcredit.diagnostics._accuracy import horizon_periods
 from jaxcredit.plots import _forecasts as plots
 from jaxcredit.study._sections import Chart, Section, Table, by_model, years

@@ -9,10 +9,10 @@ from pydantic import Field, model_validator
 
 from jaxcredit._core._errors import EstimationError, EstimationWarning, InputError, counted
 from jaxcredit.data import Panel
-from jaxcredit.data._columns import column
-from jaxcredit.data._files import read_table
-from jaxcredit.data._numbers import parse_numbers
-from jaxcredit.data._timeline import Frequency
+from jaxcredit.data._panels._timeline import Frequency
+from jaxcredit.data._reading._columns import column
+from jaxcredit.data._reading._files import read_table
+from jaxcredit.data._reading._numbers import parse_numbers
 from jaxcredit.merton import MertonFit, Prices, fit_rolling, simulate_prices, solve
 from jaxcredit.merton._estimators import Method
 from jaxcredit.merton._fit import Drift

@@ -10,11 +10,11 @@ from pydantic import Field, model_validator
 from jaxcredit import regimes
 from jaxcredit._core._errors import EstimationError, EstimationWarning, InputError, counted, listing
 from jaxcredit.comovement import FirmSeries
-from jaxcredit.data._columns import column
-from jaxcredit.data._events import DEFAULTED
-from jaxcredit.data._periods import parse_periods
-from jaxcredit.data._series import period_table
-from jaxcredit.data._timeline import Timeline
+from jaxcredit.data._panels._events import DEFAULTED
+from jaxcredit.data._panels._periods import parse_periods
+from jaxcredit.data._panels._series import period_table
+from jaxcredit.data._panels._timeline import Timeline
+from jaxcredit.data._reading._columns import column
 from jaxcredit.optim import Status
 from jaxcredit.plots._regimes import regimes_over_time
 from jaxcredit.regimes import RegimeFit, RollingRegimes

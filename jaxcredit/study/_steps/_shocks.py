@@ -10,8 +10,8 @@ from pydantic import Field
 
 from jaxcredit import diagnostics
 from jaxcredit._core._errors import InputError, counted
-from jaxcredit.data._events import DEFAULTED
-from jaxcredit.data._panel import Panel
+from jaxcredit.data._panels._events import DEFAULTED
+from jaxcredit.data._panels._panel import Panel
 from jaxcredit.diagnostics._counts import CountForecast
 from jaxcredit.intensity import HierarchicalIntensity, bootstrap_likelihood_ratio
 from jaxcredit.plots import _shocks as plots

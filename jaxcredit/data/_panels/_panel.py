@@ -11,22 +11,22 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxcredit._core._errors import InputError, counted, require_choice
-from jaxcredit.data._columns import column, refuse_cells
-from jaxcredit.data._derive import Derived
-from jaxcredit.data._event_table import Unmatched, place_events
-from jaxcredit.data._events import DEFAULTED, EXITED, SURVIVED, parse_events
-from jaxcredit.data._files import FilePath, read_table
-from jaxcredit.data._frames import covariates_of, reordered, sorted_rows
-from jaxcredit.data._histories import AfterDefault, Rows, refuse_stray_dates, settle_defaults
-from jaxcredit.data._labels import label_codes
-from jaxcredit.data._lags import lagged
-from jaxcredit.data._notes import Caution, in_file, note
-from jaxcredit.data._numbers import holds_categories, parse_numbers
-from jaxcredit.data._options import OPTION_NAMES
-from jaxcredit.data._periods import parse_dates, parse_period, parse_periods
-from jaxcredit.data._ratings import RatingHistory, from_ratings
-from jaxcredit.data._series import lagged_series
-from jaxcredit.data._timeline import Frequency, Timeline
+from jaxcredit.data._panels._derive import Derived
+from jaxcredit.data._panels._event_table import Unmatched, place_events
+from jaxcredit.data._panels._events import DEFAULTED, EXITED, SURVIVED, parse_events
+from jaxcredit.data._panels._frames import covariates_of, reordered, sorted_rows
+from jaxcredit.data._panels._histories import AfterDefault, Rows, refuse_stray_dates, settle_defaults
+from jaxcredit.data._panels._lags import lagged
+from jaxcredit.data._panels._periods import parse_dates, parse_period, parse_periods
+from jaxcredit.data._panels._ratings import RatingHistory, from_ratings
+from jaxcredit.data._panels._series import lagged_series
+from jaxcredit.data._panels._timeline import Frequency, Timeline
+from jaxcredit.data._reading._columns import column, refuse_cells
+from jaxcredit.data._reading._files import FilePath, read_table
+from jaxcredit.data._reading._labels import label_codes
+from jaxcredit.data._reading._notes import Caution, in_file, note
+from jaxcredit.data._reading._numbers import holds_categories, parse_numbers
+from jaxcredit.data._reading._options import OPTION_NAMES
 
 MISSING_REMEDY = (
     "Fill it in, or drop such rows with drop_missing = true under [data] (in Python, panel.drop_missing)."

@@ -7,8 +7,9 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxcredit._core._errors import InputError, require_choice
-from jaxcredit.data._columns import refuse_cells
-from jaxcredit.data._dates import (
+from jaxcredit.data._panels._timeline import PERIODS_PER_YEAR, Frequency, Timeline
+from jaxcredit.data._reading._columns import refuse_cells
+from jaxcredit.data._reading._dates import (
     ANY_YEAR,
     MONTH_NAME,
     MONTH_NUMBERS,
@@ -20,9 +21,8 @@ from jaxcredit.data._dates import (
     parse_dates,
     require_clear_century,
 )
-from jaxcredit.data._labels import as_text
-from jaxcredit.data._notes import in_file, note_column
-from jaxcredit.data._timeline import PERIODS_PER_YEAR, Frequency, Timeline
+from jaxcredit.data._reading._labels import as_text
+from jaxcredit.data._reading._notes import in_file, note_column
 
 __all__ = ["parse_dates", "parse_period", "parse_periods", "spelled_frequency"]
 

@@ -8,8 +8,8 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxcredit._core._errors import InputError
-from jaxcredit.data._columns import refuse_cells
-from jaxcredit.data._labels import label_places
+from jaxcredit.data._reading._columns import refuse_cells
+from jaxcredit.data._reading._labels import label_places
 
 SURVIVED, DEFAULTED, EXITED = 0, 1, 2
 

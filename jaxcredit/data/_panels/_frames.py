@@ -7,12 +7,12 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxcredit._core._errors import listing
-from jaxcredit.data._columns import column, joined, refuse_cells, side_by_side
-from jaxcredit.data._histories import Rows, refuse_repeats
-from jaxcredit.data._labels import label_codes, like, loose_identifiers
-from jaxcredit.data._notes import note_or_warn
-from jaxcredit.data._periods import parse_periods
-from jaxcredit.data._timeline import Frequency
+from jaxcredit.data._panels._histories import Rows, refuse_repeats
+from jaxcredit.data._panels._periods import parse_periods
+from jaxcredit.data._panels._timeline import Frequency
+from jaxcredit.data._reading._columns import column, joined, refuse_cells, side_by_side
+from jaxcredit.data._reading._labels import label_codes, like, loose_identifiers
+from jaxcredit.data._reading._notes import note_or_warn
 
 
 def require_labels(values: pd.Series, what: str) -> None:

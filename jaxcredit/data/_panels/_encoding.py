@@ -8,10 +8,10 @@ from jaxtyping import Float, Int
 
 from jaxcredit._core._errors import InputError, listing
 from jaxcredit._core._limits import require_within
-from jaxcredit.data._columns import column
-from jaxcredit.data._labels import find_labels, label_codes
-from jaxcredit.data._numbers import holds_categories
-from jaxcredit.data._panel import MISSING_REMEDY, Panel
+from jaxcredit.data._panels._panel import MISSING_REMEDY, Panel
+from jaxcredit.data._reading._columns import column
+from jaxcredit.data._reading._labels import find_labels, label_codes
+from jaxcredit.data._reading._numbers import holds_categories
 
 INTERCEPT = "intercept"
 

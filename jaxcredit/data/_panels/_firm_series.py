@@ -5,11 +5,11 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxcredit._core._errors import InputError, counted, listing
-from jaxcredit.data._columns import column, refuse_cells
-from jaxcredit.data._histories import Rows, refuse_repeats
-from jaxcredit.data._numbers import parse_numbers
-from jaxcredit.data._periods import parse_periods
-from jaxcredit.data._timeline import Frequency, Timeline
+from jaxcredit.data._panels._histories import Rows, refuse_repeats
+from jaxcredit.data._panels._periods import parse_periods
+from jaxcredit.data._panels._timeline import Frequency, Timeline
+from jaxcredit.data._reading._columns import column, refuse_cells
+from jaxcredit.data._reading._numbers import parse_numbers
 
 
 def firm_series(

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcredit._core._errors import require_count
-from jaxcredit.data._columns import column, joined, side_by_side
+from jaxcredit.data._reading._columns import column, joined, side_by_side
 
 if TYPE_CHECKING:
-    from jaxcredit.data._panel import Panel
+    from jaxcredit.data._panels._panel import Panel
 
 NO_EARLIER_ROW = "no earlier row to take covariates from"
 

@@ -9,10 +9,10 @@ import pandas as pd
 from jaxtyping import Int, Shaped
 
 from jaxcredit._core._errors import InputError
-from jaxcredit.data._columns import describe_cells, refuse_cells
-from jaxcredit.data._labels import as_text, means_missing
-from jaxcredit.data._notes import in_file, note_column
-from jaxcredit.data._options import how_to_set
+from jaxcredit.data._reading._columns import describe_cells, refuse_cells
+from jaxcredit.data._reading._labels import as_text, means_missing
+from jaxcredit.data._reading._notes import in_file, note_column
+from jaxcredit.data._reading._options import how_to_set
 
 Days = Shaped[np.ndarray, " days"]
 

@@ -6,9 +6,9 @@ import re
 import pyarrow as pa
 
 from jaxcredit._core._errors import InputError
-from jaxcredit.data._notes import note
-from jaxcredit.data._options import how_to_set
-from jaxcredit.data._unpack import Content
+from jaxcredit.data._reading._notes import note
+from jaxcredit.data._reading._options import how_to_set
+from jaxcredit.data._reading._unpack import Content
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {

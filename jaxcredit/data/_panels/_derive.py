@@ -10,11 +10,11 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxcredit._core._errors import InputError, require_count, suggest
-from jaxcredit.data._columns import column, refuse_cells
-from jaxcredit.data._histories import Rows
-from jaxcredit.data._labels import cell_text, find_labels, label_places
-from jaxcredit.data._numbers import holds_categories, parse_numbers
-from jaxcredit.data._periods import parse_period
+from jaxcredit.data._panels._histories import Rows
+from jaxcredit.data._panels._periods import parse_period
+from jaxcredit.data._reading._columns import column, refuse_cells
+from jaxcredit.data._reading._labels import cell_text, find_labels, label_places
+from jaxcredit.data._reading._numbers import holds_categories, parse_numbers
 
 Values = Float[np.ndarray, " rows"]
 

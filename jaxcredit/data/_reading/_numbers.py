@@ -12,10 +12,10 @@ import pyarrow.compute as pc
 from jaxtyping import Bool, Float
 
 from jaxcredit._core._errors import InputError
-from jaxcredit.data._columns import describe_cells, refuse_cells
-from jaxcredit.data._labels import as_text, means_missing
-from jaxcredit.data._notes import note_column
-from jaxcredit.data._options import Mark, how_to_set
+from jaxcredit.data._reading._columns import describe_cells, refuse_cells
+from jaxcredit.data._reading._labels import as_text, means_missing
+from jaxcredit.data._reading._notes import note_column
+from jaxcredit.data._reading._options import Mark, how_to_set
 
 _SPACES = " '’\u00a0\u2009\u202f"
 _OTHER: dict[Mark, Mark] = {".": ",", ",": "."}

@@ -9,11 +9,11 @@ import pyarrow as pa
 
 from jaxcredit._core._errors import InputError, listing, suggest
 from jaxcredit._core._limits import require_within
-from jaxcredit.data._columns import matching
-from jaxcredit.data._layout import HEAD_ROWS, find_header, tidy
-from jaxcredit.data._notes import note
-from jaxcredit.data._options import FileOptions, how_to_set
-from jaxcredit.data._unpack import ZIP, Content, opened_zip
+from jaxcredit.data._reading._columns import matching
+from jaxcredit.data._reading._layout import HEAD_ROWS, find_header, tidy
+from jaxcredit.data._reading._notes import note
+from jaxcredit.data._reading._options import FileOptions, how_to_set
+from jaxcredit.data._reading._unpack import ZIP, Content, opened_zip
 
 # A sheet is held as a full rectangle, however few of its cells are used.
 _BYTES_PER_CELL = 32

@@ -8,11 +8,11 @@ import pandas as pd
 from jaxtyping import Bool
 
 from jaxcredit._core._errors import InputError, counted
-from jaxcredit.data._columns import shortened
-from jaxcredit.data._labels import PADDING, as_text, cell_text
-from jaxcredit.data._notes import note
-from jaxcredit.data._numbers import parse_numbers
-from jaxcredit.data._options import FileOptions, how_to_set
+from jaxcredit.data._reading._columns import shortened
+from jaxcredit.data._reading._labels import PADDING, as_text, cell_text
+from jaxcredit.data._reading._notes import note
+from jaxcredit.data._reading._numbers import parse_numbers
+from jaxcredit.data._reading._options import FileOptions, how_to_set
 
 HEAD_ROWS = 200
 _MOST_TITLE_ROWS = 30

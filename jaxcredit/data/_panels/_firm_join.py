@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcredit._core._errors import InputError, listing, require_count
-from jaxcredit.data._panel import Panel
-from jaxcredit.data._timeline import Timeline
+from jaxcredit.data._panels._panel import Panel
+from jaxcredit.data._panels._timeline import Timeline
 
 
 def with_firm_series(panel: Panel, name: str, timeline: Timeline, wide: pd.DataFrame, lag: int) -> Panel:

@@ -16,13 +16,13 @@ import pyarrow.csv
 
 from jaxcredit._core._errors import InputError, counted
 from jaxcredit._core._limits import require_within
-from jaxcredit.data._columns import matching, shortened
-from jaxcredit.data._decoding import as_utf8
-from jaxcredit.data._layout import HEAD_ROWS, filled, find_header, is_words, note_footnote, tidy
-from jaxcredit.data._notes import note
-from jaxcredit.data._numbers import COMMONLY_MISSING, proves_mark
-from jaxcredit.data._options import FileOptions, Mark
-from jaxcredit.data._unpack import Content
+from jaxcredit.data._reading._columns import matching, shortened
+from jaxcredit.data._reading._decoding import as_utf8
+from jaxcredit.data._reading._layout import HEAD_ROWS, filled, find_header, is_words, note_footnote, tidy
+from jaxcredit.data._reading._notes import note
+from jaxcredit.data._reading._numbers import COMMONLY_MISSING, proves_mark
+from jaxcredit.data._reading._options import FileOptions, Mark
+from jaxcredit.data._reading._unpack import Content
 
 # In order of preference, because commas also stand inside numbers and names.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "vertical bars", ",": "commas"}

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from jaxtyping import Bool, Int
 
 from jaxcredit._core._errors import listing
-from jaxcredit.data._notes import note_column
+from jaxcredit.data._reading._notes import note_column
 
 # With no-break and zero-width spaces, and the NULs that fixed-width exports leave.
 PADDING = " \t\r\n\0\u00a0\u2007\u202f\u3000\u200b\ufeff"

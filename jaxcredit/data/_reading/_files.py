@@ -13,12 +13,12 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxcredit._core._errors import InputError
-from jaxcredit.data._cells import settle_columns
-from jaxcredit.data._delimited import read_delimited
-from jaxcredit.data._notes import note
-from jaxcredit.data._options import options_for
-from jaxcredit.data._typed import read_typed
-from jaxcredit.data._unpack import unpacked
+from jaxcredit.data._reading._cells import settle_columns
+from jaxcredit.data._reading._delimited import read_delimited
+from jaxcredit.data._reading._notes import note
+from jaxcredit.data._reading._options import options_for
+from jaxcredit.data._reading._typed import read_typed
+from jaxcredit.data._reading._unpack import unpacked
 
 FilePath = str | os.PathLike[str]
 

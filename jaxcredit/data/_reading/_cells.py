@@ -10,12 +10,12 @@ import pyarrow.compute as pc
 from jaxtyping import Float
 
 from jaxcredit._core._errors import InputError
-from jaxcredit.data._columns import column, joined, matching, side_by_side
-from jaxcredit.data._dates import proven_day_first
-from jaxcredit.data._labels import as_text, cell_text, folded, like, means_missing, plain
-from jaxcredit.data._notes import in_file, note, note_column
-from jaxcredit.data._numbers import AmbiguousMarkError, look_like_numbers, read_numbers
-from jaxcredit.data._options import FileOptions, Mark
+from jaxcredit.data._reading._columns import column, joined, matching, side_by_side
+from jaxcredit.data._reading._dates import proven_day_first
+from jaxcredit.data._reading._labels import as_text, cell_text, folded, like, means_missing, plain
+from jaxcredit.data._reading._notes import in_file, note, note_column
+from jaxcredit.data._reading._numbers import AmbiguousMarkError, look_like_numbers, read_numbers
+from jaxcredit.data._reading._options import FileOptions, Mark
 
 _GLANCE = 50
 _MARK_NAMES: dict[Mark, str] = {".": "point", ",": "comma"}

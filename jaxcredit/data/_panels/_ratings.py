@@ -9,19 +9,19 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxcredit._core._errors import InputError, listing
-from jaxcredit.data._columns import column, refuse_cells
-from jaxcredit.data._dates import Days, parse_dates
-from jaxcredit.data._events import DEFAULTED, EXITED, SURVIVED
-from jaxcredit.data._frames import covariates_of, frame_rows, sorted_rows
-from jaxcredit.data._histories import Rows
-from jaxcredit.data._labels import label_places
-from jaxcredit.data._lags import lagged, lags_by_column
-from jaxcredit.data._notes import in_file
-from jaxcredit.data._periods import spelled_frequency
-from jaxcredit.data._timeline import Frequency
+from jaxcredit.data._panels._events import DEFAULTED, EXITED, SURVIVED
+from jaxcredit.data._panels._frames import covariates_of, frame_rows, sorted_rows
+from jaxcredit.data._panels._histories import Rows
+from jaxcredit.data._panels._lags import lagged, lags_by_column
+from jaxcredit.data._panels._periods import spelled_frequency
+from jaxcredit.data._panels._timeline import Frequency
+from jaxcredit.data._reading._columns import column, refuse_cells
+from jaxcredit.data._reading._dates import Days, parse_dates
+from jaxcredit.data._reading._labels import label_places
+from jaxcredit.data._reading._notes import in_file
 
 if TYPE_CHECKING:
-    from jaxcredit.data._panel import Panel
+    from jaxcredit.data._panels._panel import Panel
 
 Codes = Int[np.ndarray, " rows"]
 

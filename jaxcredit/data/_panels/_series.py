@@ -7,12 +7,12 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxcredit._core._errors import counted, require_count
-from jaxcredit.data._columns import column, refuse_cells
-from jaxcredit.data._histories import Rows
-from jaxcredit.data._notes import in_file, note
-from jaxcredit.data._numbers import parse_numbers
-from jaxcredit.data._periods import parse_periods
-from jaxcredit.data._timeline import Frequency, Timeline
+from jaxcredit.data._panels._histories import Rows
+from jaxcredit.data._panels._periods import parse_periods
+from jaxcredit.data._panels._timeline import Frequency, Timeline
+from jaxcredit.data._reading._columns import column, refuse_cells
+from jaxcredit.data._reading._notes import in_file, note
+from jaxcredit.data._reading._numbers import parse_numbers
 
 
 def period_table(

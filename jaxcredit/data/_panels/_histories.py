@@ -7,10 +7,10 @@ import pandas as pd
 from jaxtyping import Bool, Int, Shaped
 
 from jaxcredit._core._errors import counted
-from jaxcredit.data._columns import RowsError
-from jaxcredit.data._events import DEFAULTED, EXITED, SURVIVED
-from jaxcredit.data._labels import as_text
-from jaxcredit.data._timeline import Timeline
+from jaxcredit.data._panels._events import DEFAULTED, EXITED, SURVIVED
+from jaxcredit.data._panels._timeline import Timeline
+from jaxcredit.data._reading._columns import RowsError
+from jaxcredit.data._reading._labels import as_text
 
 AfterDefault = Literal["refuse", "keep_first", "keep_last"]
 

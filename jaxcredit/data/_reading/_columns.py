@@ -12,7 +12,7 @@ import pyarrow as pa
 from jaxtyping import Bool
 
 from jaxcredit._core._errors import InputError, listing, suggest
-from jaxcredit.data._notes import in_file, note, noting
+from jaxcredit.data._reading._notes import in_file, note, noting
 
 T = TypeVar("T")
 

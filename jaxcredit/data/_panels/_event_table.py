@@ -9,18 +9,18 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from jaxcredit._core._errors import InputError, counted, listing
-from jaxcredit.data._columns import column, refuse_cells
-from jaxcredit.data._dates import Days, parse_dates
-from jaxcredit.data._events import DEFAULTED, SURVIVED, parse_events
-from jaxcredit.data._frames import require_labels
-from jaxcredit.data._histories import Rows
-from jaxcredit.data._labels import loose_identifiers
-from jaxcredit.data._notes import in_file, note_or_warn
-from jaxcredit.data._periods import parse_periods, spelled_frequency
-from jaxcredit.data._timeline import Timeline
+from jaxcredit.data._panels._events import DEFAULTED, SURVIVED, parse_events
+from jaxcredit.data._panels._frames import require_labels
+from jaxcredit.data._panels._histories import Rows
+from jaxcredit.data._panels._periods import parse_periods, spelled_frequency
+from jaxcredit.data._panels._timeline import Timeline
+from jaxcredit.data._reading._columns import column, refuse_cells
+from jaxcredit.data._reading._dates import Days, parse_dates
+from jaxcredit.data._reading._labels import loose_identifiers
+from jaxcredit.data._reading._notes import in_file, note_or_warn
 
 if TYPE_CHECKING:
-    from jaxcredit.data._panel import Panel
+    from jaxcredit.data._panels._panel import Panel
 
 Unmatched = Literal["refuse", "ignore"]
 Codes = Int[np.ndarray, " events"]
