@@ -15,7 +15,7 @@ from jaxcredit.data._panels._encoding import category_codes
 from jaxcredit.data._panels._events import EVENT_CODES
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.intensity import Fit, RollingFit
-from jaxcredit.intensity._tiles import round_up
+from jaxcredit.intensity._engine._tiles import round_up
 from jaxcredit.portfolio import ShockLayer, count_distribution
 from jaxcredit.portfolio._counts import enough_counts
 

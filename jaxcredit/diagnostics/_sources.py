@@ -13,8 +13,8 @@ from jaxcredit.data._reading._columns import column
 from jaxcredit.data._reading._numbers import parse_numbers
 from jaxcredit.intensity._fit import Fit
 from jaxcredit.intensity._model import DefaultModel
+from jaxcredit.intensity._models.standard._model import Intensity
 from jaxcredit.intensity._rolling import RollingFit
-from jaxcredit.intensity._standard import Intensity
 
 Source = Fit | RollingFit | DefaultModel | pd.DataFrame | str
 Kind = Literal["intensity", "pd"]

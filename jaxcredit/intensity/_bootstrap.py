@@ -10,17 +10,17 @@ from jaxcredit._core._devices import batch_size, device_count
 from jaxcredit._core._errors import EstimationError, InputError, require_count
 from jaxcredit._core._limits import require_within
 from jaxcredit._core._precision import in_float64
+from jaxcredit._core._windows import Windows
 from jaxcredit.data._panels._events import DEFAULTED
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.intensity._fit import Fit
 from jaxcredit.intensity._fitting import fit, require_model_and_panel
-from jaxcredit.intensity._hierarchical import HierarchicalIntensity
-from jaxcredit.intensity._mixture import INDIVIDUAL
 from jaxcredit.intensity._model import DefaultModel, Settings
-from jaxcredit.intensity._shock_data import ShockData
-from jaxcredit.intensity._shock_search import Search, find_optima
-from jaxcredit.intensity._standard import Intensity
-from jaxcredit.intensity._windows import Windows
+from jaxcredit.intensity._models.hierarchical._data import ShockData
+from jaxcredit.intensity._models.hierarchical._mixture import INDIVIDUAL
+from jaxcredit.intensity._models.hierarchical._model import HierarchicalIntensity
+from jaxcredit.intensity._models.hierarchical._search import Search, find_optima
+from jaxcredit.intensity._models.standard._model import Intensity
 
 # Replications per device at once. Few enough that slow ones hold up little, and that progress shows.
 _BATCH = 20

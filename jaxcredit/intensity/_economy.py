@@ -12,8 +12,8 @@ from jaxcredit.data._panels._panel import Panel
 from jaxcredit.data._panels._periods import parse_period
 from jaxcredit.data._panels._timeline import PERIODS_PER_YEAR, Frequency, Timeline
 from jaxcredit.intensity._model import DefaultModel
+from jaxcredit.intensity._models.standard._model import Intensity
 from jaxcredit.intensity._simulate import simulate_events
-from jaxcredit.intensity._standard import Intensity
 
 # Mean, standard deviation, and the years in which a deviation decays by a factor of e.
 _MACRO = {

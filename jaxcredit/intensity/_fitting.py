@@ -16,13 +16,13 @@ from jaxcredit._core._errors import (
     require_count,
 )
 from jaxcredit._core._precision import in_float64, is_traced, require_float64
+from jaxcredit._core._windows import Windows
 from jaxcredit.data._panels._events import EVENT_CODES
 from jaxcredit.data._panels._panel import Panel, require_panel
 from jaxcredit.intensity._fit import Fit
 from jaxcredit.intensity._model import Covariance, DefaultModel, Estimates, Settings
 from jaxcredit.intensity._rolling import RollingFit
 from jaxcredit.intensity._sample import Sample
-from jaxcredit.intensity._windows import Windows
 from jaxcredit.optim._status import Status
 
 

@@ -16,11 +16,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcredit._core._errors import InputError, listing, suggest
 from jaxcredit._core._precision import is_traced
+from jaxcredit._core._windows import Windows
 from jaxcredit.data._panels._encoding import Term, Terms, coefficient_names, design_matrix, learn_terms
 from jaxcredit.data._panels._events import Event
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.data._panels._timeline import Timeline
-from jaxcredit.intensity._windows import Windows
 from jaxcredit.optim._covariance import transformed
 from jaxcredit.optim._solve import Solution
 from jaxcredit.optim._status import usable

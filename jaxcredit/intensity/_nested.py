@@ -6,7 +6,7 @@ from scipy import special
 
 from jaxcredit._core._errors import InputError, listing
 from jaxcredit.intensity._fit import Fit
-from jaxcredit.intensity._standard import Intensity
+from jaxcredit.intensity._models.standard._model import Intensity
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxcredit._core._errors import InputError
+from jaxcredit._core._windows import Windows
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.data._panels._timeline import Timeline
-from jaxcredit.intensity._windows import Windows
 
 
 @dataclass(frozen=True, eq=False)

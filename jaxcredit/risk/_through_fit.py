@@ -16,9 +16,9 @@ from jaxcredit.data._panels._encoding import coefficient_names
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.intensity._fit import Fit
 from jaxcredit.intensity._fitting import log_likelihood
-from jaxcredit.intensity._hierarchical import HierarchicalIntensity
 from jaxcredit.intensity._model import DefaultModel
-from jaxcredit.intensity._shock_cells import ShockCells
+from jaxcredit.intensity._models.hierarchical._cells import ShockCells
+from jaxcredit.intensity._models.hierarchical._model import HierarchicalIntensity
 from jaxcredit.optim._covariance import standard_errors, transformed
 from jaxcredit.optim._implicit import minimiser_slopes
 

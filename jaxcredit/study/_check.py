@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxcredit._core._errors import InputError, JaxcreditError, counted, listing
 from jaxcredit._core._precision import in_float64
+from jaxcredit._core._windows import Windows
 from jaxcredit.data import Panel, read_table
 from jaxcredit.data._panels._encoding import Term, encode, learn_terms
 from jaxcredit.data._panels._events import EVENT_CODES, parse_events
@@ -21,8 +22,7 @@ from jaxcredit.data._reading._notes import Caution, noting
 from jaxcredit.data._reading._numbers import holds_categories, parse_numbers
 from jaxcredit.intensity import HierarchicalIntensity, Intensity
 from jaxcredit.intensity._model import DefaultModel
-from jaxcredit.intensity._shock_cells import ShockCells
-from jaxcredit.intensity._windows import Windows
+from jaxcredit.intensity._models.hierarchical._cells import ShockCells
 from jaxcredit.study._check_files import named_columns, tables_with_files
 from jaxcredit.study._config import load_config
 from jaxcredit.study._file_settings import input_files

@@ -6,10 +6,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcredit as jc
-from jaxcredit.intensity._design import Design, window_units
-from jaxcredit.intensity._links import softplus
-from jaxcredit.intensity._standard_fit import build_objective
-from jaxcredit.intensity._windows import Windows
+from jaxcredit._core._windows import Windows
+from jaxcredit.intensity._engine._design import Design, window_units
+from jaxcredit.intensity._engine._links import softplus
+from jaxcredit.intensity._models.standard._fit import build_objective
 from tests.peers import COVARIATES
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcredit as jc
-from jaxcredit.intensity import _standard
+from jaxcredit.intensity._models.standard import _model as _standard
 
 CONFIG = """
 [data]

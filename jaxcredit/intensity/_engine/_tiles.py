@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcredit._core._devices import deal, device_count, platform
-from jaxcredit.intensity._design import Design
-from jaxcredit.intensity._windows import Windows
+from jaxcredit._core._windows import Windows
+from jaxcredit.intensity._engine._design import Design
 
 _MOST_ROWS = 256
 _MOST_MEMBERS = 32

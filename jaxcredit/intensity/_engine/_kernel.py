@@ -15,8 +15,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcredit._core._devices import sum_over_shards
-from jaxcredit.intensity._design import Design, Units
-from jaxcredit.intensity._tiles import Band, Tiles, pad
+from jaxcredit.intensity._engine._design import Design, Units
+from jaxcredit.intensity._engine._tiles import Band, Tiles, pad
 
 # From predictors (members × rows), the rows' extras and the members' extras: f, f′ and f″.
 RowTerm = Callable[[Array, Array, Array], tuple[Array, Array, Array]]

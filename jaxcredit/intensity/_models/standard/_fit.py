@@ -10,15 +10,22 @@ import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcredit._core._devices import replicate
+from jaxcredit._core._windows import Windows
 from jaxcredit.data._panels._encoding import Terms
-from jaxcredit.intensity._design import Design, Units, first_guess, mean_rate, risk_slopes, window_units
-from jaxcredit.intensity._kernel import Predictor, cell_sums, differentiated
-from jaxcredit.intensity._links import Link, intensity_derivatives, predictor_of
+from jaxcredit.intensity._engine._design import (
+    Design,
+    Units,
+    first_guess,
+    mean_rate,
+    risk_slopes,
+    window_units,
+)
+from jaxcredit.intensity._engine._kernel import Predictor, cell_sums, differentiated
+from jaxcredit.intensity._engine._links import Link, intensity_derivatives, predictor_of
+from jaxcredit.intensity._engine._tiles import Band, Cells, Tiles, pack
 from jaxcredit.intensity._model import Estimates, Settings
-from jaxcredit.intensity._outcomes import Outcomes, Timing, row_log_likelihood
-from jaxcredit.intensity._sandwich import score_covariance
-from jaxcredit.intensity._tiles import Band, Cells, Tiles, pack
-from jaxcredit.intensity._windows import Windows
+from jaxcredit.intensity._models.standard._outcomes import Outcomes, Timing, row_log_likelihood
+from jaxcredit.intensity._models.standard._sandwich import score_covariance
 from jaxcredit.optim._covariance import inverse_information, transformed
 from jaxcredit.optim._solve import Quadratic, Solution, hold_fixed, solve
 from jaxcredit.optim._status import Status, usable

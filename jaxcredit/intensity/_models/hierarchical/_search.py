@@ -13,13 +13,13 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcredit.intensity._design import mean_rate
-from jaxcredit.intensity._links import Link, predictor_of
-from jaxcredit.intensity._mixture import INDIVIDUAL, SHOCKS
+from jaxcredit.intensity._engine._design import mean_rate
+from jaxcredit.intensity._engine._links import Link, predictor_of
 from jaxcredit.intensity._model import Settings
-from jaxcredit.intensity._shock_cells import Blocks
-from jaxcredit.intensity._shock_data import ShockData
-from jaxcredit.intensity._shock_objective import ShockObjective, WindowRows
+from jaxcredit.intensity._models.hierarchical._cells import Blocks
+from jaxcredit.intensity._models.hierarchical._data import ShockData
+from jaxcredit.intensity._models.hierarchical._mixture import INDIVIDUAL, SHOCKS
+from jaxcredit.intensity._models.hierarchical._objective import ShockObjective, WindowRows
 from jaxcredit.optim._solve import Solution, solve
 from jaxcredit.optim._status import Status
 

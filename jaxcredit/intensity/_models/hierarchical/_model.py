@@ -14,12 +14,16 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxcredit._core._errors import InputError, require_choice, require_count
 from jaxcredit._core._limits import require_within
 from jaxcredit._core._precision import require_float64
+from jaxcredit._core._windows import Windows
 from jaxcredit.data._panels._encoding import Term, Terms, coefficient_names, plain_terms
 from jaxcredit.data._panels._events import DEFAULTED, Event
 from jaxcredit.data._panels._panel import Panel
-from jaxcredit.intensity import _links
-from jaxcredit.intensity._links import Link
-from jaxcredit.intensity._mixture import (
+from jaxcredit.intensity._engine import _links
+from jaxcredit.intensity._engine._links import Link
+from jaxcredit.intensity._model import DefaultModel, Estimates, Risks, Settings, require_ridge
+from jaxcredit.intensity._models.hierarchical._cells import Blocks, ShockCells, block_slices
+from jaxcredit.intensity._models.hierarchical._fit import estimate
+from jaxcredit.intensity._models.hierarchical._mixture import (
     COMMON,
     GROUP,
     INDIVIDUAL,
@@ -30,12 +34,8 @@ from jaxcredit.intensity._mixture import (
     log_arrival,
     log_default,
 )
-from jaxcredit.intensity._model import DefaultModel, Estimates, Risks, Settings, require_ridge
-from jaxcredit.intensity._shock_cells import Blocks, ShockCells, block_slices
-from jaxcredit.intensity._shock_fit import estimate
-from jaxcredit.intensity._shock_search import Search, entrants
-from jaxcredit.intensity._standard import linear_predictor
-from jaxcredit.intensity._windows import Windows
+from jaxcredit.intensity._models.hierarchical._search import Search, entrants
+from jaxcredit.intensity._models.standard._model import linear_predictor
 from jaxcredit.portfolio._pairs import Pair
 
 

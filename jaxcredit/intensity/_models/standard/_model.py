@@ -10,17 +10,17 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcredit._core._errors import InputError, require_choice
 from jaxcredit._core._precision import require_float64
+from jaxcredit._core._windows import Windows
 from jaxcredit.data._panels._encoding import Term, Terms, coefficient_names, encode, plain_terms
 from jaxcredit.data._panels._events import EVENT_CODES, Event
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.data._panels._timeline import Timeline
-from jaxcredit.intensity import _links
 from jaxcredit.intensity._baseline import Baseline
-from jaxcredit.intensity._links import Link
+from jaxcredit.intensity._engine import _links
+from jaxcredit.intensity._engine._links import Link
 from jaxcredit.intensity._model import DefaultModel, Estimates, Risks, Settings, require_ridge
-from jaxcredit.intensity._outcomes import Outcomes, Timing, row_log_likelihood
-from jaxcredit.intensity._standard_fit import estimate
-from jaxcredit.intensity._windows import Windows
+from jaxcredit.intensity._models.standard._fit import estimate
+from jaxcredit.intensity._models.standard._outcomes import Outcomes, Timing, row_log_likelihood
 
 
 class Intensity(DefaultModel):

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcredit._core._errors import InputError
+from jaxcredit._core._windows import Windows
 from jaxcredit.data._panels._events import SURVIVED
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.intensity._baseline import Baseline, estimate_weights, flat_baseline
-from jaxcredit.intensity._links import Link, intensity, log_event_probability, log_intensity
-from jaxcredit.intensity._windows import Windows
+from jaxcredit.intensity._engine._links import Link, intensity, log_event_probability, log_intensity
 
 Timing = Literal["discrete", "continuous"]
 

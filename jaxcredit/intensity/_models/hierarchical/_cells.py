@@ -9,9 +9,9 @@ from jaxtyping import Bool, Int
 from jaxcredit._core._errors import InputError
 from jaxcredit.data._panels._encoding import Terms, category_codes, coefficient_names, encode
 from jaxcredit.data._panels._panel import Panel
-from jaxcredit.intensity._design import varies_within
-from jaxcredit.intensity._mixture import COMMON, GROUP
-from jaxcredit.intensity._tiles import Cells
+from jaxcredit.intensity._engine._design import varies_within
+from jaxcredit.intensity._engine._tiles import Cells
+from jaxcredit.intensity._models.hierarchical._mixture import COMMON, GROUP
 
 # Terms by block of coefficients: "individual", "common.arrival", "common.impact" and so on.
 Blocks = Mapping[str, Terms]

@@ -15,9 +15,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxcredit._core._devices import spread
-from jaxcredit.intensity._kernel import CellSums, Predictor, cell_sums, differentiated
-from jaxcredit.intensity._links import Link, intensity_derivatives
-from jaxcredit.intensity._mixture import (
+from jaxcredit.intensity._engine._kernel import CellSums, Predictor, cell_sums, differentiated
+from jaxcredit.intensity._engine._links import Link, intensity_derivatives
+from jaxcredit.intensity._engine._tiles import Band, Tiles
+from jaxcredit.intensity._models.hierarchical._mixture import (
     COMMON,
     GROUP,
     INDIVIDUAL,
@@ -31,7 +32,6 @@ from jaxcredit.intensity._mixture import (
     log_arrival,
     log_default,
 )
-from jaxcredit.intensity._tiles import Band, Tiles
 from jaxcredit.optim._solve import Quadratic, hold_fixed
 
 

@@ -5,15 +5,15 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxcredit._core._errors import InputError
+from jaxcredit._core._windows import Windows
 from jaxcredit.data._panels._events import DEFAULTED
 from jaxcredit.data._panels._panel import Panel
-from jaxcredit.intensity._mixture import INDIVIDUAL
 from jaxcredit.intensity._model import Estimates, Settings
-from jaxcredit.intensity._shock_data import ShockData
-from jaxcredit.intensity._shock_objective import ShockObjective
-from jaxcredit.intensity._shock_search import Finalists, Search, find_optima
-from jaxcredit.intensity._standard_fit import runaway_columns
-from jaxcredit.intensity._windows import Windows
+from jaxcredit.intensity._models.hierarchical._data import ShockData
+from jaxcredit.intensity._models.hierarchical._mixture import INDIVIDUAL
+from jaxcredit.intensity._models.hierarchical._objective import ShockObjective
+from jaxcredit.intensity._models.hierarchical._search import Finalists, Search, find_optima
+from jaxcredit.intensity._models.standard._fit import runaway_columns
 from jaxcredit.optim._covariance import inverse_information, transformed
 from jaxcredit.optim._solve import Solution
 from jaxcredit.optim._status import Status

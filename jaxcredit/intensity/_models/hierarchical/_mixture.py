@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcredit.intensity._links import Link, intensity, log_event_probability, log_intensity, softplus
+from jaxcredit.intensity._engine._links import Link, intensity, log_event_probability, log_intensity, softplus
 
 INDIVIDUAL, COMMON, GROUP = "individual", "common", "group"
 SHOCKS = COMMON, GROUP

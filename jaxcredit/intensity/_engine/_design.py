@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxcredit._core._errors import InputError
+from jaxcredit._core._windows import Windows
 from jaxcredit.data._panels._encoding import Terms, coefficient_names, encode
 from jaxcredit.data._panels._panel import Panel
-from jaxcredit.intensity._windows import Windows
 
 # A column with less than this share of its variance left, after the columns before it, is collinear.
 _COLLINEAR = 1e-11

@@ -10,19 +10,19 @@ from jaxtyping import Bool, Float, Int
 from scipy.linalg import block_diag
 
 from jaxcredit._core._devices import replicate
+from jaxcredit._core._windows import Windows
 from jaxcredit.data._panels._panel import Panel
-from jaxcredit.intensity._design import Design, Units, first_guess, risk_slopes, window_units
-from jaxcredit.intensity._kernel import Predictor
-from jaxcredit.intensity._links import Link
-from jaxcredit.intensity._mixture import (
+from jaxcredit.intensity._engine._design import Design, Units, first_guess, risk_slopes, window_units
+from jaxcredit.intensity._engine._kernel import Predictor
+from jaxcredit.intensity._engine._links import Link
+from jaxcredit.intensity._engine._tiles import Band, Tiles, pack, pad, room_for
+from jaxcredit.intensity._models.hierarchical._cells import Blocks, ShockCells, block_slices
+from jaxcredit.intensity._models.hierarchical._mixture import (
     INDIVIDUAL,
     SHOCKS,
     hazard_block,
 )
-from jaxcredit.intensity._shock_cells import Blocks, ShockCells, block_slices
-from jaxcredit.intensity._shock_objective import ShockObjective, WindowRows
-from jaxcredit.intensity._tiles import Band, Tiles, pack, pad, room_for
-from jaxcredit.intensity._windows import Windows
+from jaxcredit.intensity._models.hierarchical._objective import ShockObjective, WindowRows
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,1 @@
+"""The hierarchical intensity model, and its search on the tiled kernel."""

@@ -1,0 +1,1 @@
+"""The standard intensity model, and its estimator on the tiled kernel."""
