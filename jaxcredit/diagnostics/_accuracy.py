@@ -64,13 +64,13 @@ def accuracy(
     wait = periods_until(panel, EVENT_CODES[event])[scored.rows]
     periods, starts = np.unique(scored.period, return_index=True)
     spans = list(map(slice, starts, np.append(starts[1:], len(wait))))
-    periods = periods[periods + ahead - 1 <= panel._rows.period[-1]]
+    periods = periods[periods + ahead - 1 <= panel.view.period[-1]]
     if not len(periods):
         raise InputError(f"No forecast is followed by {horizon:g} years of data. Use a shorter horizon.")
     figures, curves = zip(
         *(_power(scored.probability[span], wait[span] < ahead) for span in spans[: len(periods)]), strict=True
     )
-    labels = panel._timeline.labels(periods)
+    labels = panel.view.timeline.labels(periods)
     return Accuracy(
         ahead * panel.period_length,
         pd.DataFrame(
@@ -91,9 +91,9 @@ def horizon_periods(horizon: float | None, panel: Panel) -> int:
 
 def periods_until(panel: Panel, event: int) -> Int[np.ndarray, " rows"]:
     """How long after each row its obligor next has the event; more than the panel's span if never."""
-    rows, position, span = panel._rows, panel._position, len(panel._bounds)
+    rows, position, span = panel.view.index, panel.view.position, len(panel.view.bounds)
     key = rows.obligor * 2 * span + position
-    events = np.append(np.sort(key[panel._event == event]), np.iinfo(np.int64).max)
+    events = np.append(np.sort(key[panel.view.event == event]), np.iinfo(np.int64).max)
     wait = events[np.searchsorted(events, key)] - key
     return np.minimum(wait, span)
 

@@ -32,7 +32,7 @@ def expected_vs_observed(forecast: pd.DataFrame, panel: Panel, *, event: Event =
     """By period: the rows, the expected defaults, their `std` if defaults are independent, and those observed."""
     scored = match(forecast, panel, event)
     totals = _tally(scored, scored.period)
-    return totals.set_axis(panel._timeline.labels(totals.index.to_numpy()))
+    return totals.set_axis(panel.view.timeline.labels(totals.index.to_numpy()))
 
 
 def calibration(
@@ -64,4 +64,4 @@ def log_score(forecast: pd.DataFrame, panel: Panel, *, event: Event = "default")
     with np.errstate(divide="ignore"):
         scores = np.where(scored.happened, np.log(scored.probability), np.log1p(-scored.probability))
     totals = pd.Series(scores, name="log_score").groupby(scored.period).sum()
-    return totals.set_axis(panel._timeline.labels(totals.index.to_numpy()))
+    return totals.set_axis(panel.view.timeline.labels(totals.index.to_numpy()))

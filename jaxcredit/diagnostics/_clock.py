@@ -14,7 +14,7 @@ Spread = Literal["day", "segment", "period", "none"]
 
 
 def has_date(panel: Panel) -> Bool[np.ndarray, " rows"]:
-    return np.zeros(len(panel), bool) if panel._dates is None else ~np.isnat(panel._dates)
+    return np.zeros(len(panel), bool) if panel.view.event_date is None else ~np.isnat(panel.view.event_date)
 
 
 def row_ends(
@@ -29,15 +29,15 @@ def row_ends(
 
     An exit without a date counts for its whole period, as it does in the likelihood.
     """
-    defaulted = panel._event == DEFAULTED
+    defaulted = panel.view.event == DEFAULTED
     earliest, latest = np.where(defaulted, 0.0, 1.0), np.ones(len(panel))
-    dated = has_date(panel) & (panel._event != SURVIVED) & ~(defaulted & (spread == "period"))
-    if panel._dates is not None and len(rows := np.flatnonzero(dated)):
-        timeline, periods, days = panel._timeline, panel._rows.period[rows], panel._dates[rows]
+    dated = has_date(panel) & (panel.view.event != SURVIVED) & ~(defaulted & (spread == "period"))
+    if panel.view.event_date is not None and len(rows := np.flatnonzero(dated)):
+        timeline, periods, days = panel.view.timeline, panel.view.period[rows], panel.view.event_date[rows]
         span = np.stack([days, days + np.timedelta64(1, "D")])
         if spread == "segment":
             span = np.where(defaulted[rows], _run_around(days, baseline, timeline), span)
-        rates, opening = weights[panel._position[rows]], timeline.first_day(periods)
+        rates, opening = weights[panel.view.position[rows]], timeline.first_day(periods)
         whole = (baseline._days_in(timeline, periods) * rates).sum(1)
         start, stop = ((baseline._days_between(opening, day) * rates).sum(1) / whole for day in span)
         at_noon = ~defaulted[rows] | (spread == "none")

@@ -11,7 +11,6 @@ from scipy import special
 
 from jaxcredit._core._errors import InputError, require_count
 from jaxcredit._core._precision import in_float64
-from jaxcredit.data._panels._encoding import category_codes
 from jaxcredit.data._panels._events import EVENT_CODES
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.intensity import Fit, RollingFit
@@ -100,8 +99,8 @@ def count_forecast(fit: Fit | RollingFit, panel: Panel) -> CountForecast:
         raise InputError(f"Expected the result of fit or fit_rolling, not a {type(fit).__name__}.")
     panel, params, which = fit._applied_to(panel)
     estimated = np.isfinite(params[:, 0])[which]
-    panel, which = panel._take(estimated, "No window has estimates to forecast with."), which[estimated]
-    periods, starts, period = np.unique(panel._rows.period, return_index=True, return_inverse=True)
+    panel, which = panel.view.take(estimated, "No window has estimates to forecast with."), which[estimated]
+    periods, starts, period = np.unique(panel.view.period, return_index=True, return_inverse=True)
     place = np.arange(len(panel)) - starts[period]
 
     obligors = round_up(place.max() + 1)
@@ -119,13 +118,13 @@ def count_forecast(fit: Fit | RollingFit, panel: Panel) -> CountForecast:
     if "common" in shocks:
         common = ShockLayer(chance(shocks["common"][0])[starts], spread(shocks["common"][1]))
     if "group" in shocks:
-        codes, names = category_codes(str(panel._group), panel)
+        codes, names = panel.view.categories(str(panel.view.group))
         group = ShockLayer(
             spread(chance(shocks["group"][0]), codes, len(names)), spread(shocks["group"][1]), spread(codes)
         )
     portfolios = _Portfolios(spread(chance(own)), common, group)
-    counts = np.bincount(period, panel._event == EVENT_CODES[fit.model.event]).astype(int)
-    observed = pd.Series(counts, index=panel._timeline.labels(periods), name="observed")
+    counts = np.bincount(period, panel.view.event == EVENT_CODES[fit.model.event]).astype(int)
+    observed = pd.Series(counts, index=panel.view.timeline.labels(periods), name="observed")
     return CountForecast(
         observed, portfolios, portfolios.log_pmf(round_up(max(enough_counts(*portfolios), counts.max(), 32)))
     )

@@ -64,10 +64,10 @@ def least_squares(
 
 def macro_by_period(panel: Panel, name: str, used: np.ndarray) -> Float[np.ndarray, " periods"]:
     """A column's value in each of the `used` periods. Elsewhere it may be missing."""
-    kept = panel._take(used[panel._position]) if not used.all() else panel
-    values, position = kept._numbers(name), kept._rows.period - panel._rows.period[0]
+    kept = panel.view.take(used[panel.view.position]) if not used.all() else panel
+    values, position = kept.view.numbers(name), kept.view.period - panel.view.period[0]
     first = values[np.searchsorted(position, position)]
-    kept._rows.refuse(
+    kept.view.refuse(
         ~np.isclose(values, first, rtol=1e-9, atol=0),
         f"the macro variable {name!r} differs from the other obligors' in that period",
         "It must be the same for all. To use a firm variable, derive its period mean.",

@@ -93,7 +93,9 @@ def rescale(
     calendar, weights = _calendar(source, panel, baseline)
     # The simulators draw from other streams, so one seed can serve them and this.
     ends = row_ends(panel, hazard, calendar, weights, spread, np.random.default_rng([seed, 2]))
-    by_period, times = accumulate(panel._position, hazard, ends, covered & (panel._event == DEFAULTED))
+    by_period, times = accumulate(
+        panel.view.position, hazard, ends, covered & (panel.view.event == DEFAULTED)
+    )
     if not by_period.sum() > 0:
         raise InputError("Every intensity is 0, so there is no clock to put the defaults on.")
     return Rescaled(times, _notes(source, panel, covered, spread, seed), by_period, panel)
@@ -108,7 +110,7 @@ def _calendar(
     baseline = flat_baseline() if baseline is None else baseline
     if not isinstance(baseline, Baseline):
         raise InputError(f'baseline must be a Baseline, None or "model", not {choice!r}.')
-    periods = np.arange(panel._rows.period[0], panel._rows.period[-1] + 1)
+    periods = np.arange(panel.view.period[0], panel.view.period[-1] + 1)
     rolling = source if isinstance(source, RollingFit) else None
     if baseline.fixed or (own and rolling is None and baseline._weights is not None):
         return baseline, np.tile(baseline.weights.to_numpy(), (len(periods), 1))
@@ -125,22 +127,22 @@ def _calendar(
 def _estimated(
     baseline: Baseline, panel: Panel, covers: Bool[np.ndarray, "windows periods"]
 ) -> Float[np.ndarray, "windows segments"]:
-    dated = has_date(panel) & (panel._event == DEFAULTED)
-    if panel._dates is None or not dated.any():
+    dated = has_date(panel) & (panel.view.event == DEFAULTED)
+    if panel.view.event_date is None or not dated.any():
         raise InputError("A baseline is estimated from default dates. Name their column with event_date.")
     counts = np.zeros((covers.shape[1], len(baseline.segments)))
-    np.add.at(counts, (panel._position[dated], baseline._segment_of(panel._dates[dated])), 1)
-    days = baseline._days_in(panel._timeline, panel._rows.period[0] + np.arange(len(counts)))
+    np.add.at(counts, (panel.view.position[dated], baseline._segment_of(panel.view.event_date[dated])), 1)
+    days = baseline._days_in(panel.view.timeline, panel.view.period[0] + np.arange(len(counts)))
     return estimate_weights(covers @ counts, covers * counts.sum(1), days)
 
 
 def _notes(
     source: Source, panel: Panel, covered: Bool[np.ndarray, " rows"], spread: Spread, seed: int
 ) -> tuple[str, ...]:
-    defaulted, missing, notes = panel._event == DEFAULTED, ~covered, []
+    defaulted, missing, notes = panel.view.event == DEFAULTED, ~covered, []
     rolled = isinstance(source, RollingFit)
     if isinstance(source, RollingFit):
-        missing &= source._window_for(panel._rows.period) >= 0
+        missing &= source._window_for(panel.view.period) >= 0
     if missing.any():
         notes.append(
             f"Left out: {counted(int(missing.sum()), 'row')} with "
@@ -153,11 +155,11 @@ def _notes(
             f"Placed at random within the {panel.frequency} for want of a date: {counted(undated, 'default')} "
             f"(seed {seed}). Clustering within a {panel.frequency} cannot be seen in them."
         )
-    if panel._dates is not None and dated.any():
+    if panel.view.event_date is not None and dated.any():
         if spread != "none":
             span = panel.frequency if spread == "period" else spread
             notes.append(f"Each dated default is placed at random within its {span} (seed {seed}).")
-        elif ties := int(pd.Index(panel._dates[dated]).duplicated().sum()):
+        elif ties := int(pd.Index(panel.view.event_date[dated]).duplicated().sum()):
             notes.append(
                 f"Defaults on one day count as simultaneous. That gives {counted(ties, 'gap')} of 0, which "
                 'the tests read as clustering; spread="day" avoids it.'

@@ -33,6 +33,6 @@ def match(forecast: pd.DataFrame, panel: Panel, event: Event) -> Scored:
     if np.isnan(values).all():
         raise InputError("The forecast holds no probabilities to judge.")
     by_row = np.full(len(panel), np.nan)
-    by_row[panel._locate(forecast)] = values
+    by_row[panel.view.locate(forecast)] = values
     rows = np.flatnonzero(~np.isnan(by_row))
-    return Scored(rows, panel._rows.period[rows], by_row[rows], panel._event[rows] == EVENT_CODES[event])
+    return Scored(rows, panel.view.period[rows], by_row[rows], panel.view.event[rows] == EVENT_CODES[event])

@@ -8,7 +8,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxcredit._core._errors import EstimationError, InputError, require_choice
-from jaxcredit.data._panels._panel import MISSING_REMEDY, Panel
+from jaxcredit.data._panels._panel import Panel
+from jaxcredit.data._panels._view import MISSING_REMEDY
 from jaxcredit.data._reading._columns import column
 from jaxcredit.data._reading._numbers import parse_numbers
 from jaxcredit.intensity._fit import Fit
@@ -52,7 +53,7 @@ def row_intensities(
         raise InputError("kind and horizon describe a column or a frame. Leave them out for a model.")
     if isinstance(source, RollingFit):
         source._sample.require_same_timeline(panel)
-        which = source._window_for(panel._rows.period)
+        which = source._window_for(panel.view.period)
         values = model._intensities(panel, source._estimates.params, np.maximum(which, 0))
         values = np.where(which >= 0, values, np.nan)
         if np.isnan(values).all():
@@ -61,7 +62,7 @@ def row_intensities(
         if isinstance(source, Fit):
             source._require_estimates()
         values = model._intensities(panel, np.asarray(model._coefficients)[None], np.zeros(len(panel), int))
-    panel._rows.refuse(np.isinf(values), "the model's intensity overflows", "Check this row's covariates.")
+    panel.view.refuse(np.isinf(values), "the model's intensity overflows", "Check this row's covariates.")
     return values
 
 
@@ -80,16 +81,20 @@ def _given(
             f"horizon is the positive number of years that PDs cover, not {horizon!r} for {kind!r}."
         )
     if isinstance(source, str):
-        values, covered = parse_numbers(column(panel._covariates, source)), np.ones(len(panel), bool)
+        values, covered = parse_numbers(column(panel.view.covariates, source)), np.ones(len(panel), bool)
     else:
         cells = column(source, kind)
         if source.empty:
             raise InputError("The frame has no rows to rescale.")
-        rows, values, covered = panel._locate(source), np.full(len(panel), np.nan), np.zeros(len(panel), bool)
+        rows, values, covered = (
+            panel.view.locate(source),
+            np.full(len(panel), np.nan),
+            np.zeros(len(panel), bool),
+        )
         values[rows], covered[rows] = parse_numbers(cells), True
     named = isinstance(source, str)
     what = ("the PD" if kind == "pd" else "the intensity") + (f" in {source!r}" if named else "")
-    refuse = panel._rows.refuse
+    refuse = panel.view.refuse
     refuse(
         covered & np.isnan(values),
         f"{what} is missing",

@@ -74,11 +74,11 @@ def bootstrap_likelihood_ratio(
     )
     probability = fit(standard, panel).predict(panel)["pd"].to_numpy()
     # Certain defaults add nothing to either likelihood, and their huge hazards would spoil the shared sums.
-    panel, probability = panel._take(probability < 1), probability[probability < 1]
+    panel, probability = panel.view.take(probability < 1), probability[probability < 1]
     model = model._fitted_to(panel)
     search = model._search._replace(min_gain=0.0)
 
-    random, defaulted = np.random.default_rng(seed), panel._event == DEFAULTED
+    random, defaulted = np.random.default_rng(seed), panel.view.event == DEFAULTED
     histories = [np.flatnonzero(defaulted)]
     histories += [np.flatnonzero(random.random(len(panel)) < probability) for _ in range(replications)]
     data = ShockData.of(

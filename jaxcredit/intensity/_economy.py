@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 from jaxcredit._core._errors import require_choice, require_count
 from jaxcredit._core._limits import require_within
 from jaxcredit.data._panels._events import EXITED
-from jaxcredit.data._panels._histories import Rows
+from jaxcredit.data._panels._histories import RowIndex
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.data._panels._periods import parse_period
 from jaxcredit.data._panels._timeline import PERIODS_PER_YEAR, Frequency, Timeline
@@ -104,7 +104,7 @@ def _population(
     frame["sector"] = pd.Categorical.from_codes(place % len(_SECTORS), pd.Index(_SECTORS))
     width = len(str(firm.max()))
     names = pd.Index([f"F{number:0{width}}" for number in range(firm.max() + 1)])
-    rows, left = Rows(names, firm[period, place], timeline, first + period), leaves[period, place]
+    rows, left = RowIndex(names, firm[period, place], timeline, first + period), leaves[period, place]
     day = (random.random(len(period)) * timeline.days(rows.period)).astype("timedelta64[D]")
     dates = np.where(left, timeline.first_day(rows.period) + day, np.datetime64("NaT", "D"))
     return Panel(rows, frame, (left * EXITED).astype(np.int8), dates, "sector", simulated=True)

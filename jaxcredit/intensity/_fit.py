@@ -32,7 +32,7 @@ def explain(status: Status, names: Sequence[str], blamed: Bool[np.ndarray, " par
 
 
 def predictions(panel: Panel, intensity: Float[np.ndarray, " rows"]) -> pd.DataFrame:
-    return panel._labelled({"intensity": intensity, "pd": -np.expm1(-intensity * panel.period_length)})
+    return panel.view.labelled({"intensity": intensity, "pd": -np.expm1(-intensity * panel.period_length)})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -149,7 +149,7 @@ class Fit:
 
     def forecast(self, panel: Panel) -> pd.DataFrame:
         """The period after the panel, for the obligors still at risk, at their last known covariates."""
-        return self.predict(panel._next_period())
+        return self.predict(panel.view.next_period())
 
     @in_float64
     def shock_probabilities(self, panel: Panel, *, prior: bool = False) -> pd.DataFrame:

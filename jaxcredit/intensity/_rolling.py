@@ -118,7 +118,7 @@ class RollingFit:
 
         If newer covariates are at hand, put them in a panel with `event=None` and use `predict`.
         """
-        return self.predict(panel._next_period())
+        return self.predict(panel.view.next_period())
 
     def summary(self) -> str:
         kind = f"expanding from {self.window}" if self.expanding else f"of {self.window}"
@@ -148,8 +148,8 @@ class RollingFit:
     ) -> tuple[Panel, Float[np.ndarray, "sets params"], Int[np.ndarray, " rows"]]:
         """The rows that this result predicts, its sets of parameters, and which set serves each row."""
         self._sample.require_same_timeline(panel)
-        which = self._window_for(panel._rows.period)
-        later = panel._take(
+        which = self._window_for(panel.view.period)
+        later = panel.view.take(
             which >= 0, f"The panel ends before the first forecast, which is for {self.periods[0]}."
         )
         return later, self._estimates.params, which[which >= 0]

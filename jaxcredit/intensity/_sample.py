@@ -24,11 +24,11 @@ class Sample:
 
     @classmethod
     def of(cls, panel: Panel, windows: Windows, event: int) -> "Sample":
-        first, bounds = panel._rows.period[0], panel._bounds
-        events = np.searchsorted(np.flatnonzero(panel._event == event), bounds)
+        first, bounds = panel.view.period[0], panel.view.bounds
+        events = np.searchsorted(np.flatnonzero(panel.view.event == event), bounds)
         rows, events = (so_far[windows.stop] - so_far[windows.start] for so_far in (bounds, events))
         return cls(
-            panel._timeline, first + windows.start, first + windows.stop, rows, events, panel.simulated
+            panel.view.timeline, first + windows.start, first + windows.stop, rows, events, panel.simulated
         )
 
     def same_as(self, other: "Sample") -> bool:
@@ -40,7 +40,7 @@ class Sample:
         return f"{self.timeline.name(self.start[window])} to {self.timeline.name(self.stop[window] - 1)}"
 
     def require_same_timeline(self, panel: Panel) -> None:
-        if panel._timeline != self.timeline:
+        if panel.view.timeline != self.timeline:
             raise InputError(
                 f"The model was rolled over {self.timeline.frequency}s, which this panel's periods "
                 f"({panel.frequency}s from {panel.periods[0]}) do not match."

@@ -1,7 +1,5 @@
 """Simulated defaults on given covariates."""
 
-import dataclasses
-
 import numpy as np
 from jaxtyping import Int, Shaped
 
@@ -24,14 +22,13 @@ def simulate_events(model: DefaultModel, panel: Panel, *, seed: int) -> Panel:
     require_model_and_panel(model, panel)
     require_count("seed", seed, least=0)
     random, code = np.random.default_rng(seed), EVENT_CODES[model.event]
-    events = np.zeros(len(panel), np.int8) if panel._events is None else panel._events.copy()
+    events = panel.view.event.copy() if panel.view.has_events else np.zeros(len(panel), np.int8)
     events[events == code] = SURVIVED
     drawn = model._draw(panel, random)
     dates = None
-    if panel._timeline.dated:
-        dates = (
-            np.full(len(panel), np.datetime64("NaT", "D")) if panel._dates is None else panel._dates.copy()
-        )
+    if panel.view.timeline.dated:
+        known = panel.view.event_date
+        dates = np.full(len(panel), np.datetime64("NaT", "D")) if known is None else known.copy()
         dates[events == SURVIVED] = np.datetime64("NaT", "D")
         rows = np.flatnonzero(drawn)
         days = _draw_days(model, panel, rows, random)
@@ -41,8 +38,8 @@ def simulate_events(model: DefaultModel, panel: Panel, *, seed: int) -> Panel:
             drawn[rows[(dates[rows] < days) | tie]] = False
         dates[drawn] = days[drawn[rows]]
     events[drawn] = code
-    simulated = dataclasses.replace(panel, _events=events, _dates=dates, simulated=True)
-    return simulated._take(panel._rows.period <= panel._rows.first_period(drawn))
+    simulated = panel.view.with_simulated_events(events, dates)
+    return simulated.view.take(panel.view.period <= panel.view.index.first_period(drawn))
 
 
 def _draw_days(
@@ -56,7 +53,7 @@ def _draw_days(
     )
     hazard = np.clip(hazard, 1e-300, 1e300)
     elapsed = -np.log1p(random.random(len(rows)) * np.expm1(-hazard)) / hazard
-    timeline, periods = panel._timeline, panel._rows.period
+    timeline, periods = panel.view.timeline, panel.view.period
     days = np.arange(*timeline.first_day(periods[[0, -1]] + [0, 1]))
     clock = np.append(0.0, baseline.weights.to_numpy()[baseline._segment_of(days)].cumsum())
     start, stop = ((timeline.first_day(periods[rows] + ahead) - days[0]).astype(int) for ahead in (0, 1))

@@ -9,7 +9,6 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxcredit._core._errors import InputError
-from jaxcredit.data._panels._encoding import category_codes
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.data._reading._columns import column, in_file, matching, refuse_cells
 from jaxcredit.data._reading._files import FilePath, read_table
@@ -89,16 +88,16 @@ def _groups(table: pd.DataFrame, places: Int[np.ndarray, " loans"]) -> pd.Index 
 
 def book_in_panel(exposures: Exposures | None, panel: Panel) -> tuple[Book, Panel, pd.Index]:
     """The book in the panel's order, its obligors' rows for the next period, and the obligors left out."""
-    ahead = panel._next_period()
-    at_risk = ahead._rows.obligors.take(ahead._rows.obligor).rename("obligor")
+    ahead = panel.view.next_period()
+    at_risk = ahead.view.obligors.take(ahead.view.obligor).rename("obligor")
     if exposures is None:
         exposures = pd.DataFrame({"obligor": at_risk, "exposure": 1.0, "lgd": 1.0})
     table = obligor_table("exposures", exposures)
     book, loans = book_of(table)
     names = column(table, "obligor")
-    codes = panel._rows.places_of(names)
+    codes = panel.view.index.places_of(names)
     refuse_cells(names, codes < 0, "is not an obligor of the panel")
-    rows = pd.Index(ahead._rows.obligor).get_indexer(codes)
+    rows = pd.Index(ahead.view.obligor).get_indexer(codes)
     refuse_cells(
         names,
         rows < 0,
@@ -107,8 +106,8 @@ def book_in_panel(exposures: Exposures | None, panel: Panel) -> tuple[Book, Pane
     )
     rows, first = np.unique(rows, return_index=True)
     order, held = loans[first], np.isin(np.arange(len(ahead)), rows)
-    ahead, groups = ahead._take(held), None if book.groups is None else book.groups.take(order)
-    if groups is None and panel._group is not None:
-        codes, labels = category_codes(panel._group, ahead)
+    ahead, groups = ahead.view.take(held), None if book.groups is None else book.groups.take(order)
+    if groups is None and panel.view.group is not None:
+        codes, labels = ahead.view.categories(panel.view.group)
         groups = pd.Index(labels).take(codes)
     return Book(at_risk[held], book.exposure[order], book.lgd[order], groups), ahead, at_risk[~held]

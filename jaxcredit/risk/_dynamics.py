@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxcredit._core._errors import InputError
-from jaxcredit.data._panels._encoding import category_codes, plain_terms
+from jaxcredit.data._panels._encoding import plain_terms
 from jaxcredit.data._panels._panel import Panel, require_panel
 from jaxcredit.data._panels._timeline import Frequency
 from jaxcredit.data._reading._columns import column
@@ -56,7 +56,7 @@ def fit_dynamics(panel: Panel, covariates: Iterable[str]) -> Dynamics:
     names = [term.covariate for term in plain_terms(covariates)]
     if not names:
         raise InputError("Name at least one covariate to fit dynamics to.")
-    rows = panel._rows
+    rows = panel.view.index
     earlier = rows.find(rows.obligor, rows.period - 1)
     later = np.flatnonzero(earlier >= 0)
     _, period = np.unique(rows.period[later], return_inverse=True)
@@ -66,15 +66,15 @@ def fit_dynamics(panel: Panel, covariates: Iterable[str]) -> Dynamics:
         )
     lines, residuals = [], []
     for name in names:
-        if holds_categories(column(panel._covariates, name, "covariate")):
+        if holds_categories(column(panel.view.covariates, name, "covariate")):
             raise InputError(f"The covariate {name!r} is text, which has no autoregression. Leave it out.")
-        values = panel._numbers(name)
+        values = panel.view.numbers(name)
         weights = 1 / np.bincount(period)[period] if is_macro(values, panel) else np.ones(len(later))
         before, after = values[earlier[later]], values[later]
         constant, persistence = _line(before, after, weights)
         lines.append((constant, persistence))
         residuals.append(after - constant - persistence * before)
-    group = 0 * period if panel._group is None else category_codes(panel._group, panel)[0][later]
+    group = 0 * period if panel.view.group is None else panel.view.categories(panel.view.group)[0][later]
     parts = _shock_covariances(np.column_stack(residuals), period, group)
     constants, persistences = np.transpose(lines)
     return Dynamics(names, panel.frequency, constants, persistences, parts)
@@ -82,7 +82,7 @@ def fit_dynamics(panel: Panel, covariates: Iterable[str]) -> Dynamics:
 
 def is_macro(values: Float[np.ndarray, " rows"], panel: Panel) -> bool:
     """Whether all obligors share the value in every period."""
-    return np.allclose(values, values[panel._bounds[panel._position]], rtol=1e-12, atol=0)
+    return np.allclose(values, values[panel.view.bounds[panel.view.position]], rtol=1e-12, atol=0)
 
 
 def _line(before: np.ndarray, after: np.ndarray, weights: np.ndarray) -> tuple[float, float]:

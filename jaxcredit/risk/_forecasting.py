@@ -10,7 +10,6 @@ import pandas as pd
 from jaxcredit._core._errors import InputError, listing, require_count
 from jaxcredit._core._limits import require_within
 from jaxcredit._core._precision import in_float64
-from jaxcredit.data._panels._encoding import category_codes
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.diagnostics._accuracy import horizon_periods
 from jaxcredit.intensity import Fit, Intensity
@@ -74,12 +73,14 @@ def forecast(
         for part in models
         for name, values in zip(part.columns, part.design(ahead).T, strict=True)
     }
-    state = inputs | {name: ahead._numbers(name) for name in _moving(dynamics, panel)}
+    state = inputs | {name: ahead.view.numbers(name) for name in _moving(dynamics, panel)}
     motion = Motion.of(list(state), ahead, periods, dynamics, scenario)
     # This also refuses a panel that the model's shocks cannot be read from.
     shocks = defaults._row_rates(ahead, defaults._coefficients[None], np.zeros(len(ahead), int)).shocks
     draws_shocks = periods > 1 and bool(shocks)
-    groups = np.zeros(len(ahead), int) if panel._group is None else category_codes(panel._group, ahead)[0]
+    groups = (
+        np.zeros(len(ahead), int) if panel.view.group is None else ahead.view.categories(panel.view.group)[0]
+    )
     length = np.float64(panel.period_length)
     engine = Paths(
         Projection(defaults, leaving, groups, length, tuple(state), int(groups.max()) + 1, draws_shocks),
@@ -90,7 +91,10 @@ def forecast(
     parameters = _parameter_table(models, fits)
     levers = Levers(parameters["value"].to_numpy(), np.zeros(len(state)), np.zeros(len(state)))
     steps = np.arange(periods)
-    labels = {"period": panel._timeline.labels(ahead._rows.period[0] + steps), "years": (steps + 1) * length}
+    labels = {
+        "period": panel.view.timeline.labels(ahead.view.period[0] + steps),
+        "years": (steps + 1) * length,
+    }
     return Forecast(
         periods * panel.period_length,
         left_out,
@@ -213,7 +217,7 @@ def _covariate_table(models: list[DefaultModel], inputs: dict[str, np.ndarray], 
     for model in models:
         for term in model._terms:
             if term.categories is None:
-                spread[term.covariate] = float(panel._numbers(term.covariate).std())
+                spread[term.covariate] = float(panel.view.numbers(term.covariate).std())
     rows = {
         name: (values.mean(), spread.get(name, values.std()), place)
         for place, (name, values) in enumerate(inputs.items())

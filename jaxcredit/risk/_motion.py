@@ -102,11 +102,11 @@ def _pinned(
 ) -> Float[np.ndarray, "periods #obligors columns"]:
     table = obligor_table("scenario", scenario)
     labels = column(table, "period", "scenario's period column")
-    step = parse_periods(labels, ahead.frequency)[1] - ahead._rows.period[0]
+    step = parse_periods(labels, ahead.frequency)[1] - ahead.view.period[0]
     keys, row = [labels.name], np.zeros(len(table), int)
     if by_obligor := matching("obligor", table.columns):
         names, keys = column(table, "obligor"), keys + by_obligor
-        row = pd.Index(ahead._rows.obligor).get_indexer(ahead._rows.places_of(names))
+        row = pd.Index(ahead.view.obligor).get_indexer(ahead.view.index.places_of(names))
         refuse_cells(names, row < 0, "is not in the portfolio")
     refuse_cells(labels, pd.MultiIndex.from_arrays([step, row]).duplicated(), "appears twice in the scenario")
     used, pinned = (
@@ -124,7 +124,7 @@ def _pinned(
         refuse_cells(cells, np.isinf(values), "is not finite")
         pinned[step[used], row[used], columns.index(found[0])] = values[used]
     if np.isnan(pinned).all():
-        first, last = (ahead._timeline.name(ahead._rows.period[0] + step) for step in (0, periods - 1))
+        first, last = (ahead.view.timeline.name(ahead.view.period[0] + step) for step in (0, periods - 1))
         raise InputError(
             f"{in_file(table)}The scenario has no value for the forecast periods, {first} to {last}."
         )

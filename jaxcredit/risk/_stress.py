@@ -120,7 +120,9 @@ def _moves_drawn_shocks(engine: Paths, covariates: Sequence[str]) -> bool:
 def _macro_history(engine: Paths, panel: Panel, covariates: Sequence[str] | None) -> pd.DataFrame:
     model, exits = engine.projection.model, engine.projection.exits
     terms = model._terms + (() if exits is None else exits._terms)
-    numeric = {term.covariate: panel._numbers(term.covariate) for term in terms if term.categories is None}
+    numeric = {
+        term.covariate: panel.view.numbers(term.covariate) for term in terms if term.categories is None
+    }
     macro = [name for name, values in numeric.items() if is_macro(values, panel)]
     if not macro:
         raise InputError(
@@ -130,8 +132,8 @@ def _macro_history(engine: Paths, panel: Panel, covariates: Sequence[str] | None
     for name in names or [""]:
         if name not in macro:
             raise InputError(f"{name!r} is not a macro covariate of the model. {suggest(name, macro)}")
-    first = panel._bounds[:-1]
-    occupied = np.diff(panel._bounds) > 0
+    first = panel.view.bounds[:-1]
+    occupied = np.diff(panel.view.bounds) > 0
     return pd.DataFrame({name: np.where(occupied, numeric[name][first], np.nan) for name in names})
 
 

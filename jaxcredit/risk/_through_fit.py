@@ -115,7 +115,7 @@ def _scalar_gradient(function: OfModel, fit: Fit) -> tuple[float, Float[np.ndarr
 def data_slopes(fit: Fit, panel: Panel) -> dict[str, pd.DataFrame]:
     """The slope of each estimate in the weight of each period, and of each obligor."""
     _require_fit(fit)
-    model, rows = fit.model, panel._rows if isinstance(panel, Panel) else None
+    model, rows = fit.model, panel.view.index if isinstance(panel, Panel) else None
     if not np.isclose(log_likelihood(model, panel), fit.log_likelihood, rtol=1e-7, atol=1e-5) or rows is None:
         raise InputError("Influence needs the very panel that the model was fitted on, and this is another.")
     present, obligor = np.unique(rows.obligor, return_inverse=True)
@@ -135,7 +135,7 @@ def data_slopes(fit: Fit, panel: Panel) -> dict[str, pd.DataFrame]:
 
 def _weighted(model: DefaultModel, panel: Panel, periods: Array, rows: Array) -> Array:
     if not isinstance(model, HierarchicalIntensity):
-        return model._log_likelihood(panel, rows * periods[panel._position])
+        return model._log_likelihood(panel, rows * periods[panel.view.position])
     # A period's rows share its shocks, so its weight belongs outside the mixture.
     predictors = model._predictors(model.design(panel))
     mixture, _ = model._mixture(panel, ShockCells.of(model._blocks, panel), predictors, rows)

@@ -118,7 +118,7 @@ def _check_data(found: Check, settings: DataSettings) -> None:
     panel = found.attempt(partial(panel.between, settings.first, settings.last)) or panel
     wanted = [name for name in covariates if matching(name, panel.columns) or not matching(name, promised)]
     readable = [name for name in wanted if _check_covariate(found, panel, name, settings.drop_missing)]
-    if panel._events is None:
+    if not panel.view.has_events:
         return
     found.warnings += warnings_about(panel, readable)
     if settings.drop_missing:
@@ -196,13 +196,13 @@ def _check_other_files(found: Check, settings: object) -> None:
 
 def _check_covariate(found: Check, panel: Panel, name: str, may_be_missing: bool) -> bool:
     """Whether every cell of a covariate can be read."""
-    cells = found.attempt(lambda: column(panel._covariates, name, "covariate"))
+    cells = found.attempt(lambda: column(panel.view.covariates, name, "covariate"))
     if cells is None:
         return False
     read, sound = found.persist(cells, _covariate_cells)
     if read is None:
         return False
-    rows = panel if len(sound) == len(cells) else panel._take(cells.index.isin(sound.index))
+    rows = panel if len(sound) == len(cells) else panel.view.take(cells.index.isin(sound.index))
 
     def use() -> None:
         kept = rows.drop_missing([name]) if may_be_missing else rows
@@ -239,5 +239,5 @@ def _require_fittable(name: str, model: DefaultModel, panel: Panel, complete: bo
             model._outcomes(panel)
         if isinstance(model, HierarchicalIntensity) and complete:
             ShockCells.of(model._fitted_to(panel)._blocks, panel)
-        if not (panel._event == EVENT_CODES[model.event]).any():
+        if not (panel.view.event == EVENT_CODES[model.event]).any():
             raise InputError(f"The panel has no {model.event}s to learn from. Check the event column.")

@@ -93,7 +93,7 @@ def exposures_of(study: Study, settings: PortfolioSettings) -> pd.DataFrame:
         return table if settings.lgd is None else table.assign(lgd=settings.lgd)
     if study.config.data is None:
         raise InputError("[portfolio] needs an exposures file, or a [data] table to take its obligors from.")
-    table = study.panel._next_period()._labelled({"exposure": 1.0})
+    table = study.panel.view.next_period().view.labelled({"exposure": 1.0})
     if (simulate := settings.simulate) is not None:
         study.simulated, random = True, np.random.default_rng([study.config.seed, 80])
         table["exposure"] = simulate.mean * random.lognormal(
@@ -114,7 +114,7 @@ def dynamics_of(study: Study, settings: PortfolioSettings, fits: dict[str, Fit])
         term.covariate for model in models for term in model._terms if term.categories is None
     )
     # A column of two values is a flag, which no autoregression describes.
-    names = [name for name in numeric if len(pd.unique(study.panel._numbers(name))) > 2]
+    names = [name for name in numeric if len(pd.unique(study.panel.view.numbers(name))) > 2]
     return risk.fit_dynamics(study.panel, names) if names else None
 
 

@@ -93,8 +93,8 @@ def _predicted_firms(study: Study, model: str | None, group: str | None) -> Firm
 
 def panel_groups(study: Study, group: str | None) -> Any:
     """Each row's value in the column `group`, or else in the panel's own group column, if there is one."""
-    name = group or study.panel._group
-    return None if name is None else column(study.panel._covariates, name, "group column").array
+    name = group or study.panel.view.group
+    return None if name is None else column(study.panel.view.covariates, name, "group column").array
 
 
 def market_series(study: Study, file: MarketFile, keys: TableKeys, timeline: Timeline) -> pd.DataFrame:

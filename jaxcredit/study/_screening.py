@@ -24,7 +24,7 @@ _LOOK_AHEAD = "If it was measured during or after its row's period, set lag unde
 
 
 def gaps(panel: Panel) -> Iterator[str]:
-    rows = panel._rows
+    rows = panel.view.index
     last = rows.period == rows.last_period()
     broken = ~last & (rows.find(rows.obligor, rows.period + 1) < 0)
     if broken.any():
@@ -36,16 +36,16 @@ def gaps(panel: Panel) -> Iterator[str]:
         )
     else:
         yield "No obligor's history has a gap."
-    if len(empty := panel.periods[np.diff(panel._bounds) == 0]):
+    if len(empty := panel.periods[np.diff(panel.view.bounds) == 0]):
         yield f"There are no rows for {counted(len(empty), panel.frequency)}: {listing(empty.astype(str))}."
-    if vanished := int((last & (panel._event == SURVIVED) & (rows.period < rows.period[-1])).sum()):
+    if vanished := int((last & (panel.view.event == SURVIVED) & (rows.period < rows.period[-1])).sum()):
         yield f"The rows of {counted(vanished, 'obligor')} stop early with no event, which is not a default."
 
 
 def warnings_about(panel: Panel, covariates: Sequence[str]) -> Iterator[str]:
-    defaulted = panel._event == DEFAULTED
+    defaulted = panel.view.event == DEFAULTED
     for name in covariates:
-        cells = column(panel._covariates, name)
+        cells = column(panel.view.covariates, name)
         is_text = holds_categories(cells)
         values = label_codes(cells)[0].astype(float) if is_text else parse_numbers(cells)
         known = values >= 0 if is_text else np.isfinite(values)

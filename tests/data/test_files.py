@@ -208,7 +208,7 @@ def panel_text(*cells, separator=","):
 
 
 def covariate(path, **options):
-    return jc.read_panel(path, **options)._numbers("x").tolist()
+    return jc.read_panel(path, **options).view.numbers("x").tolist()
 
 
 @pytest.mark.parametrize(("cell", "point", "comma"), [("1,234", 1234, 1.234), ("1.234", 1.234, 1234)])
@@ -245,7 +245,7 @@ def test_identifiers_that_look_like_decimals(file):
 def test_a_wide_table(file):
     rows = [["obligor", "period", *(f"x{n}" for n in range(300))], ["a", "2001", *["1", "0.5"] * 150]]
     panel = jc.read_panel(file("\n".join(map(",".join, rows))), event=None).derive(y=jc.data.Log("x298"))
-    assert (panel._numbers("x299"), panel._numbers("y")) == (0.5, 0)
+    assert (panel.view.numbers("x299"), panel.view.numbers("y")) == (0.5, 0)
 
 
 def test_three_decimals_in_a_plain_csv_are_decimals(file):

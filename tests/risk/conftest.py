@@ -46,7 +46,7 @@ def book(fit, panel):
 def today(panel, book):
     """The book's last rows."""
     last = panel.between(panel.periods[-1])
-    return last._take(last.to_frame()["obligor"].isin(book["obligor"]).to_numpy())
+    return last.view.take(last.to_frame()["obligor"].isin(book["obligor"]).to_numpy())
 
 
 @pytest.fixture(scope="session")

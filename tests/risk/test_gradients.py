@@ -25,8 +25,8 @@ def measures_of(book):
 
 
 def moved(panel, **changes):
-    covariates = panel._covariates.assign(
-        **{name: move(panel._covariates[name]) for name, move in changes.items()}
+    covariates = panel.view.covariates.assign(
+        **{name: move(panel.view.covariates[name]) for name, move in changes.items()}
     )
     return dataclasses.replace(panel, _covariates=covariates)
 
@@ -179,7 +179,7 @@ def test_the_interval_of_value_at_risk_agrees_with_drawing_parameters(fit, panel
     measure, lattice = risk.ValueAtRisk(0.95), {"unit": 0.05, "points": 512}
     found = risk.forecast(fit, panel, losses, **lattice).interval(measure, 0.8)
     draws = np.random.default_rng(1).multivariate_normal(fit.params, fit.covariance, 1000)
-    pds = -np.expm1(-np.exp(draws @ fit.model.design(panel._next_period()).T) / 12)
+    pds = -np.expm1(-np.exp(draws @ fit.model.design(panel.view.next_period()).T) / 12)
     with jax.enable_x64():
         drawn = jc.portfolio.loss_distribution(pds, losses["exposure"], **lattice).value_at_risk(0.95)
     assert_allclose(found[["lower", "upper"]], np.quantile(np.asarray(drawn), [0.1, 0.9]), atol=0.15)

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxcredit._core._errors import InputError, require_count, suggest
-from jaxcredit.data._panels._histories import Rows
+from jaxcredit.data._panels._histories import RowIndex
 from jaxcredit.data._panels._periods import parse_period
 from jaxcredit.data._reading._columns import column, refuse_cells
 from jaxcredit.data._reading._labels import cell_text, find_labels, label_places
@@ -23,7 +23,7 @@ class Derived(ABC):
     """A recipe for a column. A result that does not exist, such as the log of 0, is missing."""
 
     @abstractmethod
-    def _compute(self, rows: Rows, covariates: pd.DataFrame) -> Values | pd.Categorical: ...
+    def _compute(self, rows: RowIndex, covariates: pd.DataFrame) -> Values | pd.Categorical: ...
 
 
 def _numbers(covariates: pd.DataFrame, name: str) -> Values:
@@ -37,7 +37,7 @@ class Log(Derived):
 
     column: str
 
-    def _compute(self, rows: Rows, covariates: pd.DataFrame) -> Values:
+    def _compute(self, rows: RowIndex, covariates: pd.DataFrame) -> Values:
         values = _numbers(covariates, self.column)
         return np.log(np.where(values > 0, values, np.nan))
 
@@ -49,7 +49,7 @@ class Ratio(Derived):
     numerator: str
     denominator: str
 
-    def _compute(self, rows: Rows, covariates: pd.DataFrame) -> Values:
+    def _compute(self, rows: RowIndex, covariates: pd.DataFrame) -> Values:
         below = _numbers(covariates, self.denominator)
         return _numbers(covariates, self.numerator) / np.where(below == 0, np.nan, below)
 
@@ -64,7 +64,7 @@ class Lag(Derived):
     def __post_init__(self) -> None:
         require_count("The periods of a lag", self.periods)
 
-    def _compute(self, rows: Rows, covariates: pd.DataFrame) -> Values | pd.Categorical:
+    def _compute(self, rows: RowIndex, covariates: pd.DataFrame) -> Values | pd.Categorical:
         values = column(covariates, self.column)
         earlier = rows.find(rows.obligor, rows.period - self.periods)
         if holds_categories(values):
@@ -79,7 +79,7 @@ class Map(Derived):
     column: str
     values: Mapping[str, float]
 
-    def _compute(self, rows: Rows, covariates: pd.DataFrame) -> Values:
+    def _compute(self, rows: RowIndex, covariates: pd.DataFrame) -> Values:
         labels = column(covariates, self.column)
         mapped = np.array([*self.values.values(), np.nan], np.float64)[label_places(labels, self.values)]
         refuse_cells(
@@ -100,7 +100,7 @@ class Winsorise(Derived):
         if not 0 <= self.lower < self.upper <= 1:
             raise InputError(f"Winsorising needs 0 <= lower < upper <= 1, not {self.lower} and {self.upper}.")
 
-    def _compute(self, rows: Rows, covariates: pd.DataFrame) -> Values:
+    def _compute(self, rows: RowIndex, covariates: pd.DataFrame) -> Values:
         values = _numbers(covariates, self.column)
         by_period = pd.Series(values).groupby(rows.period)
         low, high = (by_period.transform("quantile", level).to_numpy() for level in (self.lower, self.upper))
@@ -114,7 +114,7 @@ class PeriodMean(Derived):
     column: str
     where: Mapping[str, str | int | bool | list[str | int]] | None = None
 
-    def _compute(self, rows: Rows, covariates: pd.DataFrame) -> Values:
+    def _compute(self, rows: RowIndex, covariates: pd.DataFrame) -> Values:
         values = _numbers(covariates, self.column)
         for name, wanted in (self.where or {}).items():
             values = np.where(_has_label(column(covariates, name), wanted), values, np.nan)
@@ -127,7 +127,7 @@ class Step(Derived):
 
     start: str | int | datetime.date
 
-    def _compute(self, rows: Rows, covariates: pd.DataFrame) -> Values:
+    def _compute(self, rows: RowIndex, covariates: pd.DataFrame) -> Values:
         return (rows.period >= parse_period(self.start, rows.timeline)).astype(np.float64)
 
 

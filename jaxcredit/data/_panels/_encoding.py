@@ -1,16 +1,16 @@
 """Covariates as columns of numbers, with dummies for text."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxcredit._core._errors import InputError, listing
 from jaxcredit._core._limits import require_within
-from jaxcredit.data._panels._panel import MISSING_REMEDY, Panel
+from jaxcredit.data._panels._panel import Panel
 from jaxcredit.data._reading._columns import column
-from jaxcredit.data._reading._labels import find_labels, label_codes
+from jaxcredit.data._reading._labels import find_labels
 from jaxcredit.data._reading._numbers import holds_categories
 
 INTERCEPT = "intercept"
@@ -66,30 +66,23 @@ def design_matrix(terms: Terms, panel: Panel) -> Float[np.ndarray, "rows coeffic
 
 
 def _learn(covariate: str, panel: Panel) -> Term:
-    if not holds_categories(column(panel._covariates, covariate, "covariate")):
+    if not holds_categories(column(panel.view.covariates, covariate, "covariate")):
         return Term(covariate)
-    codes, categories = category_codes(covariate, panel)
+    codes, categories = panel.view.categories(covariate)
     require_within(
         "categories", len(categories), f"The covariate {covariate!r} is text, so it becomes dummies."
     )
     first_seen = np.full(len(categories), np.iinfo(np.int64).max)
-    np.minimum.at(first_seen, codes, panel._rows.period)
+    np.minimum.at(first_seen, codes, panel.view.period)
     return Term(covariate, tuple(categories[int(index)] for index in np.argsort(first_seen, kind="stable")))
-
-
-def category_codes(covariate: str, panel: Panel) -> tuple[Int[np.ndarray, " rows"], Sequence[str]]:
-    """Each row's place among the column's sorted labels, and those labels."""
-    codes, categories = label_codes(column(panel._covariates, covariate, "covariate"))
-    panel._rows.refuse(codes < 0, f"the covariate {covariate!r} is missing", MISSING_REMEDY)
-    return codes, categories
 
 
 def _encode(term: Term, panel: Panel) -> list[Float[np.ndarray, " rows"]]:
     if term.categories is None:
-        return [panel._numbers(term.covariate)]
-    codes, categories = category_codes(term.covariate, panel)
+        return [panel.view.numbers(term.covariate)]
+    codes, categories = panel.view.categories(term.covariate)
     places = find_labels(categories, term.categories)[codes]
-    panel._rows.refuse(
+    panel.view.refuse(
         places < 0,
         f"the model has never seen {term.covariate} = {categories[codes[np.argmin(places)]]!r}",
         f"It knows {listing(term.categories)}.",

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Int
 from jaxcredit._core._errors import InputError, counted, listing
 from jaxcredit.data._panels._events import DEFAULTED, SURVIVED, parse_events
 from jaxcredit.data._panels._frames import require_labels
-from jaxcredit.data._panels._histories import Rows
+from jaxcredit.data._panels._histories import RowIndex
 from jaxcredit.data._panels._periods import parse_periods, spelled_frequency
 from jaxcredit.data._panels._timeline import Timeline
 from jaxcredit.data._reading._columns import column, refuse_cells
@@ -44,7 +44,7 @@ def place_events(
     if table.empty:
         raise InputError(f"{in_file(table)}The table of events lists none.")
     names = column(table, obligor, "obligor column")
-    periods, days = _when(column(table, date, "date column"), panel._timeline)
+    periods, days = _when(column(table, date, "date column"), panel.view.timeline)
     panel = _within_record(panel, int(periods.max()))
     rows, whose = panel._rows, _whose(names, panel._rows, unmatched)
     chosen = _first_events(rows, whose, periods, days, kinds, names)
@@ -98,7 +98,7 @@ def _within_record(panel: "Panel", last_event: int) -> "Panel":
     return panel._drop(known, "a period after the record of events")
 
 
-def _whose(names: pd.Series, rows: Rows, unmatched: Unmatched) -> Codes:
+def _whose(names: pd.Series, rows: RowIndex, unmatched: Unmatched) -> Codes:
     """Each event's obligor, or −1. A near miss is refused, because it would turn a default into a survival."""
     require_labels(names, "an obligor")
     whose = rows.places_of(names)
@@ -118,7 +118,7 @@ def _whose(names: pd.Series, rows: Rows, unmatched: Unmatched) -> Codes:
 
 
 def _first_events(
-    rows: Rows, whose: Codes, periods: Codes, days: Days | None, kinds: Codes, names: pd.Series
+    rows: RowIndex, whose: Codes, periods: Codes, days: Days | None, kinds: Codes, names: pd.Series
 ) -> Bool[np.ndarray, " events"]:
     """Each obligor's first event between its entry and the panel's end. On one day, a default comes first."""
     entry = np.full(len(rows.obligors), _NEVER)

@@ -14,7 +14,7 @@ def with_firm_series(panel: Panel, name: str, timeline: Timeline, wide: pd.DataF
     `wide` has a column for each obligor and is indexed by period number. A row without a value gets NaN.
     """
     require_count("lag", lag, least=0)
-    rows = panel._rows
+    rows = panel.view.index
     # One file's 10001 is another's "10001".
     firm = wide.columns.astype(str).get_indexer(rows.obligors.astype(str))[rows.obligor]
     if (firm < 0).all():
@@ -26,4 +26,4 @@ def with_firm_series(panel: Panel, name: str, timeline: Timeline, wide: pd.DataF
     begins_in = rows.period if same else timeline.containing(rows.timeline.first_day(rows.period))
     period = wide.index.get_indexer(begins_in - lag)
     values = wide.to_numpy(float)[period, firm]
-    return panel._with_columns({name: np.where((firm >= 0) & (period >= 0), values, np.nan)})
+    return panel.view.with_columns({name: np.where((firm >= 0) & (period >= 0), values, np.nan)})

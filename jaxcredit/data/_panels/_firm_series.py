@@ -5,7 +5,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxcredit._core._errors import InputError, counted, listing
-from jaxcredit.data._panels._histories import Rows, refuse_repeats
+from jaxcredit.data._panels._histories import RowIndex, refuse_repeats
 from jaxcredit.data._panels._periods import parse_periods
 from jaxcredit.data._panels._timeline import Frequency, Timeline
 from jaxcredit.data._reading._columns import column, refuse_cells
@@ -123,7 +123,7 @@ def _from_long(
         raise InputError(f"Set value to the column that holds the series{choice}.")
     values = parse_numbers(column(frame, choices[0], "value column"))
 
-    rows = Rows(pd.Index(np.asarray(obligors)), codes, timeline, periods)
+    rows = RowIndex(pd.Index(np.asarray(obligors)), codes, timeline, periods)
     refuse_repeats(rows.take(np.argsort(rows.key(), kind="stable")))
     span = np.arange(periods.min(), periods.max() + 1)
     table = np.full((len(span), len(obligors)), np.nan)

@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxcredit._core._errors import listing
-from jaxcredit.data._panels._histories import Rows, refuse_repeats
+from jaxcredit.data._panels._histories import RowIndex, refuse_repeats
 from jaxcredit.data._panels._periods import parse_periods
 from jaxcredit.data._panels._timeline import Frequency
 from jaxcredit.data._reading._columns import column, joined, refuse_cells, side_by_side
@@ -19,7 +19,7 @@ def require_labels(values: pd.Series, what: str) -> None:
     refuse_cells(values, (values.isna() | (values == "")).to_numpy(bool), f"does not name {what}")
 
 
-def frame_rows(frame: pd.DataFrame, obligor: str, period: str, frequency: Frequency | None) -> Rows:
+def frame_rows(frame: pd.DataFrame, obligor: str, period: str, frequency: Frequency | None) -> RowIndex:
     """The rows, in the frame's own order."""
     names, labels = column(frame, obligor, "obligor column"), column(frame, period, "period column")
     (codes, obligors), spellings = side_by_side(
@@ -31,13 +31,13 @@ def frame_rows(frame: pd.DataFrame, obligor: str, period: str, frequency: Freque
         require_labels(names, "an obligor")
     file = frame.attrs.get("file")
     timeline, periods = parse_periods(labels, frequency, codes)
-    rows = Rows(pd.Index(obligors), codes, timeline, periods, file, frame.index if file else None)
+    rows = RowIndex(pd.Index(obligors), codes, timeline, periods, file, frame.index if file else None)
     if file:
         _warn_of_split_obligors(rows)
     return rows
 
 
-def _warn_of_split_obligors(rows: Rows) -> None:
+def _warn_of_split_obligors(rows: RowIndex) -> None:
     """Names that nearly match, and never share a period, may be one obligor whose history has been cut in two."""
     alike = pd.factorize(loose_identifiers(rows.obligors.to_series()))[0]
     if not (doubtful := np.bincount(alike)[alike] > 1).any():
@@ -58,7 +58,7 @@ def _warn_of_split_obligors(rows: Rows) -> None:
 
 def sorted_rows(
     frame: pd.DataFrame, obligor: str, period: str, frequency: Frequency | None
-) -> tuple[Rows, Int[np.ndarray, " rows"]]:
+) -> tuple[RowIndex, Int[np.ndarray, " rows"]]:
     """The sorted rows, and where each stood in the frame."""
     unsorted = frame_rows(frame, obligor, period, frequency)
     key = unsorted.key()

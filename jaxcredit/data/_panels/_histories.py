@@ -15,7 +15,7 @@ from jaxcredit.data._reading._labels import as_text
 AfterDefault = Literal["refuse", "keep_first", "keep_last"]
 
 
-class Rows:
+class RowIndex:
     """Who and when each row is, sorted by period and then obligor. Rows from a `file` know their `lines`."""
 
     def __init__(
@@ -30,12 +30,14 @@ class Rows:
         self.obligors, self.obligor, self.timeline, self.period = obligors, obligor, timeline, period
         self.file, self.lines = file, lines
 
-    def take(self, rows: Shaped[np.ndarray, " kept"]) -> "Rows":
+    def take(self, rows: Shaped[np.ndarray, " kept"]) -> "RowIndex":
         lines = None if self.lines is None else self.lines[rows]
-        return Rows(self.obligors, self.obligor[rows], self.timeline, self.period[rows], self.file, lines)
+        return RowIndex(self.obligors, self.obligor[rows], self.timeline, self.period[rows], self.file, lines)
 
-    def later(self, periods: int) -> "Rows":
-        return Rows(self.obligors, self.obligor, self.timeline, self.period + periods, self.file, self.lines)
+    def later(self, periods: int) -> "RowIndex":
+        return RowIndex(
+            self.obligors, self.obligor, self.timeline, self.period + periods, self.file, self.lines
+        )
 
     def key(self) -> Int[np.ndarray, " rows"]:
         """One integer for each obligor and period, rising with the rows."""
@@ -78,13 +80,13 @@ class Rows:
         return last[self.obligor]
 
 
-def refuse_repeats(rows: Rows) -> None:
+def refuse_repeats(rows: RowIndex) -> None:
     repeated = np.append(False, np.diff(rows.key()) == 0)
     rows.refuse(repeated, "this obligor and period appear more than once", "Keep one row for each.")
 
 
 def settle_defaults(
-    rows: Rows, event: Int[np.ndarray, " rows"], after_default: AfterDefault
+    rows: RowIndex, event: Int[np.ndarray, " rows"], after_default: AfterDefault
 ) -> tuple[Bool[np.ndarray, " rows"], Int[np.ndarray, " rows"]]:
     """Which rows to keep, and their events, so that a default is always an obligor's last row."""
     first_default = rows.first_period(event == DEFAULTED)
@@ -103,7 +105,7 @@ def settle_defaults(
 
 
 def _on_last_row(
-    rows: Rows, event: Int[np.ndarray, " rows"], late: Bool[np.ndarray, " rows"]
+    rows: RowIndex, event: Int[np.ndarray, " rows"], late: Bool[np.ndarray, " rows"]
 ) -> Int[np.ndarray, " rows"]:
     """Events from a status that stands on all of an obligor's rows."""
     last = rows.period == rows.last_period()
@@ -120,7 +122,7 @@ def _on_last_row(
     return np.where(((event == DEFAULTED) | always_exit) & ~last, SURVIVED, event).astype(np.int8)
 
 
-def refuse_stray_dates(rows: Rows, date: Shaped[np.ndarray, " rows"]) -> None:
+def refuse_stray_dates(rows: RowIndex, date: Shaped[np.ndarray, " rows"]) -> None:
     dated = ~np.isnat(date)
     outside = np.zeros_like(dated)
     outside[dated] = rows.timeline.containing(date[dated]) != rows.period[dated]

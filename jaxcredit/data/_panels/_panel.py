@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, get_args
 
 import numpy as np
@@ -15,22 +14,19 @@ from jaxcredit.data._panels._derive import Derived
 from jaxcredit.data._panels._event_table import Unmatched, place_events
 from jaxcredit.data._panels._events import DEFAULTED, EXITED, SURVIVED, parse_events
 from jaxcredit.data._panels._frames import covariates_of, reordered, sorted_rows
-from jaxcredit.data._panels._histories import AfterDefault, Rows, refuse_stray_dates, settle_defaults
+from jaxcredit.data._panels._histories import AfterDefault, RowIndex, refuse_stray_dates, settle_defaults
 from jaxcredit.data._panels._lags import lagged
-from jaxcredit.data._panels._periods import parse_dates, parse_period, parse_periods
+from jaxcredit.data._panels._periods import parse_dates, parse_period
 from jaxcredit.data._panels._ratings import RatingHistory, from_ratings
 from jaxcredit.data._panels._series import lagged_series
-from jaxcredit.data._panels._timeline import Frequency, Timeline
-from jaxcredit.data._reading._columns import column, refuse_cells
+from jaxcredit.data._panels._timeline import Frequency
+from jaxcredit.data._panels._view import PanelView
+from jaxcredit.data._reading._columns import column
 from jaxcredit.data._reading._files import FilePath, read_table
 from jaxcredit.data._reading._labels import label_codes
 from jaxcredit.data._reading._notes import Caution, in_file, note
 from jaxcredit.data._reading._numbers import holds_categories, parse_numbers
 from jaxcredit.data._reading._options import OPTION_NAMES
-
-MISSING_REMEDY = (
-    "Fill it in, or drop such rows with drop_missing = true under [data] (in Python, panel.drop_missing)."
-)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,7 +41,7 @@ class Panel:
         simulated: whether the data come from a simulator.
     """
 
-    _rows: Rows
+    _rows: RowIndex
     _covariates: pd.DataFrame
     _events: Int[np.ndarray, " rows"] | None = None
     _dates: Shaped[np.ndarray, " rows"] | None = None
@@ -54,6 +50,8 @@ class Panel:
     simulated: bool = False
     # The last period of the data as given, where a lag has moved rows beyond it.
     _observed_until: int | None = None
+    _weights: Float[np.ndarray, " rows"] | None = None
+    _is_counts: bool = False
 
     @classmethod
     def from_frame(
@@ -108,7 +106,7 @@ class Panel:
         return len(self._rows.period)
 
     def __repr__(self) -> str:
-        name, periods = self._timeline.name, self._rows.period
+        name, periods = self.view.timeline.name, self._rows.period
         parts = [
             counted(len(self), "simulated row" if self.simulated else "row"),
             counted(self.n_obligors, "obligor"),
@@ -119,18 +117,23 @@ class Panel:
         return f"Panel({', '.join(parts)})"
 
     @property
+    def view(self) -> PanelView:
+        """The rows as arrays, for those who write a model or a check of their own."""
+        return PanelView(self)
+
+    @property
     def frequency(self) -> Frequency:
-        return self._timeline.frequency
+        return self.view.timeline.frequency
 
     @property
     def period_length(self) -> float:
         """Δt, in years."""
-        return self._timeline.period_length
+        return self.view.timeline.period_length
 
     @property
     def periods(self) -> pd.Index:
         """Every period from the first to the last, empty ones included."""
-        return self._timeline.labels(np.arange(self._rows.period[0], self._rows.period[-1] + 1))
+        return self.view.timeline.labels(np.arange(self._rows.period[0], self._rows.period[-1] + 1))
 
     @property
     def columns(self) -> list[str]:
@@ -143,16 +146,16 @@ class Panel:
 
     @property
     def n_defaults(self) -> int:
-        return int((self._event == DEFAULTED).sum())
+        return int((self.view.event == DEFAULTED).sum())
 
     @property
     def n_exits(self) -> int:
-        return int((self._event == EXITED).sum())
+        return int((self.view.event == EXITED).sum())
 
     def to_frame(self) -> pd.DataFrame:
         """The rows, under the names obligor, period, event and event_date, and then the covariates."""
         known = {"event": self._events, "event_date": self._dates}
-        frame = self._labelled({name: values for name, values in known.items() if values is not None})
+        frame = self.view.labelled({name: values for name, values in known.items() if values is not None})
         covariates = self._covariates.reset_index(drop=True)
         clashes = {name: f"{name}_covariate" for name in frame.columns}
         return pd.concat([frame, covariates.rename(columns=clashes)], axis=1)
@@ -161,9 +164,9 @@ class Panel:
         """The rows from period `first` to period `last`, both included. Either end may be left open."""
         keep = np.ones(len(self), bool)
         if first is not None:
-            keep &= self._rows.period >= parse_period(first, self._timeline)
+            keep &= self._rows.period >= parse_period(first, self.view.timeline)
         if last is not None:
-            keep &= self._rows.period <= parse_period(last, self._timeline, end=True)
+            keep &= self._rows.period <= parse_period(last, self.view.timeline, end=True)
         return self._take(keep, f"The panel has no rows from {first} to {last}: it is {self!r}.")
 
     def derive(self, **columns: Derived) -> "Panel":
@@ -231,61 +234,6 @@ class Panel:
             )
         return self._drop(keep, "a missing or infinite covariate")
 
-    # The rest serves the other packages of jaxcredit, and is not public.
-
-    @property
-    def _timeline(self) -> Timeline:
-        return self._rows.timeline
-
-    @property
-    def _event(self) -> Int[np.ndarray, " rows"]:
-        if self._events is None:
-            raise InputError(
-                "This needs to know what happened, but the panel was made without an event column."
-            )
-        return self._events
-
-    @cached_property
-    def _bounds(self) -> Int[np.ndarray, " periods+1"]:
-        """The rows of the t-th period are `_bounds[t]` up to `_bounds[t + 1]`."""
-        period = self._rows.period
-        return np.searchsorted(period, np.arange(period[0], period[-1] + 2))
-
-    @property
-    def _position(self) -> Int[np.ndarray, " rows"]:
-        """Each row's period, counted from the panel's first."""
-        return self._rows.period - self._rows.period[0]
-
-    def _numbers(self, name: str) -> Float[np.ndarray, " rows"]:
-        """A covariate's values, all finite."""
-        values = parse_numbers(column(self._covariates, name, "covariate"))
-        if not (finite := np.isfinite(values)).all():
-            problem = "missing" if np.isnan(values[np.argmin(finite)]) else "infinite"
-            self._rows.refuse(~finite, f"the covariate {name!r} is {problem}", MISSING_REMEDY)
-        return values
-
-    def _labelled(self, columns: Mapping[str, Any]) -> pd.DataFrame:
-        """A frame of per-row values, led by each row's obligor and period."""
-        rows = self._rows
-        return pd.DataFrame(
-            {
-                "obligor": rows.obligors.take(rows.obligor),
-                "period": rows.timeline.labels(rows.period),
-                **columns,
-            }
-        )
-
-    def _locate(
-        self, frame: pd.DataFrame, obligor: str = "obligor", period: str = "period"
-    ) -> Int[np.ndarray, " rows"]:
-        """The panel row of each row of a frame, which must all be in the panel, once each."""
-        names = column(frame, obligor, "obligor column")
-        _, periods = parse_periods(column(frame, period, "period column"), self.frequency)
-        found = self._rows.find(self._rows.places_of(names), periods)
-        refuse_cells(names, found < 0, "has no row in the panel for that period")
-        refuse_cells(names, pd.Index(found).duplicated(), "appears twice in one period")
-        return found
-
     def _with_columns(self, columns: Mapping[str, Any]) -> "Panel":
         if not columns:
             return self
@@ -343,6 +291,7 @@ class Panel:
             _covariates=self._covariates[keep],
             _events=None if self._events is None else self._events[keep],
             _dates=None if self._dates is None else self._dates[keep],
+            _weights=None if self._weights is None else self._weights[keep],
         )
 
 

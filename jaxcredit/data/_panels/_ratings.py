@@ -11,7 +11,7 @@ from jaxtyping import Int
 from jaxcredit._core._errors import InputError, listing
 from jaxcredit.data._panels._events import DEFAULTED, EXITED, SURVIVED
 from jaxcredit.data._panels._frames import covariates_of, frame_rows, sorted_rows
-from jaxcredit.data._panels._histories import Rows
+from jaxcredit.data._panels._histories import RowIndex
 from jaxcredit.data._panels._lags import lagged, lags_by_column
 from jaxcredit.data._panels._periods import spelled_frequency
 from jaxcredit.data._panels._timeline import Frequency
@@ -91,14 +91,14 @@ def from_ratings(
     # A period that began without a live rating was not at risk. Rows after a default are gone by now.
     rows = panel._rows
     before = rows.find(rows.obligor, rows.period - 1)
-    unrated = rows.key()[(before >= 0) & (panel._event[before] != SURVIVED)]
+    unrated = rows.key()[(before >= 0) & (panel.view.event[before] != SURVIVED)]
     panel = lagged(panel, lags)
     return panel._drop(~np.isin(panel._rows.key(), unrated), "no live rating")
 
 
 def _carried_forward(
     frame: pd.DataFrame, obligor: str, period: str, frequency: Frequency | None, states: Codes
-) -> tuple[Rows, Codes, Days | None]:
+) -> tuple[RowIndex, Codes, Days | None]:
     """A row for each period that an action covers, with the action's place in the frame and its day."""
     labels = column(frame, period, "period column")
     if frequency is None and spelled_frequency(labels) is None:
@@ -117,7 +117,7 @@ def _carried_forward(
     return rows.take(by_period), source[by_period], None if days is None else days[source[by_period]]
 
 
-def _last_in_each_period(actions: Rows, moment: Codes, states: Codes) -> Codes:
+def _last_in_each_period(actions: RowIndex, moment: Codes, states: Codes) -> Codes:
     """The action that closes each obligor's period, by obligor and period. A default closes it for good."""
     defaulted = states == DEFAULTED
     order = np.lexsort((np.where(defaulted, -moment, moment), defaulted, actions.period, actions.obligor))

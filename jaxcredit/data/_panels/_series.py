@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxcredit._core._errors import counted, require_count
-from jaxcredit.data._panels._histories import Rows
+from jaxcredit.data._panels._histories import RowIndex
 from jaxcredit.data._panels._periods import parse_periods
 from jaxcredit.data._panels._timeline import Frequency, Timeline
 from jaxcredit.data._reading._columns import column, refuse_cells
@@ -30,7 +30,7 @@ def period_table(
 
 
 def lagged_series(
-    rows: Rows,
+    rows: RowIndex,
     table: pd.DataFrame,
     period: str,
     lag: int,

@@ -31,7 +31,7 @@ class Design:
 
     @classmethod
     def build(cls, terms: Terms, panel: Panel) -> "Design":
-        columns, bounds = encode(terms, panel), panel._bounds
+        columns, bounds = encode(terms, panel), panel.view.bounds
         counts = np.diff(bounds)
         filled = np.flatnonzero(counts)
         means = np.zeros((len(counts), len(columns)))
@@ -143,7 +143,7 @@ def first_guess(
     design: Design, units: Units, windows: Windows, panel: Panel, events: Int[np.ndarray, " events"]
 ) -> Float[np.ndarray, "windows columns+1"]:
     """Standard coefficients of the log rate over its mean. They are exact for normal covariates and rare events."""
-    periods = panel._rows.period[events] - panel._rows.period[0]
+    periods = panel.view.period[events] - panel.view.period[0]
     sums = np.zeros_like(design.means)
     np.add.at(sums, periods, design.at(events))
     counts = windows.total(np.bincount(periods, minlength=windows.n_periods))[:, None]
@@ -158,5 +158,5 @@ def mean_rate(
     panel: Panel, windows: Windows, events: Int[np.ndarray, " windows"]
 ) -> Float[np.ndarray, " windows"]:
     """Events per year at risk, kept positive so that even an empty window has a start."""
-    rows = panel._bounds[windows.stop] - panel._bounds[windows.start]
+    rows = panel.view.bounds[windows.stop] - panel.view.bounds[windows.start]
     return np.maximum(events, 1) / (np.maximum(rows, 1) * panel.period_length)

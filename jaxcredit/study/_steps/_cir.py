@@ -87,8 +87,8 @@ def extend_panel(study: Study, settings: CIRSettings, panel: Panel) -> Panel:
     if settings.simulate is not None:
         raise InputError("[cir.simulate] makes obligors of its own, so it does not go with [data].")
     if settings.path is None:
-        values = column(panel._covariates, str(settings.value), "PD column")
-        pds = panel._labelled({"pd": values.to_numpy()}).set_axis(values.index)
+        values = column(panel.view.covariates, str(settings.value), "PD column")
+        pds = panel.view.labelled({"pd": values.to_numpy()}).set_axis(values.index)
         result = _fit(settings, pds, obligor="obligor", frequency=panel.frequency)
     elif settings.lag is None:
         raise InputError(

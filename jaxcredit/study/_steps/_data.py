@@ -136,7 +136,7 @@ def source(study: Study, settings: DataSettings) -> Panel:
     panel = simulate_panel(model, **simulate.model_dump(exclude={"model", "params"}), seed=study.config.seed)
     study.simulated = True
     study.hashes["simulated panel"] = hashlib.sha256(
-        panel._event.tobytes() + panel._numbers("dtd").tobytes()
+        panel.view.event.tobytes() + panel.view.numbers("dtd").tobytes()
     ).hexdigest()
     return panel
 

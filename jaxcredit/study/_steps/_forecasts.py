@@ -166,7 +166,7 @@ def _latest(study: Study, riskiest: int, scores: dict[str, float], predictions: 
         for name, result in (study.rolling or study.fits).items()
         if np.atleast_1d(result.converged)[-1]
     }
-    if not results or not (panel._event[panel._bounds[-2] :] == SURVIVED).any():
+    if not results or not (panel.view.event[panel.view.bounds[-2] :] == SURVIVED).any():
         cause = "no obligor is still at risk" if results else "the last window gave no estimate"
         return Section(
             title, [f"There is no forecast for the period after the data: {cause}."], [predictions]

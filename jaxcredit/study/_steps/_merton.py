@@ -135,9 +135,9 @@ def extend_panel(study: Study, settings: MertonSettings, panel: Panel) -> Panel:
         raise InputError(
             "With equity_vol and [data], [merton] reads the panel's own columns. Leave path out."
         )
-    index = pd.MultiIndex.from_frame(panel._labelled({}))
-    table = study.results["merton"] = _invert(settings, panel._covariates, index)
-    return panel._with_columns(
+    index = pd.MultiIndex.from_frame(panel.view.labelled({}))
+    table = study.results["merton"] = _invert(settings, panel.view.covariates, index)
+    return panel.view.with_columns(
         {settings.column: table["distance_to_default"].clip(upper=settings.cap).to_numpy()}
     )
 

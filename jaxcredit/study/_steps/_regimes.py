@@ -145,12 +145,12 @@ def _counts_in_panel(study: Study, settings: RegimeSettings) -> _Source:
     if settings.window is not None:
         raise InputError("[regimes] rolls a series, not the panel's default counts. Remove window.")
     panel, groups = study.panel, panel_groups(study, settings.group)
-    rows = panel._labelled(
-        {"defaults": panel._event == DEFAULTED, "group": "all" if groups is None else groups}
+    rows = panel.view.labelled(
+        {"defaults": panel.view.event == DEFAULTED, "group": "all" if groups is None else groups}
     )
     counts = rows.groupby(["period", "group"], dropna=False)["defaults"].agg(obligors="size", defaults="sum")
     return _Source(
-        panel._timeline, counts.reset_index(), columns={"group": "group", "frequency": panel.frequency}
+        panel.view.timeline, counts.reset_index(), columns={"group": "group", "frequency": panel.frequency}
     )
 
 

@@ -50,13 +50,13 @@ def run(study: Study, settings: ShockSettings) -> list[Section]:
 
 
 def _period_mean(panel: Panel, values: np.ndarray) -> pd.Series:
-    means = pd.Series(values).groupby(panel._rows.period).mean()
-    return means.set_axis(panel._timeline.labels(means.index.to_numpy()))
+    means = pd.Series(values).groupby(panel.view.period).mean()
+    return means.set_axis(panel.view.timeline.labels(means.index.to_numpy()))
 
 
 def _posteriors(study: Study, shocked: dict[str, HierarchicalIntensity]) -> tuple[list[str], list]:
     panel, findings, blocks, tables = study.panel, [], [], {}
-    defaults = pd.Series(np.bincount(panel._position, panel._event == DEFAULTED), index=panel.periods)
+    defaults = pd.Series(np.bincount(panel.view.position, panel.view.event == DEFAULTED), index=panel.periods)
     for name, model in shocked.items():
         fit = study.fits[name]
         prior, posterior = (
@@ -164,7 +164,9 @@ def _counts(study: Study, shocked: dict[str, HierarchicalIntensity], terciles_of
     )
     terciles_of = terciles_of or next((term.covariate for term in arrival), None)
     covariate = (
-        None if terciles_of is None else _period_mean(panel, panel._numbers(terciles_of)).rename(terciles_of)
+        None
+        if terciles_of is None
+        else _period_mean(panel, panel.view.numbers(terciles_of)).rename(terciles_of)
     )
 
     tests = {

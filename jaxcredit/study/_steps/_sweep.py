@@ -73,10 +73,10 @@ def _forecast_by_all(results: list[RollingFit], panel: Panel) -> Panel:
     """A variant that never converges gets no scores, and does not keep the others from theirs."""
     keep = np.ones(len(panel), bool)
     for result in results:
-        which = result._window_for(panel._rows.period)
+        which = result._window_for(panel.view.period)
         forecast = (which >= 0) & result.converged.to_numpy()[which]
         keep &= forecast if forecast.any() else True
-    return panel._take(keep, "[sweep] has no period that every variant forecasts. Use shorter windows.")
+    return panel.view.take(keep, "[sweep] has no period that every variant forecasts. Use shorter windows.")
 
 
 def _judge(result: RollingFit, panel: Panel, config: Any) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxcredit._core._errors import InputError
-from jaxcredit.data._panels._encoding import Terms, category_codes, coefficient_names, encode
+from jaxcredit.data._panels._encoding import Terms, coefficient_names, encode
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.intensity._engine._design import varies_within
 from jaxcredit.intensity._engine._tiles import Cells
@@ -36,15 +36,15 @@ class ShockCells(NamedTuple):
 
     @classmethod
     def of(cls, blocks: Blocks, panel: Panel) -> "ShockCells":
-        position = panel._position
+        position = panel.view.position
         groups, cell = ["all"], position
         if f"{GROUP}.arrival" in blocks:
-            if panel._group is None:
+            if panel.view.group is None:
                 raise InputError(
                     "The model has a group layer, but the panel has no group column. Name one with "
                     'group="sector", or leave the layer out.'
                 )
-            codes, groups = category_codes(panel._group, panel)
+            codes, groups = panel.view.categories(panel.view.group)
             cell = position * len(groups) + codes
         leaders = {}
         for layer, unit, width in ((COMMON, position, 1), (GROUP, cell, len(groups))):
@@ -67,7 +67,7 @@ def _leaders(
     layer: str, terms: Terms, panel: Panel, unit: Int[np.ndarray, " rows"], width: int
 ) -> Int[np.ndarray, "periods groups"]:
     """The first row of each unit that the layer's shock strikes, once all its rows are seen to agree."""
-    bounds = panel._bounds
+    bounds = panel.view.bounds
     if width == 1 and not any(varies_within(values, bounds) for values in encode(terms, panel)):
         return np.where(np.diff(bounds) > 0, bounds[:-1], -1)[:, None]
     leader = np.full((len(bounds) - 1) * width, -1)
@@ -80,7 +80,7 @@ def _require_shared(layer: str, terms: Terms, panel: Panel, leader: Int[np.ndarr
     scope = "period" if layer == COMMON else "group and period"
     for name, values in zip(coefficient_names(terms)[1:], encode(terms, panel), strict=True):
         # Means computed elsewhere may differ in their last digits.
-        panel._rows.refuse(
+        panel.view.refuse(
             np.abs(values - values[leader]) > 1e-12 * np.abs(values),
             f"the {layer} shock's arrival covariate {name!r} varies within its {scope}",
             f"A shock arrives for a whole {scope} at once. Use a shared value, such as a mean, or move the "

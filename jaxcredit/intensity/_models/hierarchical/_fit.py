@@ -27,10 +27,10 @@ def estimate(search: Search, panel: Panel, windows: Windows, settings: Settings)
         raise InputError(
             'Shocks tie the obligors of a period together, so errors cannot be clustered by obligor. Use cov="period".'
         )
-    defaulted = panel._event == DEFAULTED
+    defaulted = panel.view.event == DEFAULTED
     data = ShockData.of(search.blocks, panel, windows, defaulted, penalised=search.ridge > 0)
     rows = np.flatnonzero(defaulted)
-    first, last = (np.searchsorted(rows, panel._bounds[ends]) for ends in (windows.start, windows.stop))
+    first, last = (np.searchsorted(rows, panel.view.bounds[ends]) for ends in (windows.start, windows.stop))
     events = last - first
     defaults = [rows[start:stop] for start, stop in zip(first, last, strict=True)]
     finalists = find_optima(search, data, data.window_rows(defaults, events.max()), events, settings)
@@ -49,7 +49,7 @@ def estimate(search: Search, panel: Panel, windows: Windows, settings: Settings)
             finalists.objective, np.repeat(best.params, members, axis=0)
         )
         scores = np.asarray(scores)[::members] * estimated[:, None]
-        periods = windows.total(np.diff(panel._bounds) > 0)
+        periods = windows.total(np.diff(panel.view.bounds) > 0)
         factor = (
             np.where(periods > 1, periods / np.maximum(periods - 1, 1), np.nan)
             if settings.cov == "period"

@@ -181,7 +181,11 @@ class HierarchicalIntensity(DefaultModel):
         return estimate(self._search, panel, windows, settings)
 
     def _window_bytes(self, panel: Panel, span: int) -> int:
-        groups = panel._covariates[panel._group].nunique() if GROUP in self._layers and panel._group else 1
+        groups = (
+            panel.view.covariates[panel.view.group].nunique()
+            if GROUP in self._layers and panel.view.group
+            else 1
+        )
         defaults = 2 * panel.n_defaults * min(span / len(panel.periods), 0.5)
         states = 2 ** len(self._search.shocks)
         by_cell = sum((len(coefficient_names(terms)) + 2) ** 2 for terms in self._blocks.values())
@@ -232,9 +236,9 @@ class HierarchicalIntensity(DefaultModel):
         predictors: Mapping[str, ArrayLike],
         weights: ArrayLike | None = None,
     ) -> tuple[Mixture, dict[str, Array]]:
-        shape = len(panel._bounds) - 1, len(cells.groups)
+        shape = len(panel.view.bounds) - 1, len(cells.groups)
         weights = np.ones(len(panel)) if weights is None else weights
-        rows = panel._event == DEFAULTED, cells.cell, weights
+        rows = panel.view.event == DEFAULTED, cells.cell, weights
         return _mixture_of_rows(self.link, shape, predictors, *rows, cells.leaders, panel.period_length)
 
     def _log_likelihood(
@@ -271,7 +275,7 @@ class HierarchicalIntensity(DefaultModel):
         return pd.concat(frames, axis=1)
 
     def _draw(self, panel: Panel, random: np.random.Generator) -> Bool[np.ndarray, " rows"]:
-        units = {COMMON: panel._position, GROUP: ShockCells.of(self._blocks, panel).cell}
+        units = {COMMON: panel.view.position, GROUP: ShockCells.of(self._blocks, panel).cell}
         own, shocks = self._row_rates(panel, self._coefficients[None], np.zeros(len(panel), int))
         defaulted = random.exponential(size=len(panel)) < np.asarray(own) * panel.period_length
         for layer, (rate, impact) in shocks.items():

@@ -180,7 +180,7 @@ class _Runner:
             events > 0,
         )
         self.wide = self.narrow = data.objective(rows, starts, search.link, search.ridge)
-        if starts * data.windows.total(np.diff(data.panel._bounds)).sum() > _WORTH_COMPILING:
+        if starts * data.windows.total(np.diff(data.panel.view.bounds)).sum() > _WORTH_COMPILING:
             self.narrow = data.objective(rows, 1, search.link, search.ridge)
 
     def __call__(

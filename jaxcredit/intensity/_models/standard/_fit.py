@@ -115,11 +115,11 @@ def build_objective(
     return StandardObjective(
         survivors=pack(
             design,
-            Cells.by_period(outcomes.uneventful, panel._bounds),
+            Cells.by_period(outcomes.uneventful, panel.view.bounds),
             risk=risk_slopes(design, units, windows, guess),
             light=link == "exp",
         ),
-        events=pack(design, Cells.by_period(outcomes.eventful, panel._bounds), extras),
+        events=pack(design, Cells.by_period(outcomes.eventful, panel.view.bounds), extras),
         band=band,
         predictor=Predictor.of(design, units, band),
         free=units.free,
@@ -143,7 +143,7 @@ def estimate(
     objective = build_objective(design, units, link, ridge, outcomes, windows, guess)
     solution = search(objective, null, guess, events, settings)
 
-    weights, bounds = np.asarray(objective.baseline), outcomes.panel._bounds
+    weights, bounds = np.asarray(objective.baseline), outcomes.panel.view.bounds
     status = np.where(events == 0, Status.NO_EVENTS.code, solution.status)
     status = np.where(
         (status == Status.CONVERGED.code) & ~units.free.all(1), Status.NOT_IDENTIFIED.code, status

@@ -56,24 +56,24 @@ class Outcomes:
     @classmethod
     def of(cls, panel: Panel, event: int, timing: Timing, baseline: Baseline | None = None) -> "Outcomes":
         """An event of the other kind may lack a date; its row then counts for the whole period."""
-        happened, baseline = panel._event == event, baseline or flat_baseline()
+        happened, baseline = panel.view.event == event, baseline or flat_baseline()
         if timing == "discrete":
             rows = np.flatnonzero(happened)
             whole = np.ones((len(rows), 1))
             return cls(panel, timing, baseline, happened, rows, np.zeros_like(rows), whole, whole)
-        if panel._dates is None:
+        if panel.view.event_date is None:
             raise InputError(
                 'timing="continuous" needs the day of each event. Name its column with event_date, or use '
                 'timing="discrete".'
             )
-        undated = np.isnat(panel._dates)
-        panel._rows.refuse(
+        undated = np.isnat(panel.view.event_date)
+        panel.view.refuse(
             undated & happened, "the event has no date", 'Give it one, or use timing="discrete".'
         )
-        rows = np.flatnonzero((panel._event != SURVIVED) & ~undated)
-        days, periods = panel._dates[rows], panel._rows.period[rows]
+        rows = np.flatnonzero((panel.view.event != SURVIVED) & ~undated)
+        days, periods = panel.view.event_date[rows], panel.view.period[rows]
         segment = baseline._segment_of(days)
-        before = baseline._days_between(panel._timeline.first_day(periods), days)
+        before = baseline._days_between(panel.view.timeline.first_day(periods), days)
         before[np.arange(len(rows)), segment] += 0.5
         return cls(
             panel,
@@ -83,7 +83,7 @@ class Outcomes:
             rows,
             segment,
             before,
-            baseline._days_in(panel._timeline, periods),
+            baseline._days_in(panel.view.timeline, periods),
         )
 
     @property
@@ -95,8 +95,8 @@ class Outcomes:
     @property
     def counts(self) -> Int[np.ndarray, "periods segments"]:
         """The modelled events in each period and segment."""
-        period = self.panel._rows.period
-        counts = np.zeros((len(self.panel._bounds) - 1, self.total.shape[1]), int)
+        period = self.panel.view.period
+        counts = np.zeros((len(self.panel.view.bounds) - 1, self.total.shape[1]), int)
         np.add.at(counts, (period[self.eventful] - period[0], self.segment), self.happened[self.eventful])
         return counts
 
@@ -116,6 +116,6 @@ class Outcomes:
         """The baseline of each window, from the events inside it unless the weights are fixed."""
         if self.baseline.fixed:
             return np.tile(self.baseline.weights.to_numpy(), (len(windows), 1))
-        periods, counts = self.panel._rows.period[0] + np.arange(windows.n_periods), self.counts
-        days = self.baseline._days_in(self.panel._timeline, periods)
+        periods, counts = self.panel.view.period[0] + np.arange(windows.n_periods), self.counts
+        days = self.baseline._days_in(self.panel.view.timeline, periods)
         return estimate_weights(windows.total(counts), windows.covers * counts.sum(1), days)

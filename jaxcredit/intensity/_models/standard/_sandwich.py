@@ -51,7 +51,7 @@ def score_covariance(
 ) -> Float[np.ndarray, "windows params params"]:
     """In each window's standard units."""
     panel = outcomes.panel
-    starts, stops = panel._bounds[windows.start], panel._bounds[windows.stop]
+    starts, stops = panel.view.bounds[windows.start], panel.view.bounds[windows.stop]
     length = round_up((stops - starts).max())
     scatter = np.zeros((*params.shape, params.shape[1]))
     for window in np.flatnonzero(wanted):
@@ -65,7 +65,7 @@ def score_covariance(
         if cov == "robust":
             scatter[window] = scores @ scores.T
             continue
-        cluster = (panel._rows.obligor if cov == "obligor" else panel._position)[rows]
+        cluster = (panel.view.obligor if cov == "obligor" else panel.view.position)[rows]
         totals = np.stack([np.bincount(cluster, score) for score in scores])[:, np.bincount(cluster) > 0]
         scatter[window] = clustered(totals, len(cluster), int(units.free[window].sum()))
     return scatter
