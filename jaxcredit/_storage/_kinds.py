@@ -72,8 +72,8 @@ KINDS = RESULTS | {
     ),
     "sample": Kind(_sample.Sample, "timeline start stop rows events simulated"),
     "regime estimates": Kind(
-        regime_estimates.Estimates,
+        regime_estimates.RegimeEstimates,
         "params covariance log_likelihood one_regime_log_likelihood n_observed status filtered smoothed",
     ),
-    "regime sample": Kind(regime_sample.Sample, "timeline first values covariates obligors"),
+    "regime sample": Kind(regime_sample.RegimeSample, "timeline first values covariates obligors"),
 }

@@ -22,7 +22,7 @@ LEAST_PERIODS = 3
 _ROUNDING = 1e-12
 
 
-class Sample(NamedTuple):
+class FirmSample(NamedTuple):
     """Shocks are found from the periods in `span`, and those in `rows` of that span are used."""
 
     name: str
@@ -30,7 +30,7 @@ class Sample(NamedTuple):
     rows: Bool[np.ndarray, " periods"] | slice = slice(None)
 
 
-def samples(firms: FirmSeries, spans: Spans, regimes: Any) -> list[Sample]:
+def samples(firms: FirmSeries, spans: Spans, regimes: Any) -> list[FirmSample]:
     """The sub-periods and then the regimes. With neither, the whole history."""
     if not isinstance(firms, FirmSeries):
         raise InputError(f"Expected the result of from_pds or from_series, not a {type(firms).__name__}.")
@@ -38,12 +38,14 @@ def samples(firms: FirmSeries, spans: Spans, regimes: Any) -> list[Sample]:
     return found if regimes is None else found + by_regime(firms, regimes)
 
 
-def by_regime(firms: FirmSeries, regimes: Any) -> list[Sample]:
+def by_regime(firms: FirmSeries, regimes: Any) -> list[FirmSample]:
     labels = regime_of(regimes, firms._timeline, firms._periods)
-    return [Sample(f"{name} regime", slice(None), np.asarray(labels == name)) for name in labels.categories]
+    return [
+        FirmSample(f"{name} regime", slice(None), np.asarray(labels == name)) for name in labels.categories
+    ]
 
 
-def _spans(firms: FirmSeries, spans: Any) -> list[Sample]:
+def _spans(firms: FirmSeries, spans: Any) -> list[FirmSample]:
     periods, name = firms._periods.tolist(), firms._timeline.name
     if not isinstance(spans, Iterable):
         require_count("spans", spans)
@@ -57,7 +59,7 @@ def _spans(firms: FirmSeries, spans: Any) -> list[Sample]:
         )
     bounds = dict.fromkeys((part[0], part[-1]) for part in parts)
     return [
-        Sample(f"{name(periods[first])} to {name(periods[last])}", slice(first, last + 1))
+        FirmSample(f"{name(periods[first])} to {name(periods[last])}", slice(first, last + 1))
         for first, last in bounds
     ]
 
@@ -103,7 +105,7 @@ def varies(table: Table, values: Table) -> Bool[np.ndarray, " firms"]:
     return spread > _ROUNDING * size
 
 
-def groups_of(firms: FirmSeries, sample: Sample) -> Iterator[tuple[str, Bool[np.ndarray, " firms"]]]:
+def groups_of(firms: FirmSeries, sample: FirmSample) -> Iterator[tuple[str, Bool[np.ndarray, " firms"]]]:
     """Every firm, and then each group. A firm belongs where it spent most of the sample."""
     yield EVERY_FIRM, np.ones(firms.values.shape[1], bool)
     if firms.groups:

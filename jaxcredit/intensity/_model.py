@@ -22,7 +22,7 @@ from jaxcredit.data._panels._events import Event
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.data._panels._timeline import Timeline
 from jaxcredit.optim._covariance import transformed
-from jaxcredit.optim._solve import Solution
+from jaxcredit.optim._solve import Minima
 from jaxcredit.optim._status import usable
 from jaxcredit.portfolio._layers import ShockLayer
 
@@ -61,7 +61,7 @@ class Estimates:
     @classmethod
     def from_standard_units(
         cls,
-        solution: Solution,
+        solution: Minima,
         status: Int[np.ndarray, " windows"],
         blamed: Bool[np.ndarray, "windows params"],
         log_likelihood: Float[ArrayLike, " windows"],

@@ -6,7 +6,7 @@ from jaxtyping import Float, Int
 
 from jaxcredit._core._devices import device_count, platform
 from jaxcredit._core._progress import track
-from jaxcredit.merton._estimators import Estimates, Method, Window, estimate
+from jaxcredit.merton._estimators import AssetEstimates, Method, Window, estimate
 from jaxcredit.merton._prices import Prices
 from jaxcredit.optim._status import Status
 
@@ -44,7 +44,7 @@ def estimate_windows(
     share: float | None,
     horizon: float,
     method: Method,
-) -> Estimates:
+) -> AssetEstimates:
     """Estimate one or more windows, each from row `first` to row `last`, both included."""
     series = _series(prices, horizon)
     width = -(-int((last - first).max() + 1) // 32) * 32

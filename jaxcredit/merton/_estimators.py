@@ -71,7 +71,7 @@ class _Found(NamedTuple):
     status: Int[Array, " windows"]
 
 
-class Estimates(NamedTuple):
+class AssetEstimates(NamedTuple):
     """`hessian` is that of minus the log-likelihood, in log volatility and share. Only Duan's method has one."""
 
     vol: Float[Array, " windows"]
@@ -155,12 +155,12 @@ def _by_duan(windows: Window, share: Array | None, horizon: Array) -> tuple[_Fou
 
 
 @functools.partial(jax.jit, static_argnames="method")
-def estimate(windows: Window, share: Array | None, horizon: Array, method: Method) -> Estimates:
+def estimate(windows: Window, share: Array | None, horizon: Array, method: Method) -> AssetEstimates:
     """Estimate a batch of windows. A `share` of None asks Duan's method to estimate it."""
     return divided(functools.partial(_estimate, method), windows, share, horizon, axis=0)
 
 
-def _estimate(method: Method, windows: Window, share: Array | None, horizon: Array) -> Estimates:
+def _estimate(method: Method, windows: Window, share: Array | None, horizon: Array) -> AssetEstimates:
     if method == "duan":
         found, hessian = _by_duan(windows, share, horizon)
     else:
@@ -176,4 +176,4 @@ def _estimate(method: Method, windows: Window, share: Array | None, horizon: Arr
 
     growth, log_multiple, log_likelihood = jax.vmap(finish)(windows, found.vol, found.share)
     status = jnp.where(jnp.isfinite(growth), found.status, Status.NOT_SOLVED.code)
-    return Estimates(found.vol, found.share, growth, log_multiple, log_likelihood, hessian, status)
+    return AssetEstimates(found.vol, found.share, growth, log_multiple, log_likelihood, hessian, status)

@@ -15,7 +15,7 @@ from jaxcredit._core._errors import EstimationWarning, InputError, require_choic
 from jaxcredit._core._precision import in_float64
 from jaxcredit.data._panels._timeline import PERIODS_PER_YEAR, Frequency, Timeline
 from jaxcredit.merton._batches import estimate_windows, screen
-from jaxcredit.merton._estimators import Estimates, Method
+from jaxcredit.merton._estimators import AssetEstimates, Method
 from jaxcredit.merton._prices import Prices, keys
 from jaxcredit.merton._result import MertonFit
 from jaxcredit.merton._solve import MEASURES, solution
@@ -131,7 +131,7 @@ def _warned(result: MertonFit) -> MertonFit:
     return result
 
 
-def _all_estimates(prices: Prices, first: np.ndarray, last: np.ndarray, options: _Options) -> Estimates:
+def _all_estimates(prices: Prices, first: np.ndarray, last: np.ndarray, options: _Options) -> AssetEstimates:
     """NaN and a status for the windows that fail the screening, and estimates for the rest."""
     codes = screen(prices, first, last, options.min_days)
     blank = np.full((5, len(codes)), np.nan)
@@ -142,7 +142,7 @@ def _all_estimates(prices: Prices, first: np.ndarray, last: np.ndarray, options:
         )
         for whole, part in zip(every, found, strict=True):
             whole[sound] = part
-    return Estimates._make(every)
+    return AssetEstimates._make(every)
 
 
 @jax.jit

@@ -44,7 +44,7 @@ class Quadratic(NamedTuple):
 Evaluate = Callable[[Float[Array, "members params"], Bool[Array, " members"]], Quadratic]
 
 
-class Solution(NamedTuple):
+class Minima(NamedTuple):
     """Where each member ended. `direction` is the Newton step left, which names runaway parameters."""
 
     params: Float[Array, "members params"]
@@ -88,7 +88,7 @@ def solve(
     runaway_gain: Float[Array, ""] | float = 1e-9,
     max_steps: Int[Array, ""] | int = 200,
     wanted: Bool[Array, " members"] | None = None,
-) -> Solution:
+) -> Minima:
     """Minimise a batch of objectives whose parameters are all of order one. Call it under `jit`.
 
     A member converges when its Newton decrement g·H⁻¹g, twice the gain still to be had, is under
@@ -101,7 +101,7 @@ def solve(
     wanted = jnp.ones(members, bool) if wanted is None else wanted
     tolerance = jnp.broadcast_to(tolerance, (members,))
 
-    def advance(carry: tuple[Solution, PyTree]) -> tuple[Solution, PyTree]:
+    def advance(carry: tuple[Minima, PyTree]) -> tuple[Minima, PyTree]:
         before, state = carry
         running = before.status == _RUNNING
         here = evaluate(before.params, running)
@@ -125,10 +125,10 @@ def solve(
             converged[:, None], direction, jnp.where((status == _RUNNING)[:, None], updates, 0.0)
         )
         value = jnp.where(status == _RUNNING, jnp.fmin(here.value, before.value), here.value)
-        after = Solution(before.params + move, value, here.hessian, direction, status, before.steps + 1)
-        return jax.tree.map(jax.vmap(jnp.where), Solution(*[running] * len(after)), after, before), state
+        after = Minima(before.params + move, value, here.hessian, direction, status, before.steps + 1)
+        return jax.tree.map(jax.vmap(jnp.where), Minima(*[running] * len(after)), after, before), state
 
-    first = Solution(
+    first = Minima(
         params=start,
         value=jnp.full(members, jnp.inf, start.dtype),
         hessian=jnp.zeros((members, size, size), start.dtype),
@@ -160,7 +160,7 @@ def _judge(
     return jnp.where(finite & settled, Status.CONVERGED.code, status).astype(int)
 
 
-def _reject_saddles(solution: Solution) -> Solution:
+def _reject_saddles(solution: Minima) -> Minima:
     curvature, _ = jax.vmap(principal_axes)(solution.hessian)
     saddle = (solution.status == Status.CONVERGED.code) & ~(curvature[:, 0] > 0)
     return solution._replace(status=jnp.where(saddle, Status.NOT_AN_OPTIMUM.code, solution.status))

@@ -14,17 +14,17 @@ from jaxcredit.data._panels._periods import parse_period
 from jaxcredit.optim._covariance import standard_errors
 from jaxcredit.optim._status import Status
 from jaxcredit.optim._tally import tally
-from jaxcredit.regimes._estimates import Estimates, parameter_names
+from jaxcredit.regimes._estimates import RegimeEstimates, parameter_names
 from jaxcredit.regimes._fit import RegimeFit
-from jaxcredit.regimes._sample import Sample
+from jaxcredit.regimes._sample import RegimeSample
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _Batch(ABC):
     """Tables with a row for each fit. A fit that failed is NaN."""
 
-    _estimates: Estimates
-    _sample: Sample
+    _estimates: RegimeEstimates
+    _sample: RegimeSample
 
     _member = "fit"
 

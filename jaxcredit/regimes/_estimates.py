@@ -12,13 +12,13 @@ from jaxcredit.regimes._chain import other_regimes, regime_names
 from jaxcredit.regimes._families import Gaussian
 from jaxcredit.regimes._model import SwitchingAR, SwitchingPDs
 from jaxcredit.regimes._problems import Problem
-from jaxcredit.regimes._sample import Sample
+from jaxcredit.regimes._sample import RegimeSample
 from jaxcredit.regimes._search import FLAT, Optima, flat_parameters
 
 _COMPLEX_STEP = 1e-30
 
 
-class Estimates(NamedTuple):
+class RegimeEstimates(NamedTuple):
     """One fit, or a batch of them. All is NaN for a fit that failed. `status` holds the statuses' names."""
 
     params: Float[np.ndarray, "*fits params"]
@@ -34,13 +34,13 @@ class Estimates(NamedTuple):
     def regimes(self) -> list[str]:
         return regime_names(self.filtered.shape[-1])
 
-    def one(self, fit: int, periods: int) -> "Estimates":
+    def one(self, fit: int, periods: int) -> "RegimeEstimates":
         """One fit of the batch, without the padding after its periods."""
         own = jax.tree.map(lambda leaf: leaf[fit, ...], self)
         return own._replace(filtered=own.filtered[:periods], smoothed=own.smoothed[:periods])
 
 
-def estimates_of(problem: Problem, optima: Optima) -> Estimates:
+def estimates_of(problem: Problem, optima: Optima) -> RegimeEstimates:
     found = usable(optima.status)
     # A failed fit is carried along as NaN.
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
@@ -53,7 +53,7 @@ def estimates_of(problem: Problem, optima: Optima) -> Estimates:
         np.take_along_axis(np.moveaxis(np.where(found, values, np.nan), -1, 0), order[:, None], axis=2)
         for values in (optima.filtered, optima.smoothed)
     )
-    return Estimates(
+    return RegimeEstimates(
         params=params.T[fits, places],
         covariance=covariance[fits[:, :, None], places[:, :, None], places[:, None]],
         log_likelihood=np.where(found, optima.log_likelihood + problem.offset, np.nan),
@@ -87,7 +87,7 @@ def _places(problem: Problem, size: int, order: Int[np.ndarray, "series regimes"
     return np.concatenate([part.reshape(len(order), -1) for part in parts], axis=1)
 
 
-def parameter_names(sample: Sample, regimes: list[str]) -> list[str]:
+def parameter_names(sample: RegimeSample, regimes: list[str]) -> list[str]:
     """Such as "low.beta", "high.pd.BB", "low.a", "low.b.tbill". With more regimes a move also names its end."""
     own = ["beta", "theta", "v"] if sample.obligors is None else [f"pd.{name}" for name in sample.values]
     names = [f"{regime}.{name}" for regime in regimes for name in own]
@@ -97,7 +97,7 @@ def parameter_names(sample: Sample, regimes: list[str]) -> list[str]:
     return names
 
 
-def model_of(estimates: Estimates, sample: Sample) -> SwitchingAR | SwitchingPDs:
+def model_of(estimates: RegimeEstimates, sample: RegimeSample) -> SwitchingAR | SwitchingPDs:
     regimes, terms = len(estimates.regimes), 1 + sample.covariates.shape[1]
     own, chain = np.split(estimates.params, [-regimes * (regimes - 1) * terms])
     own, chain = own.reshape(regimes, -1), chain.reshape(regimes, regimes - 1, terms)

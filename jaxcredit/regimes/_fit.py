@@ -15,18 +15,18 @@ from jaxcredit.optim._covariance import standard_errors
 from jaxcredit.optim._status import Status
 from jaxcredit.regimes import _paths
 from jaxcredit.regimes._chain import long_run_shares
-from jaxcredit.regimes._estimates import Estimates, model_of, parameter_names
+from jaxcredit.regimes._estimates import RegimeEstimates, model_of, parameter_names
 from jaxcredit.regimes._filter import most_likely_path
 from jaxcredit.regimes._model import SwitchingAR, SwitchingPDs
-from jaxcredit.regimes._sample import Sample, future_covariates
+from jaxcredit.regimes._sample import RegimeSample, future_covariates
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RegimeFit:
     """Regimes estimated from one series, or from default counts. They run from the lowest to the highest."""
 
-    _estimates: Estimates
-    _sample: Sample
+    _estimates: RegimeEstimates
+    _sample: RegimeSample
 
     @property
     def model(self) -> SwitchingAR | SwitchingPDs:

@@ -12,11 +12,11 @@ from jaxcredit._core._limits import require_within
 from jaxcredit._core._precision import in_float64
 from jaxcredit.data._panels._timeline import Frequency
 from jaxcredit.regimes._batches import RegimeFits, RollingRegimes
-from jaxcredit.regimes._estimates import Estimates, estimates_of
+from jaxcredit.regimes._estimates import RegimeEstimates, estimates_of
 from jaxcredit.regimes._fit import RegimeFit
 from jaxcredit.regimes._model import SwitchingAR, require_estimates
 from jaxcredit.regimes._problems import counts_problem, least_observations, series_problem
-from jaxcredit.regimes._sample import Sample, counts_sample, series_sample
+from jaxcredit.regimes._sample import RegimeSample, counts_sample, series_sample
 from jaxcredit.regimes._search import Options, search
 
 # The chain of six regimes already has 30 parameters, and compiling grows faster than that.
@@ -158,7 +158,7 @@ def _options(
     return Options(starts, seed, optimizer, steps)
 
 
-def _covariate_rows(sample: Sample) -> np.ndarray:
+def _covariate_rows(sample: RegimeSample) -> np.ndarray:
     """The covariates with an axis for the series, once each is seen to vary on its own."""
     rows = sample.covariates.to_numpy(float)
     moved = rows - rows[:1]
@@ -171,7 +171,7 @@ def _covariate_rows(sample: Sample) -> np.ndarray:
     return rows[:, :, None]
 
 
-def _single(estimates: Estimates, sample: Sample, throw: bool) -> RegimeFit:
+def _single(estimates: RegimeEstimates, sample: RegimeSample, throw: bool) -> RegimeFit:
     result = RegimeFit(estimates.one(0, len(sample.index)), sample)
     if throw and not result.converged:
         raise EstimationError(result.message)

@@ -9,7 +9,7 @@ import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcredit._core._devices import divided
-from jaxcredit.optim._solve import Quadratic, Solution, hold_fixed, solve
+from jaxcredit.optim._solve import Minima, Quadratic, hold_fixed, solve
 from jaxcredit.regimes._chain import log_odds_of
 from jaxcredit.regimes._families import ByStatistic
 from jaxcredit.regimes._likelihood import ByMove, Data, Params, Weights, infer, quadratic, terms_of
@@ -73,7 +73,7 @@ def maximise(
     subspace: Float[ArrayLike, "params params"],
     max_steps: Int[Array, ""],
     optimizer: optax.GradientTransformation | None,
-) -> Solution:
+) -> Minima:
     """Run the optimiser within the projection `subspace`. The solution has the members last."""
     return divided(functools.partial(_maximise, optimizer), (params, data), subspace, max_steps, axis=-1)
 
@@ -83,7 +83,7 @@ def _maximise(
     batch: tuple[Params, Data],
     subspace: Float[Array, "params params"],
     max_steps: Int[Array, ""],
-) -> Solution:
+) -> Minima:
     params, data = batch
     outside = jnp.eye(len(params)) - subspace
 

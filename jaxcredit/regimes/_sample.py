@@ -23,7 +23,7 @@ _MOST_ROWS_PER_VALUE = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class RegimeSample:
     """Columns over consecutive periods.
 
     Attributes:
@@ -46,7 +46,7 @@ class Sample:
     def periods(self) -> Int[np.ndarray, " periods"]:
         return self.first + np.arange(len(self.values))
 
-    def part(self, rows: slice = slice(0, None), columns: slice = slice(None)) -> "Sample":
+    def part(self, rows: slice = slice(0, None), columns: slice = slice(None)) -> "RegimeSample":
         values, covariates = self.values.iloc[rows, columns], self.covariates.iloc[rows]
         return dataclasses.replace(self, first=self.first + rows.start, values=values, covariates=covariates)
 
@@ -95,7 +95,7 @@ def _numbers(frame: pd.DataFrame) -> Float[np.ndarray, "rows columns"]:
     return numbers
 
 
-def series_sample(series: Any, covariates: Any = None) -> Sample:
+def series_sample(series: Any, covariates: Any = None) -> RegimeSample:
     """Rows are sorted, and a period that the index skips becomes a missing value."""
     frame = as_frame(series, "series")
     timeline, periods = index_periods(frame.index)
@@ -104,7 +104,9 @@ def series_sample(series: Any, covariates: Any = None) -> Sample:
     values.index = frame.index if np.array_equal(periods, span) else timeline.labels(span)
     if values.index.name is None:
         values = values.rename_axis("period")
-    return Sample(timeline, int(span[0]), values, _covariates(covariates, timeline, periods, values.index))
+    return RegimeSample(
+        timeline, int(span[0]), values, _covariates(covariates, timeline, periods, values.index)
+    )
 
 
 def counts_sample(
@@ -115,7 +117,7 @@ def counts_sample(
     defaults: str,
     frequency: Frequency | None,
     covariates: Any,
-) -> Sample:
+) -> RegimeSample:
     """A class has no obligors in a period that the table skips, or for which a count is empty."""
     if not isinstance(frame, pd.DataFrame) or len(frame) == 0:
         raise InputError("The counts must be a DataFrame, with a row for each period and class.")
@@ -138,7 +140,9 @@ def counts_sample(
     values, exposed = (pd.DataFrame(table, index=index, columns=list(classes)) for table in tables)
     if len(empty := exposed.columns[exposed.sum() == 0]):
         raise InputError(f"There are no obligors in {listing(empty)}. Remove those rows.")
-    return Sample(timeline, int(span[0]), values, _covariates(covariates, timeline, span, index), exposed)
+    return RegimeSample(
+        timeline, int(span[0]), values, _covariates(covariates, timeline, span, index), exposed
+    )
 
 
 def _counts(frame: pd.DataFrame, name: str, role: str) -> Float[np.ndarray, " rows"]:
@@ -189,7 +193,9 @@ def periods_on(timeline: Timeline, index: pd.Index, what: str) -> Int[np.ndarray
     return periods
 
 
-def future_covariates(sample: Sample, covariates: Any, horizon: int) -> Float[np.ndarray, "moves covariates"]:
+def future_covariates(
+    sample: RegimeSample, covariates: Any, horizon: int
+) -> Float[np.ndarray, "moves covariates"]:
     """The rows that drive the moves out of each forecast period but the last. By default the last known."""
     names = list(sample.covariates.columns)
     if covariates is None:

@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxcredit._core._devices import device_count, platform
 from jaxcredit._core._progress import track
-from jaxcredit.optim._solve import Solution
+from jaxcredit.optim._solve import Minima
 from jaxcredit.optim._status import Status, usable
 from jaxcredit.regimes._families import Gaussian
 from jaxcredit.regimes._kernel import Posterior, improve, maximise, params_from_paths
@@ -156,8 +156,8 @@ def _finish(
     data, gaussian = problem.data, Gaussian()
     subspace = gaussian.means_only(data.regimes, len(params)) if means_only else np.eye(len(params))
 
-    def run(members: Any, steps: int) -> Solution:
-        def kernel(at: Any, batch: Data) -> Solution:
+    def run(members: Any, steps: int) -> Minima:
+        def kernel(at: Any, batch: Data) -> Minima:
             return maximise(at, batch, subspace, np.int64(steps), options.optimizer)
 
         return _in_batches(kernel, params[:, members], data, owners[members], _NEWTON_WIDTH)
@@ -178,7 +178,7 @@ def _finish(
     return _Round(Optima(*map(np.asarray, (*found, posterior.filtered, posterior.smoothed))), owners)
 
 
-def _judge(problem: Problem, solution: Solution, posterior: Posterior, owners: Owners) -> Owners:
+def _judge(problem: Problem, solution: Minima, posterior: Posterior, owners: Owners) -> Owners:
     """The loop's status, amended. A probability of 0 or 1 is an estimate, though its logit has none."""
     hessian, value = np.moveaxis(np.asarray(solution.hessian), -1, 0), posterior.log_likelihood
     finite = np.isfinite(hessian).all((1, 2)) & np.isfinite(value)

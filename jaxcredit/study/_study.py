@@ -71,7 +71,7 @@ class Study:
 
 
 @dataclass(frozen=True)
-class Step:
+class StudyStep:
     """What one table of the config switches on. Each module of `_steps` has one, named `STEP`.
 
     Attributes:

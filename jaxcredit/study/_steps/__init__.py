@@ -4,11 +4,11 @@ import functools
 import importlib
 import pkgutil
 
-from jaxcredit.study._study import Step
+from jaxcredit.study._study import StudyStep
 
 
 @functools.cache
-def all_steps() -> list[Step]:
+def all_steps() -> list[StudyStep]:
     modules = (
         importlib.import_module(f"{__name__}.{found.name}") for found in pkgutil.iter_modules(__path__)
     )

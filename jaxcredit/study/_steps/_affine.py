@@ -12,7 +12,7 @@ from jaxcredit.optim._tally import tally
 from jaxcredit.plots._cir import MOST_PAIRS, correlations
 from jaxcredit.study._affine_settings import AffineSettings
 from jaxcredit.study._sections import Chart, Section, Table, years
-from jaxcredit.study._study import Step, Study
+from jaxcredit.study._study import Study, StudyStep
 
 _METHOD = (
     "Each intensity is linear in independent square-root factors, and defaults are independent given those "
@@ -188,4 +188,4 @@ def run(study: Study, settings: AffineSettings) -> list[Section]:
     return [Section("Default correlation from common factors", _findings(settings, table, classes), blocks)]
 
 
-STEP = Step("affine", AffineSettings, run, order=78)
+STEP = StudyStep("affine", AffineSettings, run, order=78)

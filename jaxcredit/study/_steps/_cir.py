@@ -17,7 +17,7 @@ from jaxcredit.optim._tally import quartiles, tally
 from jaxcredit.plots._cir import mean_intensity
 from jaxcredit.study._sections import Chart, Section, Table, years
 from jaxcredit.study._settings import Count, InputPath, Settings, Years
-from jaxcredit.study._study import Step, Study
+from jaxcredit.study._study import Study, StudyStep
 
 Positive = Annotated[float, Field(gt=0)]
 _FILE_KEYS = "obligor", "period", "frequency"
@@ -129,4 +129,4 @@ def run(study: Study, settings: CIRSettings) -> list[Section]:
     return [Section("Intensities from default probabilities", findings, blocks)]
 
 
-STEP = Step("cir", CIRSettings, run, order=25, extend_panel=extend_panel)
+STEP = StudyStep("cir", CIRSettings, run, order=25, extend_panel=extend_panel)

@@ -18,7 +18,7 @@ from jaxcredit.study._model_settings import BaselineKey
 from jaxcredit.study._sections import Chart, Section, Table
 from jaxcredit.study._settings import Count, Settings, Years
 from jaxcredit.study._steps._models import about_model
-from jaxcredit.study._study import Step, Study
+from jaxcredit.study._study import Study, StudyStep
 
 _TITLE = "Do defaults cluster more than the model allows?"
 _METHOD = (
@@ -292,4 +292,4 @@ def _files(results: _Results) -> list[Table]:
     ]
 
 
-STEP = Step("clustering", ClusteringSettings, run, order=60, needs=("data",))
+STEP = StudyStep("clustering", ClusteringSettings, run, order=60, needs=("data",))

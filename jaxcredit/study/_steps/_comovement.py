@@ -18,7 +18,7 @@ from jaxcredit.regimes._published import MONTHS
 from jaxcredit.study._regime_inputs import MarketFile, TableKeys, comovement_firms, market_series
 from jaxcredit.study._sections import Chart, Section, Table, by_model, years
 from jaxcredit.study._settings import Count, Settings
-from jaxcredit.study._study import Step, Study
+from jaxcredit.study._study import Study, StudyStep
 
 Span = Annotated[list[str | int | datetime.date], Field(min_length=2, max_length=2)]
 
@@ -237,4 +237,4 @@ def _regressions(firms: FirmSeries, factors: pd.DataFrame, lags: int) -> Section
     )
 
 
-STEP = Step("comovement", ComovementSettings, run, order=75)
+STEP = StudyStep("comovement", ComovementSettings, run, order=75)

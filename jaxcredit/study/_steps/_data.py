@@ -21,7 +21,7 @@ from jaxcredit.study._model_settings import AnyModel
 from jaxcredit.study._sections import Section, Table
 from jaxcredit.study._settings import Count, InputPath, Settings
 from jaxcredit.study._steps import all_steps
-from jaxcredit.study._study import Step, Study
+from jaxcredit.study._study import Study, StudyStep
 
 PeriodKey = str | int | datetime.date
 Periods = Annotated[int, Field(ge=0)]
@@ -206,4 +206,4 @@ def run(study: Study, settings: DataSettings) -> list[Section]:
     ]
 
 
-STEP = Step("data", DataSettings, run, order=10)
+STEP = StudyStep("data", DataSettings, run, order=10)

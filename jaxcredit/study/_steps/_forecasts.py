@@ -16,7 +16,7 @@ from jaxcredit.diagnostics._accuracy import horizon_periods
 from jaxcredit.plots import _forecasts as plots
 from jaxcredit.study._sections import Chart, Section, Table, by_model, years
 from jaxcredit.study._settings import Count, Settings, Years
-from jaxcredit.study._study import Step, Study
+from jaxcredit.study._study import Study, StudyStep
 
 
 class ForecastSettings(Settings):
@@ -192,4 +192,4 @@ def _latest(study: Study, riskiest: int, scores: dict[str, float], predictions: 
     return Section(title, [finding], blocks)
 
 
-STEP = Step("forecasts", ForecastSettings, run, order=50, needs=("models",), implied_by="models")
+STEP = StudyStep("forecasts", ForecastSettings, run, order=50, needs=("models",), implied_by="models")

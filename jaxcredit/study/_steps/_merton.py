@@ -23,7 +23,7 @@ from jaxcredit.optim._tally import quartiles, tally
 from jaxcredit.plots._merton import histograms, quartile_paths
 from jaxcredit.study._sections import Chart, Section, Table
 from jaxcredit.study._settings import Count, InputPath, Settings, Years
-from jaxcredit.study._study import Step, Study
+from jaxcredit.study._study import Study, StudyStep
 
 Share = Annotated[float, Field(ge=0, le=1)]
 _PRICE_KEYS = {"obligor", "date", "equity", "debt", "long_debt", "other_liabilities", "book_assets", "rate"}
@@ -199,4 +199,4 @@ def run(study: Study, settings: MertonSettings) -> list[Section]:
     return [Section("Distance to default", findings, blocks)]
 
 
-STEP = Step("merton", MertonSettings, run, order=20, extend_panel=extend_panel)
+STEP = StudyStep("merton", MertonSettings, run, order=20, extend_panel=extend_panel)

@@ -16,7 +16,7 @@ from jaxcredit.intensity._nested import why_not_nested
 from jaxcredit.optim import Status
 from jaxcredit.study._model_settings import AnyModel, ModelSettings
 from jaxcredit.study._sections import Section, Table, by_model
-from jaxcredit.study._study import Step, Study
+from jaxcredit.study._study import Study, StudyStep
 
 
 @contextmanager
@@ -112,4 +112,6 @@ def _best_fit(fits: dict[str, Fit]) -> list[str]:
     return findings
 
 
-STEP = Step("models", Annotated[dict[str, AnyModel], Field(min_length=1)], run, order=30, needs=("data",))
+STEP = StudyStep(
+    "models", Annotated[dict[str, AnyModel], Field(min_length=1)], run, order=30, needs=("data",)
+)

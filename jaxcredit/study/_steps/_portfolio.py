@@ -17,7 +17,7 @@ from jaxcredit.study._portfolio_inputs import (
 )
 from jaxcredit.study._sections import Chart, Section, Table, by_model, years
 from jaxcredit.study._steps._models import about_model
-from jaxcredit.study._study import Step, Study
+from jaxcredit.study._study import Study, StudyStep
 
 _LARGEST = 10
 Forecasts = dict[str, risk.Forecast]
@@ -188,4 +188,4 @@ def _lattices(forecasts: Forecasts) -> Table:
     return Table("portfolio_lattices", pd.DataFrame(rows), caption)
 
 
-STEP = Step("portfolio", PortfolioSettings, run, order=80)
+STEP = StudyStep("portfolio", PortfolioSettings, run, order=80)

@@ -31,7 +31,7 @@ from jaxcredit.study._regime_inputs import (
 )
 from jaxcredit.study._sections import Chart, Section, Table
 from jaxcredit.study._settings import Count, Settings
-from jaxcredit.study._study import Step, Study
+from jaxcredit.study._study import Study, StudyStep
 
 
 class SimulateSettings(Settings):
@@ -284,4 +284,4 @@ def _classes(result: regimes.ClassFit) -> Section:
     return Section("Classes by regime", findings, [Table("regime_classes", table, caption)])
 
 
-STEP = Step("regimes", RegimeSettings, run, order=70)
+STEP = StudyStep("regimes", RegimeSettings, run, order=70)

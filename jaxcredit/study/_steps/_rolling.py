@@ -14,7 +14,7 @@ from jaxcredit.study._model_settings import ModelSettings
 from jaxcredit.study._sections import Chart, Section, Table, by_model
 from jaxcredit.study._settings import Count, Settings
 from jaxcredit.study._steps._models import about_model
-from jaxcredit.study._study import Step, Study
+from jaxcredit.study._study import Study, StudyStep
 
 
 class RollingSettings(Settings):
@@ -71,4 +71,4 @@ def _windows(result: RollingFit) -> pd.DataFrame:
     )
 
 
-STEP = Step("rolling", RollingSettings, run, order=40, needs=("models",))
+STEP = StudyStep("rolling", RollingSettings, run, order=40, needs=("models",))

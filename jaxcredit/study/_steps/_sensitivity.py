@@ -15,7 +15,7 @@ from jaxcredit.study._sections import Chart, Section, Table
 from jaxcredit.study._settings import Settings
 from jaxcredit.study._steps._models import about_model
 from jaxcredit.study._steps._portfolio import amount
-from jaxcredit.study._study import Step, Study
+from jaxcredit.study._study import Study, StudyStep
 
 Positive = Annotated[float, Field(gt=0)]
 _MOST_INFLUENTIAL = 5
@@ -156,4 +156,4 @@ def _stress(found: risk.Forecast, measure: Measure, settings: StressSettings) ->
     return [finding], [Table("reverse_stress", stress.moves, caption)]
 
 
-STEP = Step("sensitivity", SensitivitySettings, run, order=85, needs=("portfolio",))
+STEP = StudyStep("sensitivity", SensitivitySettings, run, order=85, needs=("portfolio",))

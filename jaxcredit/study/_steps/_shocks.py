@@ -19,7 +19,7 @@ from jaxcredit.portfolio import Pair
 from jaxcredit.study._sections import Chart, Section, Table, by_model
 from jaxcredit.study._settings import Settings, Years
 from jaxcredit.study._steps._models import about_model
-from jaxcredit.study._study import Step, Study
+from jaxcredit.study._study import Study, StudyStep
 
 # Fewer shocks than this say little about how often they come.
 _FEW_SHOCKS = 10
@@ -243,4 +243,4 @@ def _distances(
     ]
 
 
-STEP = Step("shocks", ShockSettings, run, order=65, needs=("models",), implied_by="models")
+STEP = StudyStep("shocks", ShockSettings, run, order=65, needs=("models",), implied_by="models")

@@ -18,7 +18,7 @@ from jaxcredit.study._sections import Section, Table
 from jaxcredit.study._settings import Count, Settings
 from jaxcredit.study._steps._data import load_panel
 from jaxcredit.study._steps._rolling import roll
-from jaxcredit.study._study import Step, Study
+from jaxcredit.study._study import Study, StudyStep
 
 
 class SweepSettings(Settings):
@@ -114,4 +114,4 @@ def _best(table: pd.DataFrame) -> list[str]:
     return findings
 
 
-STEP = Step("sweep", SweepSettings, run, order=90, needs=("rolling",))
+STEP = StudyStep("sweep", SweepSettings, run, order=90, needs=("rolling",))

@@ -15,7 +15,7 @@ from jaxcredit.intensity._models.hierarchical._objective import ShockObjective
 from jaxcredit.intensity._models.hierarchical._search import Finalists, Search, find_optima
 from jaxcredit.intensity._models.standard._fit import runaway_columns
 from jaxcredit.optim._covariance import inverse_information, transformed
-from jaxcredit.optim._solve import Solution
+from jaxcredit.optim._solve import Minima
 from jaxcredit.optim._status import Status
 
 # In standard units, less curvature than this is a standard error in the thousands.
@@ -36,7 +36,7 @@ def estimate(search: Search, panel: Panel, windows: Windows, settings: Settings)
     finalists = find_optima(search, data, data.window_rows(defaults, events.max()), events, settings)
 
     winner = np.arange(len(windows)), finalists.score.argmax(1)
-    best, free = Solution(*(part[winner] for part in finalists.solution)), finalists.free[winner]
+    best, free = Minima(*(part[winner] for part in finalists.solution)), finalists.free[winner]
     flat = _flat_params(np.asarray(best.hessian), data.slices) & free
     status, blamed = _verdict(data, finalists, best, finalists.modes[winner], free, flat, settings.rolling)
     status = np.where(events == 0, Status.NO_EVENTS.code, status)
@@ -83,14 +83,14 @@ def _flat_params(
 def _verdict(
     data: ShockData,
     finalists: Finalists,
-    best: Solution,
+    best: Minima,
     modes: np.ndarray,
     free: Bool[np.ndarray, "windows params"],
     flat: Bool[np.ndarray, "windows params"],
     rolling: bool,
 ) -> tuple[Int[np.ndarray, " windows"], Bool[np.ndarray, "windows params"]]:
     """Each window's status and the parameters that it is about. Earlier causes take precedence."""
-    plain = Solution(*(part[:, 0] for part in finalists.solution))
+    plain = Minima(*(part[:, 0] for part in finalists.solution))
     at_rest = np.isin(
         best.status, [Status.CONVERGED.code, Status.NO_FINITE_ESTIMATE.code, Status.NOT_AN_OPTIMUM.code]
     )

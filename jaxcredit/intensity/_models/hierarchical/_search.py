@@ -20,7 +20,7 @@ from jaxcredit.intensity._models.hierarchical._cells import Blocks
 from jaxcredit.intensity._models.hierarchical._data import ShockData
 from jaxcredit.intensity._models.hierarchical._mixture import INDIVIDUAL, SHOCKS
 from jaxcredit.intensity._models.hierarchical._objective import ShockObjective, WindowRows
-from jaxcredit.optim._solve import Solution, solve
+from jaxcredit.optim._solve import Minima, solve
 from jaxcredit.optim._status import Status
 
 Mode = Literal["free", "always", "off"]
@@ -64,7 +64,7 @@ class Finalists(NamedTuple):
         score: the penalised log-likelihood, less the price of the free parameters.
     """
 
-    solution: Solution
+    solution: Minima
     free: Bool[np.ndarray, "windows finalists params"]
     modes: np.ndarray
     score: Float[np.ndarray, "windows finalists"]
@@ -147,7 +147,7 @@ def _minimise(
     sampled: Bool[Array, ""],
     max_steps: Int[Array, ""],
     optimizer: optax.GradientTransformation | None,
-) -> Solution:
+) -> Minima:
     # The bootstrap needs only the value of each optimum.
     tolerance = jax.numpy.where(sampled, _ROUGH, _VALUE_ONLY if objective.overlapping else _EXACT)
     evaluate = functools.partial(objective, free=free, sampled=sampled)
@@ -185,7 +185,7 @@ class _Runner:
 
     def __call__(
         self, params: np.ndarray, free: np.ndarray, wanted: np.ndarray | bool, sampled: bool, steps: int
-    ) -> tuple[Solution, Float[np.ndarray, "windows starts"]]:
+    ) -> tuple[Minima, Float[np.ndarray, "windows starts"]]:
         """The solutions and their scores."""
         windows, starts, size = params.shape
         objective = self.wide if starts == self.wide.members else self.narrow
@@ -204,9 +204,7 @@ class _Runner:
             )
             found = _minimise(objective, *arguments, np.bool_(sampled), np.int64(steps), self.optimizer)
             parts.append([np.asarray(part).reshape(windows, width, *part.shape[1:]) for part in found])
-        solution = Solution._make(
-            np.concatenate(part, axis=1)[:, :starts] for part in zip(*parts, strict=True)
-        )
+        solution = Minima._make(np.concatenate(part, axis=1)[:, :starts] for part in zip(*parts, strict=True))
         score = -np.asarray(solution.value) - self.price * free.sum(2)
         return solution, np.where(np.isnan(score), -np.inf, score)
 

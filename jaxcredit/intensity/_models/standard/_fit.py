@@ -27,7 +27,7 @@ from jaxcredit.intensity._model import Estimates, Settings
 from jaxcredit.intensity._models.standard._outcomes import Outcomes, Timing, row_log_likelihood
 from jaxcredit.intensity._models.standard._sandwich import score_covariance
 from jaxcredit.optim._covariance import inverse_information, transformed
-from jaxcredit.optim._solve import Quadratic, Solution, hold_fixed, solve
+from jaxcredit.optim._solve import Minima, Quadratic, hold_fixed, solve
 from jaxcredit.optim._status import Status, usable
 
 # Newton decrements per event, which are mean squared changes in the linear predictor.
@@ -94,7 +94,7 @@ def _minimise(
     tolerance: Float[Array, " windows"],
     max_steps: Int[Array, ""],
     optimizer: optax.GradientTransformation | None,
-) -> Solution:
+) -> Minima:
     evaluate = functools.partial(objective, sampled=sampled)
     return solve(
         evaluate, start, optimizer, convex=True, tolerance=tolerance, max_steps=max_steps, wanted=wanted
@@ -173,7 +173,7 @@ def estimate(
     )
 
 
-def runaway_columns(solution: Solution) -> Bool[np.ndarray, "windows params"]:
+def runaway_columns(solution: Minima) -> Bool[np.ndarray, "windows params"]:
     """The coefficients that the Newton step still moves. The intercept follows any, so it is named only alone."""
     step = np.abs(solution.direction)
     columns = step > 0.01 * step.max(1, keepdims=True)
@@ -187,12 +187,12 @@ def search(
     guess: Float[np.ndarray, "windows params"],
     events: Int[np.ndarray, " windows"],
     settings: Settings,
-) -> Solution:
+) -> Minima:
     """Get close on a sample of the survivors, then finish on all rows. One compilation serves both."""
     objective, size = replicate(objective.with_spare_params()), null.shape[1]
     wanted, scale = events > 0, np.maximum(events, 1.0)
 
-    def run(start: np.ndarray, sampled: bool, tolerance: float, max_steps: int) -> Solution:
+    def run(start: np.ndarray, sampled: bool, tolerance: float, max_steps: int) -> Minima:
         arguments = _with_spares(start), wanted, np.bool_(sampled), tolerance * scale, np.int64(max_steps)
         found = jax.device_get(_minimise(objective, *arguments, settings.optimizer))
         return found._replace(
