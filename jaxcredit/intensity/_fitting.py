@@ -23,6 +23,7 @@ from jaxcredit.intensity._fit import Fit
 from jaxcredit.intensity._model import Covariance, DefaultModel, Estimates, Settings
 from jaxcredit.intensity._rolling import RollingFit
 from jaxcredit.intensity._sample import Sample
+from jaxcredit.optim._solve import require_optimizer
 from jaxcredit.optim._status import Status
 
 
@@ -127,6 +128,7 @@ def _prepare(
 ) -> tuple[DefaultModel, Settings]:
     require_model_and_panel(model, panel)
     require_choice("cov", cov, get_args(Covariance))
+    require_optimizer(optimizer)
     if max_steps is None:
         max_steps = 200 if optimizer is None else 10_000
     require_count("max_steps", max_steps)

@@ -26,6 +26,12 @@ class NewtonState(NamedTuple):
     radius: Float[Array, ""]
 
 
+def holds_newton(state: PyTree) -> bool:
+    """Whether an optimiser with this state has Newton's step anywhere in its chain."""
+    parts = jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, NewtonState))
+    return any(isinstance(part, NewtonState) for part in parts)
+
+
 @one_at_a_time
 def principal_axes(matrix: Float[Array, "params params"]) -> tuple[Array, Array]:
     return jnp.linalg.eigh(matrix)

@@ -1,6 +1,7 @@
 """The batched minimisation loop. It takes any optax optimiser and decides the status itself."""
 
 import functools
+import reprlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +12,8 @@ import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxcredit._core._devices import spread
-from jaxcredit.optim._newton import Descent, newton, principal_axes
+from jaxcredit._core._errors import InputError
+from jaxcredit.optim._newton import Descent, holds_newton, newton, principal_axes
 from jaxcredit.optim._status import Status
 
 _RUNNING = -1
@@ -78,6 +80,20 @@ def hold_fixed(quadratic: Quadratic, free: Bool[Array, "members params"]) -> Qua
     return Quadratic(quadratic.value, jnp.where(free, quadratic.gradient, 0.0), hessian)
 
 
+def require_optimizer(optimizer: object) -> None:
+    """Refuse anything but an optax optimiser, or None, which stands for the default."""
+    has_methods = all(callable(getattr(optimizer, name, None)) for name in ("init", "update"))
+    if optimizer is None or (has_methods and not isinstance(optimizer, type)):
+        return
+    if callable(optimizer) and hasattr(optimizer, "__name__"):
+        found = f"{optimizer.__name__} itself. Call it to make one"
+    else:
+        found = reprlib.repr(optimizer)
+    raise InputError(
+        f"optimizer must be an optax optimiser, such as optax.adam(0.01) or jc.optim.newton(), not {found}."
+    )
+
+
 def solve(
     evaluate: Evaluate,
     start: Float[Array, "members params"],
@@ -100,6 +116,8 @@ def solve(
     members, size = start.shape
     wanted = jnp.ones(members, bool) if wanted is None else wanted
     tolerance = jnp.broadcast_to(tolerance, (members,))
+    first_state = jax.vmap(transformation.init)(start)
+    steps_back = holds_newton(first_state)
 
     def advance(carry: tuple[Minima, PyTree]) -> tuple[Minima, PyTree]:
         before, state = carry
@@ -109,12 +127,10 @@ def solve(
         direction = jax.vmap(Descent.direction)(descent)
         status = _judge(here, direction, tolerance, runaway_gain)
         # Newton's method steps back from an overflow by itself, but has nowhere to go from a bad start.
-        stuck = ~jnp.isfinite(here.value) & ((before.steps == 0) | (optimizer is not None))
+        stuck = ~jnp.isfinite(here.value) & ((before.steps == 0) | (not steps_back))
         status = jnp.where(stuck, Status.NOT_FINITE.code, status)
         # Out of steps, Newton's method first takes back a step that failed.
-        retreating = (
-            ~(here.value <= before.value) & (before.steps < max_steps + _RETREATS) & (optimizer is None)
-        )
+        retreating = ~(here.value <= before.value) & (before.steps < max_steps + _RETREATS) & steps_back
         spent = (status == _RUNNING) & (before.steps >= max_steps) & ~retreating
         status = jnp.where(spent, Status.MAX_STEPS.code, status)
 
@@ -139,7 +155,7 @@ def solve(
     solution, _ = jax.lax.while_loop(
         lambda carry: (carry[0].status == _RUNNING).any(),
         advance,
-        (first, jax.vmap(transformation.init)(start)),
+        (first, first_state),
     )
     return solution if convex else _reject_saddles(solution)
 
@@ -181,19 +197,16 @@ def _update(
         here: Quadratic, second_order: dict[str, Any], state: PyTree, params: Float[Array, " params"]
     ) -> tuple[Any, PyTree]:
         offered = {"value": here.value, "grad": here.gradient, "value_fn": value_fn}
-        try:
-            return transformation.update(here.gradient, state, params, **offered, **second_order)
-        except TypeError:
-            # optax's line searches refuse keywords that the objective does not take.
-            return transformation.update(here.gradient, state, params, **offered)
+        return transformation.update(here.gradient, state, params, **offered, **second_order)
 
     return eqx.filter_vmap(one)(here, second_order, state, params)
 
 
-def _member_objective(evaluate: Evaluate, params: Float[Array, "members params"]) -> Callable[[Array], Array]:
+def _member_objective(evaluate: Evaluate, params: Float[Array, "members params"]) -> Callable[..., Array]:
     """One member's objective, for line searches. Under `vmap` the calls merge into one evaluation."""
 
-    def objective(own: Float[Array, " params"]) -> Float[Array, ""]:
+    # optax's line searches refuse any keyword that the objective does not name, and Newton's step needs this one.
+    def objective(own: Float[Array, " params"], hessian: Array | None = None) -> Float[Array, ""]:
         # Custom rules cannot close over traced arrays, so the data travel as an argument.
         batched = eqx.filter_closure_convert(lambda at: evaluate(at, jnp.ones(len(at), bool))[:2], params)
         data, code = eqx.partition(batched, eqx.is_array)

@@ -11,6 +11,7 @@ from jaxcredit._core._errors import EstimationError, EstimationWarning, InputErr
 from jaxcredit._core._limits import require_within
 from jaxcredit._core._precision import in_float64
 from jaxcredit.data._panels._timeline import Frequency
+from jaxcredit.optim._solve import require_optimizer
 from jaxcredit.regimes._batches import RegimeFits, RollingRegimes
 from jaxcredit.regimes._estimates import RegimeEstimates, estimates_of
 from jaxcredit.regimes._fit import RegimeFit
@@ -146,6 +147,7 @@ def _options(
     steps: int | None,
 ) -> Options:
     require_count("regimes", regimes, least=2)
+    require_optimizer(optimizer)
     starts = 16 * (regimes - 1) if starts is None else starts
     steps = (200 if optimizer is None else 10_000) if steps is None else steps
     require_count("starts", starts)

@@ -24,8 +24,20 @@ def minimise(objective, starts, data=None, **options):
     return jax.jit(lambda: solve(by_autodiff(objective, data), starts, **options))()
 
 
+SEARCHING_NEWTON = optax.chain(jc.optim.newton(), optax.scale_by_zoom_linesearch(15))
+
+
 @pytest.mark.parametrize(
-    "optimizer", [None, jc.optim.newton(), optax.lbfgs(), optax.chain(jc.optim.newton(), optax.identity())]
+    "optimizer",
+    [
+        None,
+        jc.optim.newton(),
+        optax.lbfgs(),
+        SEARCHING_NEWTON,
+        optax.chain(jc.optim.newton(), optax.scale_by_backtracking_linesearch(15)),
+        optax.named_chain(("step", optax.inject_hyperparams(jc.optim.newton, "convex")(radius=1.0))),
+        optax.apply_if_finite(optax.chain(jc.optim.newton(), optax.clip(0.5)), 3),
+    ],
 )
 def test_each_member_finds_its_own_minimum(optimizer):
     solution = minimise(rosenbrock, [[-1.2, 1], [0, 3], [5, 5]], [1, 2, -1], optimizer=optimizer)
@@ -49,8 +61,43 @@ def test_damping_saves_a_case_where_plain_newton_diverges():
     assert_allclose(solution.params, 0, atol=1e-10)
 
 
-def test_a_step_into_nan_is_taken_back():
-    solution = minimise(lambda x, _: x[0] - jnp.log(x[0]) / 100, [[1.5]], convex=True)
+def test_an_error_inside_an_optimiser_is_not_hidden():
+    def update(gradient, state, params, **offered):
+        if "hessian" in offered:
+            raise TypeError("the user's own mistake")
+        return -gradient / 1000, state
+
+    with pytest.raises(TypeError, match="own mistake"):
+        minimise(rosenbrock, [[0, 0]], optimizer=optax.GradientTransformationExtraArgs(lambda _: (), update))
+
+
+def test_a_chain_fits_a_model(panel):
+    model = jc.Intensity(["dtd"])
+    assert_allclose(
+        jc.fit(model, panel, optimizer=SEARCHING_NEWTON).params, jc.fit(model, panel).params, 1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "words"),
+    [("adam", "not 'adam'"), (optax.adam, "not adam itself"), (optax.MultiSteps, "Call it"), ({}, "not {}")],
+)
+def test_what_is_no_optimiser_is_refused(panel, optimizer, words):
+    model = jc.Intensity(["dtd"])
+    for call, arguments in [
+        (jc.fit, (model, panel)),
+        (jc.fit_rolling, (model, panel, 12)),
+        (jc.regimes.fit, (np.arange(50.0),)),
+        (jc.regimes.fit_rolling, (np.arange(50.0), 30)),
+        (jc.regimes.fit_counts, (panel.to_frame(),)),
+    ]:
+        with pytest.raises(jc.InputError, match=words):
+            call(*arguments, optimizer=optimizer)
+
+
+@pytest.mark.parametrize("optimizer", [None, optax.chain(jc.optim.newton(), optax.identity())])
+def test_a_step_into_nan_is_taken_back(optimizer):
+    solution = minimise(lambda x, _: x[0] - jnp.log(x[0]) / 100, [[1.5]], convex=True, optimizer=optimizer)
     assert_allclose(solution.params, 0.01, rtol=1e-9)
 
 
