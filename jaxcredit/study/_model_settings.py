@@ -9,8 +9,8 @@ from jaxcredit.data._panels._events import Event
 from jaxcredit.intensity import Baseline, HierarchicalIntensity, Intensity, Shock
 from jaxcredit.intensity._baseline import Cycle
 from jaxcredit.intensity._engine._links import Link
+from jaxcredit.intensity._engine._outcomes import Timing
 from jaxcredit.intensity._model import Covariance, DefaultModel
-from jaxcredit.intensity._models.standard._outcomes import Timing
 from jaxcredit.study._settings import Count, Settings
 
 

@@ -22,9 +22,9 @@ from jaxcredit.intensity._engine._design import (
 )
 from jaxcredit.intensity._engine._kernel import Predictor, cell_sums, differentiated
 from jaxcredit.intensity._engine._links import Link, intensity_derivatives, predictor_of
+from jaxcredit.intensity._engine._outcomes import Outcomes, Timing, row_log_likelihood
 from jaxcredit.intensity._engine._tiles import Band, Cells, Tiles, pack
 from jaxcredit.intensity._model import Estimates, Settings
-from jaxcredit.intensity._models.standard._outcomes import Outcomes, Timing, row_log_likelihood
 from jaxcredit.intensity._models.standard._sandwich import score_covariance
 from jaxcredit.optim._covariance import inverse_information, transformed
 from jaxcredit.optim._solve import Minima, Quadratic, hold_fixed, solve

@@ -18,9 +18,9 @@ from jaxcredit.data._panels._timeline import Timeline
 from jaxcredit.intensity._baseline import Baseline
 from jaxcredit.intensity._engine import _links
 from jaxcredit.intensity._engine._links import Link
+from jaxcredit.intensity._engine._outcomes import Outcomes, Timing, row_log_likelihood
 from jaxcredit.intensity._model import DefaultModel, Estimates, Risks, Settings, require_ridge
 from jaxcredit.intensity._models.standard._fit import estimate
-from jaxcredit.intensity._models.standard._outcomes import Outcomes, Timing, row_log_likelihood
 
 
 class Intensity(DefaultModel):
