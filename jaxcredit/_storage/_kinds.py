@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 from jaxcredit import cir, intensity, merton, regimes
 from jaxcredit.data._panels._encoding import Term
 from jaxcredit.data._panels._timeline import Timeline
-from jaxcredit.intensity import _model, _sample
+from jaxcredit.intensity import _sample
+from jaxcredit.intensity._engine._estimates import Estimates
 from jaxcredit.regimes import _estimates as regime_estimates
 from jaxcredit.regimes import _sample as regime_sample
 
@@ -66,7 +67,7 @@ KINDS = RESULTS | {
     "term": Kind(Term, "covariate categories"),
     "timeline": Kind(Timeline, "frequency dated"),
     "estimates": Kind(
-        _model.Estimates,
+        Estimates,
         "params reported covariance log_likelihood status blamed steps baseline",
         coded_status=True,
     ),

@@ -19,8 +19,9 @@ from jaxcredit._core._precision import in_float64, is_traced, require_float64
 from jaxcredit._core._windows import Windows
 from jaxcredit.data._panels._events import EVENT_CODES
 from jaxcredit.data._panels._panel import Panel, require_panel
+from jaxcredit.intensity._engine._estimates import Covariance, Estimates, FitSettings
 from jaxcredit.intensity._fit import Fit
-from jaxcredit.intensity._model import Covariance, DefaultModel, Estimates, Settings
+from jaxcredit.intensity._model import DefaultModel
 from jaxcredit.intensity._rolling import RollingFit
 from jaxcredit.intensity._sample import Sample
 from jaxcredit.optim._solve import require_optimizer
@@ -107,7 +108,7 @@ def require_model_and_panel(model: object, panel: object) -> None:
 
 
 def _estimate_in_batches(
-    model: DefaultModel, panel: Panel, windows: Windows, settings: Settings
+    model: DefaultModel, panel: Panel, windows: Windows, settings: FitSettings
 ) -> Estimates:
     """As many windows at once as the memory budget allows. A study can resume after any batch."""
     cost = model._window_bytes(panel, int((windows.stop - windows.start).max()))
@@ -125,11 +126,11 @@ def _prepare(
     cov: Covariance,
     optimizer: optax.GradientTransformation | None,
     max_steps: int | None,
-) -> tuple[DefaultModel, Settings]:
+) -> tuple[DefaultModel, FitSettings]:
     require_model_and_panel(model, panel)
     require_choice("cov", cov, get_args(Covariance))
     require_optimizer(optimizer)
     if max_steps is None:
         max_steps = 200 if optimizer is None else 10_000
     require_count("max_steps", max_steps)
-    return model._fitted_to(panel), Settings(cov, optimizer, max_steps)
+    return model._fitted_to(panel), FitSettings(cov, optimizer, max_steps)

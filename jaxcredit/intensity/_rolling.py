@@ -13,8 +13,9 @@ from jaxcredit._core._precision import in_float64
 from jaxcredit._core._text import Summary
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.data._panels._periods import parse_period
+from jaxcredit.intensity._engine._estimates import Covariance, Estimates
 from jaxcredit.intensity._fit import COVARIANCE_NAMES, Fit, explain, predictions
-from jaxcredit.intensity._model import Covariance, DefaultModel, Estimates
+from jaxcredit.intensity._model import DefaultModel
 from jaxcredit.intensity._sample import Sample
 from jaxcredit.optim._covariance import standard_errors
 from jaxcredit.optim._status import Status, statuses, usable

@@ -8,9 +8,10 @@ from pydantic import BeforeValidator, Field, model_validator
 from jaxcredit.data._panels._events import Event
 from jaxcredit.intensity import Baseline, HierarchicalIntensity, Intensity, Shock
 from jaxcredit.intensity._baseline import Cycle
+from jaxcredit.intensity._engine._estimates import Covariance
 from jaxcredit.intensity._engine._links import Link
 from jaxcredit.intensity._engine._outcomes import Timing
-from jaxcredit.intensity._model import Covariance, DefaultModel
+from jaxcredit.intensity._model import DefaultModel
 from jaxcredit.study._settings import Count, Settings
 
 

@@ -13,9 +13,10 @@ from jaxcredit._core._precision import in_float64
 from jaxcredit._core._windows import Windows
 from jaxcredit.data._panels._events import DEFAULTED
 from jaxcredit.data._panels._panel import Panel
+from jaxcredit.intensity._engine._estimates import FitSettings
 from jaxcredit.intensity._fit import Fit
 from jaxcredit.intensity._fitting import fit, require_model_and_panel
-from jaxcredit.intensity._model import DefaultModel, Settings
+from jaxcredit.intensity._model import DefaultModel
 from jaxcredit.intensity._models.hierarchical._data import ShockData
 from jaxcredit.intensity._models.hierarchical._mixture import INDIVIDUAL
 from jaxcredit.intensity._models.hierarchical._model import HierarchicalIntensity
@@ -109,6 +110,8 @@ def _ratios(
     search: Search, data: ShockData, histories: list[Int[np.ndarray, " defaults"]], room: int
 ) -> Float[np.ndarray, " histories"]:
     data, events = data.take(np.zeros(len(histories), int)), np.array([len(rows) for rows in histories])
-    finalists = find_optima(search, data, data.window_rows(histories, room), events, Settings(max_steps=32))
+    finalists = find_optima(
+        search, data, data.window_rows(histories, room), events, FitSettings(max_steps=32)
+    )
     loss = np.where((events > 0)[:, None], finalists.solution.value, 0.0)
     return 2 * (loss[:, 0] - np.fmin.reduce(loss, axis=1))

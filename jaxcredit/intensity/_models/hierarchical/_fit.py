@@ -8,7 +8,7 @@ from jaxcredit._core._errors import InputError
 from jaxcredit._core._windows import Windows
 from jaxcredit.data._panels._events import DEFAULTED
 from jaxcredit.data._panels._panel import Panel
-from jaxcredit.intensity._model import Estimates, Settings
+from jaxcredit.intensity._engine._estimates import Estimates, FitSettings
 from jaxcredit.intensity._models.hierarchical._data import ShockData
 from jaxcredit.intensity._models.hierarchical._mixture import INDIVIDUAL
 from jaxcredit.intensity._models.hierarchical._objective import ShockObjective
@@ -22,7 +22,7 @@ from jaxcredit.optim._status import Status
 _FLAT = 1e-7
 
 
-def estimate(search: Search, panel: Panel, windows: Windows, settings: Settings) -> Estimates:
+def estimate(search: Search, panel: Panel, windows: Windows, settings: FitSettings) -> Estimates:
     if settings.cov == "obligor":
         raise InputError(
             'Shocks tie the obligors of a period together, so errors cannot be clustered by obligor. Use cov="period".'

@@ -19,8 +19,9 @@ from jaxcredit.data._panels._encoding import Term, Terms, coefficient_names, pla
 from jaxcredit.data._panels._events import DEFAULTED, Event
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.intensity._engine import _links
+from jaxcredit.intensity._engine._estimates import Estimates, FitSettings
 from jaxcredit.intensity._engine._links import Link
-from jaxcredit.intensity._model import DefaultModel, Estimates, Risks, Settings, require_ridge
+from jaxcredit.intensity._model import DefaultModel, Risks, require_ridge
 from jaxcredit.intensity._models.hierarchical._cells import Blocks, ShockCells, block_slices
 from jaxcredit.intensity._models.hierarchical._fit import estimate
 from jaxcredit.intensity._models.hierarchical._mixture import (
@@ -177,7 +178,7 @@ class HierarchicalIntensity(DefaultModel):
         )
         return self._replace(coefficients=None, _encoding=encoding)
 
-    def _estimate(self, panel: Panel, windows: Windows, settings: Settings) -> Estimates:
+    def _estimate(self, panel: Panel, windows: Windows, settings: FitSettings) -> Estimates:
         return estimate(self._search, panel, windows, settings)
 
     def _window_bytes(self, panel: Panel, span: int) -> int:

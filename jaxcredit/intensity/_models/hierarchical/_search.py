@@ -14,8 +14,8 @@ import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcredit.intensity._engine._design import mean_rate
+from jaxcredit.intensity._engine._estimates import FitSettings
 from jaxcredit.intensity._engine._links import Link, predictor_of
-from jaxcredit.intensity._model import Settings
 from jaxcredit.intensity._models.hierarchical._cells import Blocks
 from jaxcredit.intensity._models.hierarchical._data import ShockData
 from jaxcredit.intensity._models.hierarchical._mixture import INDIVIDUAL, SHOCKS
@@ -171,7 +171,7 @@ class _Runner:
         data: ShockData,
         rows: WindowRows,
         events: Int[np.ndarray, " windows"],
-        settings: Settings,
+        settings: FitSettings,
         starts: int,
     ) -> None:
         self.price, self.optimizer, self.has_events = (
@@ -210,7 +210,11 @@ class _Runner:
 
 
 def find_optima(
-    search: Search, data: ShockData, rows: WindowRows, events: Int[np.ndarray, " windows"], settings: Settings
+    search: Search,
+    data: ShockData,
+    rows: WindowRows,
+    events: Int[np.ndarray, " windows"],
+    settings: FitSettings,
 ) -> Finalists:
     """Run every start a little way on a sample of the survivors, and take the best on to all rows."""
     starts = entrants(len(search.shocks), search.starts)

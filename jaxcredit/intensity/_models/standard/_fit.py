@@ -20,11 +20,11 @@ from jaxcredit.intensity._engine._design import (
     risk_slopes,
     window_units,
 )
+from jaxcredit.intensity._engine._estimates import Estimates, FitSettings
 from jaxcredit.intensity._engine._kernel import Predictor, cell_sums, differentiated
 from jaxcredit.intensity._engine._links import Link, intensity_derivatives, predictor_of
 from jaxcredit.intensity._engine._outcomes import Outcomes, Timing, row_log_likelihood
 from jaxcredit.intensity._engine._tiles import Band, Cells, Tiles, pack
-from jaxcredit.intensity._model import Estimates, Settings
 from jaxcredit.intensity._models.standard._sandwich import score_covariance
 from jaxcredit.optim._covariance import inverse_information, transformed
 from jaxcredit.optim._solve import Minima, Quadratic, hold_fixed, solve
@@ -132,7 +132,7 @@ def build_objective(
 
 
 def estimate(
-    terms: Terms, link: Link, ridge: float, outcomes: Outcomes, windows: Windows, settings: Settings
+    terms: Terms, link: Link, ridge: float, outcomes: Outcomes, windows: Windows, settings: FitSettings
 ) -> Estimates:
     design = Design.build(terms, outcomes.panel)
     units = window_units(design, windows, penalised=ridge > 0)
@@ -186,7 +186,7 @@ def search(
     null: Float[np.ndarray, "windows params"],
     guess: Float[np.ndarray, "windows params"],
     events: Int[np.ndarray, " windows"],
-    settings: Settings,
+    settings: FitSettings,
 ) -> Minima:
     """Get close on a sample of the survivors, then finish on all rows. One compilation serves both."""
     objective, size = replicate(objective.with_spare_params()), null.shape[1]

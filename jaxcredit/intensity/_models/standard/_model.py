@@ -17,9 +17,10 @@ from jaxcredit.data._panels._panel import Panel
 from jaxcredit.data._panels._timeline import Timeline
 from jaxcredit.intensity._baseline import Baseline
 from jaxcredit.intensity._engine import _links
+from jaxcredit.intensity._engine._estimates import Estimates, FitSettings
 from jaxcredit.intensity._engine._links import Link
 from jaxcredit.intensity._engine._outcomes import Outcomes, Timing, row_log_likelihood
-from jaxcredit.intensity._model import DefaultModel, Estimates, Risks, Settings, require_ridge
+from jaxcredit.intensity._model import DefaultModel, Risks, require_ridge
 from jaxcredit.intensity._models.standard._fit import estimate
 
 
@@ -116,7 +117,7 @@ class Intensity(DefaultModel):
     def _outcomes(self, panel: Panel) -> Outcomes:
         return Outcomes.of(panel, EVENT_CODES[self.event], self.timing, self.baseline)
 
-    def _estimate(self, panel: Panel, windows: Windows, settings: Settings) -> Estimates:
+    def _estimate(self, panel: Panel, windows: Windows, settings: FitSettings) -> Estimates:
         return estimate(self._encoding, self.link, self.ridge, self._outcomes(panel), windows, settings)
 
     def _intensities(

@@ -8,10 +8,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcredit._core._windows import Windows
 from jaxcredit.intensity._engine._design import Design, Units
+from jaxcredit.intensity._engine._estimates import Covariance
 from jaxcredit.intensity._engine._links import Link
 from jaxcredit.intensity._engine._outcomes import Outcomes, Timing, row_log_likelihood
 from jaxcredit.intensity._engine._tiles import pad, round_up
-from jaxcredit.intensity._model import Covariance
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
