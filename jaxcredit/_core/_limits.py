@@ -5,7 +5,9 @@ from typing import Literal, NamedTuple
 
 from jaxcredit._core._errors import InputError
 
-LimitName = Literal["file_bytes", "columns", "categories", "lattice", "simulations", "starts"]
+LimitName = Literal[
+    "file_bytes", "columns", "categories", "lattice", "simulations", "starts", "expanded_rows"
+]
 
 
 class Limit(NamedTuple):
@@ -20,6 +22,7 @@ LIMITS: dict[LimitName, Limit] = {
     "lattice": Limit(10_000_000, "points in a lattice"),
     "simulations": Limit(100_000_000, "simulations"),
     "starts": Limit(1_000, "starts of a search"),
+    "expanded_rows": Limit(20_000_000, "rows made from counts"),
 }
 
 

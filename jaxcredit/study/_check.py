@@ -141,6 +141,8 @@ def _covariate_cells(cells: pd.Series) -> object:
 
 
 def _panel_from(found: Check, settings: DataSettings, frame: pd.DataFrame) -> Panel | None:
+    if settings.counts is not None:
+        return found.persist(frame, settings.panel_of)[0]
     shape, sound = settings.shape, frame.index
     roles = {
         "obligor": partial(require_labels, what="an obligor"),

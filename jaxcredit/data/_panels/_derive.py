@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 from jaxcredit._core._errors import InputError, require_count, suggest
 from jaxcredit.data._panels._histories import RowIndex
 from jaxcredit.data._panels._periods import parse_period
+from jaxcredit.data._panels._weights import period_means, period_quantiles
 from jaxcredit.data._reading._columns import column, refuse_cells
 from jaxcredit.data._reading._labels import cell_text, find_labels, label_places
 from jaxcredit.data._reading._numbers import holds_categories, parse_numbers
@@ -23,7 +24,9 @@ class Derived(ABC):
     """A recipe for a column. A result that does not exist, such as the log of 0, is missing."""
 
     @abstractmethod
-    def _compute(self, rows: RowIndex, covariates: pd.DataFrame) -> Values | pd.Categorical: ...
+    def _compute(
+        self, rows: RowIndex, covariates: pd.DataFrame, weights: Values | None
+    ) -> Values | pd.Categorical: ...
 
 
 def _numbers(covariates: pd.DataFrame, name: str) -> Values:
@@ -37,7 +40,7 @@ class Log(Derived):
 
     column: str
 
-    def _compute(self, rows: RowIndex, covariates: pd.DataFrame) -> Values:
+    def _compute(self, rows: RowIndex, covariates: pd.DataFrame, weights: Values | None) -> Values:
         values = _numbers(covariates, self.column)
         return np.log(np.where(values > 0, values, np.nan))
 
@@ -49,7 +52,7 @@ class Ratio(Derived):
     numerator: str
     denominator: str
 
-    def _compute(self, rows: RowIndex, covariates: pd.DataFrame) -> Values:
+    def _compute(self, rows: RowIndex, covariates: pd.DataFrame, weights: Values | None) -> Values:
         below = _numbers(covariates, self.denominator)
         return _numbers(covariates, self.numerator) / np.where(below == 0, np.nan, below)
 
@@ -64,7 +67,9 @@ class Lag(Derived):
     def __post_init__(self) -> None:
         require_count("The periods of a lag", self.periods)
 
-    def _compute(self, rows: RowIndex, covariates: pd.DataFrame) -> Values | pd.Categorical:
+    def _compute(
+        self, rows: RowIndex, covariates: pd.DataFrame, weights: Values | None
+    ) -> Values | pd.Categorical:
         values = column(covariates, self.column)
         earlier = rows.find(rows.obligor, rows.period - self.periods)
         if holds_categories(values):
@@ -79,7 +84,7 @@ class Map(Derived):
     column: str
     values: Mapping[str, float]
 
-    def _compute(self, rows: RowIndex, covariates: pd.DataFrame) -> Values:
+    def _compute(self, rows: RowIndex, covariates: pd.DataFrame, weights: Values | None) -> Values:
         labels = column(covariates, self.column)
         mapped = np.array([*self.values.values(), np.nan], np.float64)[label_places(labels, self.values)]
         refuse_cells(
@@ -100,10 +105,9 @@ class Winsorise(Derived):
         if not 0 <= self.lower < self.upper <= 1:
             raise InputError(f"Winsorising needs 0 <= lower < upper <= 1, not {self.lower} and {self.upper}.")
 
-    def _compute(self, rows: RowIndex, covariates: pd.DataFrame) -> Values:
+    def _compute(self, rows: RowIndex, covariates: pd.DataFrame, weights: Values | None) -> Values:
         values = _numbers(covariates, self.column)
-        by_period = pd.Series(values).groupby(rows.period)
-        low, high = (by_period.transform("quantile", level).to_numpy() for level in (self.lower, self.upper))
+        low, high = (period_quantiles(values, rows.period, weights, q) for q in (self.lower, self.upper))
         return np.clip(values, low, high)
 
 
@@ -114,11 +118,11 @@ class PeriodMean(Derived):
     column: str
     where: Mapping[str, str | int | bool | list[str | int]] | None = None
 
-    def _compute(self, rows: RowIndex, covariates: pd.DataFrame) -> Values:
+    def _compute(self, rows: RowIndex, covariates: pd.DataFrame, weights: Values | None) -> Values:
         values = _numbers(covariates, self.column)
         for name, wanted in (self.where or {}).items():
             values = np.where(_has_label(column(covariates, name), wanted), values, np.nan)
-        return pd.Series(values).groupby(rows.period).transform("mean").to_numpy()
+        return period_means(values, rows.period, weights)
 
 
 @dataclass(frozen=True)
@@ -127,7 +131,7 @@ class Step(Derived):
 
     start: str | int | datetime.date
 
-    def _compute(self, rows: RowIndex, covariates: pd.DataFrame) -> Values:
+    def _compute(self, rows: RowIndex, covariates: pd.DataFrame, weights: Values | None) -> Values:
         return (rows.period >= parse_period(self.start, rows.timeline)).astype(np.float64)
 
 

@@ -10,7 +10,8 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxcredit._core._errors import InputError, counted, require_choice
-from jaxcredit.data._panels._derive import Derived
+from jaxcredit.data._panels._counts import counted_rows, one_row_each
+from jaxcredit.data._panels._derive import Derived, Lag
 from jaxcredit.data._panels._event_table import Unmatched, place_events
 from jaxcredit.data._panels._events import DEFAULTED, EXITED, SURVIVED, parse_events
 from jaxcredit.data._panels._frames import covariates_of, reordered, sorted_rows
@@ -21,6 +22,7 @@ from jaxcredit.data._panels._ratings import RatingHistory, from_ratings
 from jaxcredit.data._panels._series import lagged_series
 from jaxcredit.data._panels._timeline import Frequency
 from jaxcredit.data._panels._view import PanelView
+from jaxcredit.data._panels._weights import parse_weights
 from jaxcredit.data._reading._columns import column
 from jaxcredit.data._reading._files import FilePath, read_table
 from jaxcredit.data._reading._labels import label_codes
@@ -69,6 +71,7 @@ class Panel:
         event_ahead: bool = False,
         lag: int | Mapping[str, int] = 0,
         rating_history: str | RatingHistory | None = None,
+        weight: str | None = None,
     ) -> "Panel":
         """Check a long frame and sort it. Every column not named here becomes a covariate.
 
@@ -85,6 +88,8 @@ class Panel:
             lag: how many periods after its row's a covariate can first be used, for all columns or by name.
                 1 suits values measured at the end of the row's period; add any delay in publication.
             rating_history: a column of ratings, from which the events are read in place of `event`.
+            weight: a column that multiplies each row's log-likelihood, such as 10 where one survivor in ten
+                was kept. It is no covariate, and is not lagged.
         """
         require_choice("after_default", after_default, get_args(AfterDefault))
         if frame.empty and len(frame.columns):
@@ -93,14 +98,45 @@ class Panel:
             history = RatingHistory(rating_history) if isinstance(rating_history, str) else rating_history
             if event_ahead or event_codes or event_date or event not in ("event", None):
                 raise InputError("A rating history gives the events. Leave out the other event options.")
-            return from_ratings(cls, frame, history, obligor, period, group, frequency, lag, event is None)
+            return from_ratings(
+                cls, frame, history, obligor, period, group, frequency, lag, event is None, weight
+            )
         rows, order = sorted_rows(frame, obligor, period, frequency)
         events = None if event is None else parse_events(column(frame, event, "event column"), event_codes)
         dates = None if event_date is None else parse_dates(column(frame, event_date, "event date column"))
-        covariates, group = covariates_of(frame, [obligor, period, event, event_date], group)
+        covariates, group = covariates_of(frame, [obligor, period, event, event_date, weight], group)
+        weights = None if weight is None else parse_weights(column(frame, weight, "weight column"))[order]
         events, dates = (None if values is None else values[order] for values in (events, dates))
-        panel = cls(rows.later(int(event_ahead)), reordered(covariates, order), events, dates, group)
+        panel = cls(
+            rows.later(int(event_ahead)), reordered(covariates, order), events, dates, group, _weights=weights
+        )
         return lagged(panel if events is None else panel._with_events(events, dates, after_default), lag)
+
+    @classmethod
+    def from_counts(
+        cls,
+        frame: pd.DataFrame | FilePath,
+        *,
+        period: str = "period",
+        obligors: str = "obligors",
+        defaults: str = "defaults",
+        group: str | None = None,
+        frequency: Frequency | None = None,
+    ) -> "Panel":
+        """A panel from a frame or file of counts, such as by rating and year. Other columns are covariates.
+
+        Each line becomes a row of survivors and a row of defaults, weighted by their numbers.
+
+        Args:
+            obligors: the column that counts those at risk when the period began.
+            defaults: the column that counts those of them that defaulted during it.
+            group, frequency: as in `from_frame`.
+        """
+        if not isinstance(frame, pd.DataFrame):
+            frame = read_table(frame, text=[] if group is None else [group])
+        covariates, group = covariates_of(frame, [period, obligors, defaults], group)
+        rows, source, events, weights = counted_rows(frame, period, obligors, defaults, group, frequency)
+        return cls(rows, covariates.iloc[source], events, None, group, _weights=weights, _is_counts=True)
 
     def __len__(self) -> int:
         return len(self._rows.period)
@@ -109,7 +145,7 @@ class Panel:
         name, periods = self.view.timeline.name, self._rows.period
         parts = [
             counted(len(self), "simulated row" if self.simulated else "row"),
-            counted(self.n_obligors, "obligor"),
+            counted(self.n_obligors, f"obligor-{self.frequency}" if self._is_counts else "obligor"),
             f"{counted(len(self.periods), self.frequency)} from {name(periods[0])} to {name(periods[-1])}",
         ]
         if self._events is not None:
@@ -142,19 +178,22 @@ class Panel:
 
     @property
     def n_obligors(self) -> int:
+        """Counts do not say who is who, so there an obligor counts once in each of its periods."""
+        if self._is_counts:
+            return self._count(np.ones(len(self), bool))
         return int(np.count_nonzero(np.bincount(self._rows.obligor)))
 
     @property
     def n_defaults(self) -> int:
-        return int((self.view.event == DEFAULTED).sum())
+        return self._count(self.view.event == DEFAULTED)
 
     @property
     def n_exits(self) -> int:
-        return int((self.view.event == EXITED).sum())
+        return self._count(self.view.event == EXITED)
 
     def to_frame(self) -> pd.DataFrame:
-        """The rows, under the names obligor, period, event and event_date, and then the covariates."""
-        known = {"event": self._events, "event_date": self._dates}
+        """The rows, under the names obligor, period, event, event_date and weight, and then the covariates."""
+        known = {"event": self._events, "event_date": self._dates, "weight": self._weights}
         frame = self.view.labelled({name: values for name, values in known.items() if values is not None})
         covariates = self._covariates.reset_index(drop=True)
         clashes = {name: f"{name}_covariate" for name in frame.columns}
@@ -177,7 +216,10 @@ class Panel:
                 raise InputError(
                     f"{name!r} must be one of the derived columns of jaxcredit.data, such as Log."
                 )
-            panel = panel._with_columns({name: recipe._compute(panel._rows, panel._covariates)})
+            if isinstance(recipe, Lag):
+                panel._refuse_counts(f"The lag {name!r}")
+            values = recipe._compute(panel._rows, panel._covariates, panel._weights)
+            panel = panel._with_columns({name: values})
         return panel
 
     def join(
@@ -218,6 +260,7 @@ class Panel:
                 first row, but on no row: "refuse" or "ignore".
         """
         require_choice("unmatched", unmatched, get_args(Unmatched))
+        self._refuse_counts("A table of events")
         table = events if isinstance(events, pd.DataFrame) else read_table(events, text=[obligor])
         return place_events(self, table, obligor, date, event, event_codes, unmatched)
 
@@ -233,6 +276,32 @@ class Panel:
                 else np.isfinite(parse_numbers(values))
             )
         return self._drop(keep, "a missing or infinite covariate")
+
+    def _count(self, chosen: Bool[np.ndarray, " rows"]) -> int:
+        """How many obligors the chosen rows stand for."""
+        return int(
+            self._weights[chosen].sum() if self._is_counts and self._weights is not None else chosen.sum()
+        )
+
+    def _refuse_counts(self, what: str) -> None:
+        if self._is_counts:
+            raise InputError(f"{what} follows each obligor over time, which a panel of counts cannot do.")
+
+    def _expanded(self) -> "Panel":
+        if self._weights is None:
+            return self
+        if not self._is_counts:
+            raise InputError("This needs a row for each obligor, which sampling weights do not give.")
+        rows, source = one_row_each(self._rows, self._weights)
+        return dataclasses.replace(
+            self,
+            _rows=rows,
+            _covariates=self._covariates.iloc[source],
+            _events=None if self._events is None else self._events[source],
+            _dates=None if self._dates is None else self._dates[source],
+            _weights=None,
+            _is_counts=False,
+        )
 
     def _with_columns(self, columns: Mapping[str, Any]) -> "Panel":
         if not columns:
@@ -276,7 +345,7 @@ class Panel:
         if (
             self._events is not None
             and "after a default" not in reason
-            and (lost := int((self._events[~keep] == DEFAULTED).sum()))
+            and (lost := self._count(~keep & (self._events == DEFAULTED)))
         ):
             note(Caution(f"The rows dropped ({reason}) held {counted(lost, 'default')}."))
         dropped = {**self.dropped, reason: self.dropped.get(reason, 0) + int((~keep).sum())}

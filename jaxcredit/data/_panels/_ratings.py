@@ -15,6 +15,7 @@ from jaxcredit.data._panels._histories import RowIndex
 from jaxcredit.data._panels._lags import lagged, lags_by_column
 from jaxcredit.data._panels._periods import spelled_frequency
 from jaxcredit.data._panels._timeline import Frequency
+from jaxcredit.data._panels._weights import parse_weights
 from jaxcredit.data._reading._columns import column, refuse_cells
 from jaxcredit.data._reading._dates import Days, parse_dates
 from jaxcredit.data._reading._labels import label_places
@@ -62,6 +63,7 @@ def from_ratings(
     frequency: Frequency | None,
     lag: int | Mapping[str, int],
     only_to_score: bool,
+    weight: str | None,
 ) -> "Panel":
     """An obligor is at risk in a period if it ended the one before with a live rating."""
     states = history._states(column(frame, history.column, "rating column"))
@@ -69,9 +71,10 @@ def from_ratings(
         rows, source, days = _carried_forward(frame, obligor, period, frequency, states)
     else:
         (rows, source), days = sorted_rows(frame, obligor, period, frequency), None
-    covariates, group = covariates_of(frame, [obligor, period], group)
+    covariates, group = covariates_of(frame, [obligor, period, weight], group)
     states = states[source]
-    panel = make(rows, covariates.iloc[source], None, None, group)
+    weights = None if weight is None else parse_weights(column(frame, weight, "weight column"))[source]
+    panel = make(rows, covariates.iloc[source], None, None, group, _weights=weights)
     lags = lags_by_column(panel, lag, least=1)
     if only_to_score:
         return lagged(panel._drop(states == SURVIVED, "no live rating"), lags)

@@ -107,6 +107,10 @@ class PanelView:
         """The panel of the rows to keep. With none, `if_empty` is the error."""
         return self._panel._take(keep, if_empty)
 
+    def expanded(self) -> "Panel":
+        """A panel of counts with one row for each obligor and no weights. One without weights is itself."""
+        return self._panel._expanded()
+
     def labelled(self, columns: Mapping[str, Any]) -> pd.DataFrame:
         """A frame of values by row, led by each row's obligor and period."""
         labels = {"obligor": self.obligors.take(self.obligor), "period": self.timeline.labels(self.period)}

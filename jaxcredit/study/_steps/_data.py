@@ -10,8 +10,9 @@ import pandas as pd
 from pydantic import BeforeValidator, Field, model_validator
 
 from jaxcredit._core._errors import counted
-from jaxcredit.data import Panel, RatingHistory, read_panel
+from jaxcredit.data import Panel, RatingHistory, read_table
 from jaxcredit.data._panels._event_table import Unmatched
+from jaxcredit.data._panels._events import DEFAULTED
 from jaxcredit.data._panels._histories import AfterDefault
 from jaxcredit.data._panels._timeline import Frequency
 from jaxcredit.data._reading._notes import Caution
@@ -26,6 +27,11 @@ from jaxcredit.study._study import Study, StudyStep
 PeriodKey = str | int | datetime.date
 Periods = Annotated[int, Field(ge=0)]
 EventCodes = dict[str, Literal[0, 1, 2]]
+
+_OF_OBLIGORS = (
+    *("obligor", "event", "event_date", "event_codes", "event_ahead", "events", "rating_history"),
+    *("after_default", "lag", "weight"),
+)
 
 
 class SimulateSettings(Settings):
@@ -61,6 +67,11 @@ class RatingSettings(Settings):
     changes_only: bool = False
 
 
+class CountsSettings(Settings):
+    obligors: str = "obligors"
+    defaults: str = "defaults"
+
+
 def _short_for(key: str) -> BeforeValidator:
     """Lets a table be written as the value of its one required key."""
     return BeforeValidator(lambda table: {key: table} if isinstance(table, str) else table)
@@ -74,6 +85,8 @@ class DataSettings(Settings):
     event: str | None = None
     event_date: str | None = None
     group: str | None = None
+    weight: str | None = None
+    counts: CountsSettings | None = None
     frequency: Frequency | None = None
     after_default: AfterDefault = "refuse"
     event_codes: EventCodes | None = None
@@ -91,16 +104,29 @@ class DataSettings(Settings):
     def _one_source(self) -> "DataSettings":
         if (self.path is None) == (self.simulate is None):
             raise ValueError("give either path (or --data on the command line) or a [data.simulate] table.")
-        shapes = "event_codes", "event_ahead", "events", "rating_history", "lag"
+        shapes = "event_codes", "event_ahead", "events", "rating_history", "lag", "weight", "counts"
         if self.simulate is not None and (used := [name for name in shapes if getattr(self, name)]):
             raise ValueError(f"{used[0]} describes a file, and does not go with [data.simulate].")
         if self.events is not None and self.event is None and (self.event_codes or self.event_date):
             raise ValueError("to describe the file of events, put event_codes and date under [data.events].")
+        if self.counts is not None and (used := [name for name in _OF_OBLIGORS if self._is_set(name)]):
+            raise ValueError(f"{used[0]} describes a file of single obligors, and does not go with counts.")
         return self
+
+    def _is_set(self, name: str) -> bool:
+        return getattr(self, name) != type(self).model_fields[name].default
 
     @property
     def identifiers(self) -> list[str]:
-        return [self.obligor] if self.group is None else [self.obligor, self.group]
+        names = [] if self.counts is not None else [self.obligor]
+        return names if self.group is None else [*names, self.group]
+
+    def panel_of(self, frame: pd.DataFrame) -> Panel:
+        """The panel of the file's own rows, before any table of events."""
+        if self.counts is None:
+            return Panel.from_frame(frame, **self.shape)
+        layout = self.model_dump(include={"period", "group", "frequency"})
+        return Panel.from_counts(frame, **layout, **self.counts.model_dump())
 
     @property
     def shape(self) -> dict[str, Any]:
@@ -109,7 +135,7 @@ class DataSettings(Settings):
         history = self.rating_history and RatingHistory(**self.rating_history.model_dump())
         in_column = self.event is not None or self.events is None or history is not None
         event = ("event" if self.event is None else self.event) if in_column else None
-        return self.model_dump(include=names | {"event_ahead", "lag"}) | {
+        return self.model_dump(include=names | {"event_ahead", "lag", "weight"}) | {
             "event": event,
             "rating_history": history,
         }
@@ -129,7 +155,8 @@ def with_events(
 def source(study: Study, settings: DataSettings) -> Panel:
     if (simulate := settings.simulate) is None:
         assert settings.path is not None
-        return with_events(study, settings, read_panel(study.input(settings.path), **settings.shape))
+        frame = read_table(study.input(settings.path), text=settings.identifiers)
+        return with_events(study, settings, settings.panel_of(frame))
     model = (simulated_truth() if simulate.model is None else simulate.model.build()).with_params(
         simulate.params
     )
@@ -179,14 +206,25 @@ def load_panel(study: Study, settings: DataSettings) -> Panel:
 
 def describe(panel: Panel) -> list[str]:
     first, last = panel.periods[[0, -1]].astype(str)
+    unit = f"obligor-{panel.frequency}" if panel.view.is_counts else "obligor"
     return [
         f"The {'simulated ' if panel.simulated else ''}panel has {counted(len(panel), 'row')}: "
-        f"{counted(panel.n_obligors, 'obligor')} over {counted(len(panel.periods), panel.frequency)} from {first} "
+        f"{counted(panel.n_obligors, unit)} over {counted(len(panel.periods), panel.frequency)} from {first} "
         f"to {last}, with {counted(panel.n_defaults, 'default')} and {counted(panel.n_exits, 'other exit')}.",
+        *_about_weights(panel),
         *(
             f"As the config asks, {counted(rows, 'row')} dropped: {why}."
             for why, rows in panel.dropped.items()
         ),
+    ]
+
+
+def _about_weights(panel: Panel) -> list[str]:
+    if (weight := panel.view.weight) is None or panel.view.is_counts:
+        return []
+    defaults = weight[panel.view.event == DEFAULTED].sum()
+    return [
+        f"With their weights, the rows stand for {weight.sum():,.10g} rows and {defaults:,.10g} defaults."
     ]
 
 
