@@ -12,9 +12,10 @@ from jaxcredit._core._errors import InputError
 from jaxcredit._core._lapack import one_at_a_time
 
 # Curvature below this share of the largest is lost in rounding.
-_CURVATURE_FLOOR = 1e-14
+CURVATURE_FLOOR = 1e-14
 # Near the optimum, a true decrease is smaller than the rounding error of the value.
-_VALUE_NOISE = 1e-12
+VALUE_NOISE = 1e-12
+FIRST_RADIUS = 2.0
 
 
 class NewtonState(NamedTuple):
@@ -55,20 +56,20 @@ class Descent(NamedTuple):
         """Unless `convex`, negative curvature counts as positive, so that the direction leads downhill."""
         tiny = jnp.finfo(hessian.dtype).tiny
         if convex:
-            floor = _CURVATURE_FLOOR * jnp.abs(jnp.diag(hessian)) + tiny
+            floor = CURVATURE_FLOOR * jnp.abs(jnp.diag(hessian)) + tiny
             moves = -_solve_definite(hessian + jnp.diag(floor), gradient)
             # Rounding can leave a nearly singular Hessian indefinite. Go downhill as far as the radius allows.
-            return cls(jnp.where(jnp.isfinite(moves).all(), moves, -gradient / _CURVATURE_FLOOR), None)
+            return cls(jnp.where(jnp.isfinite(moves).all(), moves, -gradient / CURVATURE_FLOOR), None)
         curvature, axes = principal_axes(hessian)
         curvature = jnp.abs(curvature)
-        return cls(-gradient @ axes / jnp.maximum(curvature, _CURVATURE_FLOOR * curvature.max() + tiny), axes)
+        return cls(-gradient @ axes / jnp.maximum(curvature, CURVATURE_FLOOR * curvature.max() + tiny), axes)
 
     def direction(self, reach: Float[Array, ""] | float = jnp.inf) -> Float[Array, " params"]:
         """The move along each principal axis is cut at `reach`, so a flat ridge does not hold back the rest."""
         return self.moves if self.axes is None else self.axes @ jnp.clip(self.moves, -reach, reach)
 
 
-def newton(*, convex: bool = False, radius: float = 2.0) -> optax.GradientTransformationExtraArgs:
+def newton(*, convex: bool = False, radius: float = FIRST_RADIUS) -> optax.GradientTransformationExtraArgs:
     """Damped Newton's method. Call `update(gradient, state, params, value=..., hessian=...)`.
 
     There is no line search, so each step costs one evaluation. A step that raised the value is
@@ -100,7 +101,7 @@ def newton(*, convex: bool = False, radius: float = 2.0) -> optax.GradientTransf
             ravel_pytree(updates)[0], extra_args["hessian"], convex
         )
         direction = descent.direction(reach)
-        improved = value <= state.value + _VALUE_NOISE * (1 + jnp.abs(state.value))
+        improved = value <= state.value + VALUE_NOISE * (1 + jnp.abs(state.value))
         accepted = improved & jnp.isfinite(value) & jnp.isfinite(direction).all()
         forward = NewtonState(here, value, direction, reach)
         back = state._replace(radius=last_step / 4)

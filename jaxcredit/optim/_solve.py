@@ -16,11 +16,11 @@ from jaxcredit._core._errors import InputError
 from jaxcredit.optim._newton import Descent, holds_newton, newton, principal_axes
 from jaxcredit.optim._status import Status
 
-_RUNNING = -1
+RUNNING = -1
 # A Newton step this long that gains nothing means that the optimum lies at infinity.
 _RUNAWAY_STEP = 0.02
 _SETTLED_STEP = 1e-4
-_RETREATS = 5
+RETREATS = 5
 
 
 class Quadratic(NamedTuple):
@@ -121,26 +121,24 @@ def solve(
 
     def advance(carry: tuple[Minima, PyTree]) -> tuple[Minima, PyTree]:
         before, state = carry
-        running = before.status == _RUNNING
+        running = before.status == RUNNING
         here = evaluate(before.params, running)
         descent = jax.vmap(functools.partial(Descent.of, convex=convex))(here.gradient, here.hessian)
         direction = jax.vmap(Descent.direction)(descent)
-        status = _judge(here, direction, tolerance, runaway_gain)
+        status = judge(here, direction, tolerance, runaway_gain)
         # Newton's method steps back from an overflow by itself, but has nowhere to go from a bad start.
         stuck = ~jnp.isfinite(here.value) & ((before.steps == 0) | (not steps_back))
         status = jnp.where(stuck, Status.NOT_FINITE.code, status)
         # Out of steps, Newton's method first takes back a step that failed.
-        retreating = ~(here.value <= before.value) & (before.steps < max_steps + _RETREATS) & steps_back
-        spent = (status == _RUNNING) & (before.steps >= max_steps) & ~retreating
+        retreating = ~(here.value <= before.value) & (before.steps < max_steps + RETREATS) & steps_back
+        spent = (status == RUNNING) & (before.steps >= max_steps) & ~retreating
         status = jnp.where(spent, Status.MAX_STEPS.code, status)
 
         second_order = {"hessian": here.hessian} | ({"_descent": descent} if optimizer is None else {})
         updates, state = _update(transformation, evaluate, here, second_order, state, before.params)
         converged = status == Status.CONVERGED.code
-        move = jnp.where(
-            converged[:, None], direction, jnp.where((status == _RUNNING)[:, None], updates, 0.0)
-        )
-        value = jnp.where(status == _RUNNING, jnp.fmin(here.value, before.value), here.value)
+        move = jnp.where(converged[:, None], direction, jnp.where((status == RUNNING)[:, None], updates, 0.0))
+        value = jnp.where(status == RUNNING, jnp.fmin(here.value, before.value), here.value)
         after = Minima(before.params + move, value, here.hessian, direction, status, before.steps + 1)
         return jax.tree.map(jax.vmap(jnp.where), Minima(*[running] * len(after)), after, before), state
 
@@ -149,31 +147,33 @@ def solve(
         value=jnp.full(members, jnp.inf, start.dtype),
         hessian=jnp.zeros((members, size, size), start.dtype),
         direction=jnp.zeros_like(start),
-        status=jnp.where(wanted, _RUNNING, Status.MAX_STEPS.code).astype(int),
+        status=jnp.where(wanted, RUNNING, Status.MAX_STEPS.code).astype(int),
         steps=jnp.zeros(members, int),
     )
     solution, _ = jax.lax.while_loop(
-        lambda carry: (carry[0].status == _RUNNING).any(),
+        lambda carry: (carry[0].status == RUNNING).any(),
         advance,
         (first, first_state),
     )
     return solution if convex else _reject_saddles(solution)
 
 
-def _judge(
+def judge(
     here: Quadratic,
-    direction: Float[Array, "members params"],
-    tolerance: Float[Array, " members"],
-    runaway_gain: Float[Array, ""] | float,
-) -> Int[Array, " members"]:
+    direction: Float[Any, "members params"],
+    tolerance: Float[Any, " members"],
+    runaway_gain: Float[Any, ""] | float,
+) -> Int[Any, " members"]:
+    """Each member's status, given its Newton step. It takes the arrays of NumPy as well as those of JAX."""
+    xp = direction.__array_namespace__()
     decrement = -(here.gradient * direction).sum(1)
-    step = jnp.abs(direction).max(1)
-    finite = jnp.isfinite(here.value)
+    step = xp.abs(direction).max(1)
+    finite = xp.isfinite(here.value)
     # A loose tolerance allows a long last step, so the bound on the step follows it.
-    settled = (decrement < tolerance) & (step < jnp.maximum(_SETTLED_STEP, jnp.sqrt(tolerance)))
-    runaway = (decrement < jnp.minimum(tolerance, runaway_gain)) & (step > _RUNAWAY_STEP)
-    status = jnp.where(finite & runaway, Status.NO_FINITE_ESTIMATE.code, _RUNNING)
-    return jnp.where(finite & settled, Status.CONVERGED.code, status).astype(int)
+    settled = (decrement < tolerance) & (step < xp.maximum(_SETTLED_STEP, xp.sqrt(tolerance)))
+    runaway = (decrement < xp.minimum(tolerance, runaway_gain)) & (step > _RUNAWAY_STEP)
+    status = xp.where(finite & runaway, Status.NO_FINITE_ESTIMATE.code, RUNNING)
+    return xp.where(finite & settled, Status.CONVERGED.code, status).astype(int)
 
 
 def _reject_saddles(solution: Minima) -> Minima:
