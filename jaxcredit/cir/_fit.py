@@ -16,6 +16,7 @@ from jaxcredit.data._panels._firm_join import with_firm_series
 from jaxcredit.data._panels._firm_series import firm_series, require_probabilities
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.data._panels._timeline import Frequency, Timeline
+from jaxcredit.data._reading._tables import Frame
 from jaxcredit.optim._status import Status, statuses
 from jaxcredit.optim._tally import quartiles, tally
 
@@ -87,7 +88,7 @@ class CIRFit:
 
 @in_float64
 def fit(
-    pds: pd.DataFrame,
+    pds: Frame,
     *,
     obligor: str | None = None,
     period: str = "period",

@@ -9,11 +9,17 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxcredit._core._errors import InputError, counted, listing
-from jaxcredit.data._panels._firm_series import firm_series, refuse_values, require_probabilities
+from jaxcredit.data._panels._firm_series import (
+    firm_series,
+    long_or_wide,
+    refuse_values,
+    require_probabilities,
+)
 from jaxcredit.data._panels._timeline import Frequency, Timeline
 from jaxcredit.data._reading._columns import column
+from jaxcredit.data._reading._tables import Frame, as_frame, is_frame
 
-Groups = str | Mapping[Any, Any] | pd.Series | None
+Groups = str | Mapping[Any, Any] | Frame | None
 
 EVERY_FIRM = "all firms"
 NO_GROUP = "no group"
@@ -64,7 +70,7 @@ class FirmSeries:
 
 
 def from_series(
-    frame: pd.DataFrame,
+    frame: Frame,
     *,
     obligor: str | None = None,
     period: str = "period",
@@ -78,13 +84,14 @@ def from_series(
         frame: long, with a row for each firm and period, if `obligor` names a column. Otherwise wide, with a
             column for each firm, and the periods in the column `period` or in the index.
         value: the column of a long table that holds the series, unless it is the only one left.
-        group: a column of a long table, which may change over time, or a mapping from firm to group.
+        group: a column of a long table, which may change over time, or a mapping from firm to group,
+            which can be a table of those two columns.
     """
     return _with_groups(*_read(frame, obligor, period, value, group, frequency), None)
 
 
 def from_pds(
-    frame: pd.DataFrame,
+    frame: Frame,
     *,
     obligor: str | None = None,
     period: str = "period",
@@ -106,7 +113,7 @@ def from_pds(
 
 
 def from_predictions(
-    predictions: pd.DataFrame, *, group: Groups = None, frequency: Frequency | None = None
+    predictions: Frame, *, group: Groups = None, frequency: Frequency | None = None
 ) -> FirmSeries:
     """The intensities in a frame from `predict`. `group` is a column added to it, or a mapping from obligor."""
     timeline, intensities, codes, labels = _read(
@@ -117,7 +124,7 @@ def from_predictions(
 
 
 def _read(
-    frame: pd.DataFrame,
+    frame: Frame,
     obligor: str | None,
     period: str,
     value: str | None,
@@ -125,8 +132,7 @@ def _read(
     frequency: Frequency | None,
 ) -> tuple[Timeline, pd.DataFrame, Any, Any]:
     """The timeline, the wide table, each cell's group code, and the groups' labels as they were given."""
-    if not isinstance(frame, pd.DataFrame):
-        raise InputError(f"Expected a DataFrame, not a {type(frame).__name__}.")
+    frame = long_or_wide(frame, obligor, period)
     layout: dict[str, Any] = {"obligor": obligor, "period": period, "frequency": frequency}
     if isinstance(group, str):
         if obligor is None:
@@ -143,7 +149,7 @@ def _read(
     timeline, wide = firm_series(frame, value=value, **layout)
     if group is None:
         return timeline, wide, None, None
-    labels = pd.Series(group)
+    labels = _groups_by_firm(group)
     if labels.index.has_duplicates:
         raise InputError(
             f"group lists the firm {listing(labels.index[labels.index.duplicated()][:1])} twice."
@@ -152,6 +158,16 @@ def _read(
     if labels.isna().all():
         raise InputError(f"group names none of the firms, which are {listing(wide.columns)}.")
     return timeline, wide, np.broadcast_to(pd.Categorical(labels).codes, wide.shape), labels
+
+
+def _groups_by_firm(group: Any) -> pd.Series:
+    """From a mapping, a series indexed by firm, or a table of two columns: the firm and its group."""
+    if not is_frame(group):
+        return pd.Series(group)
+    table = as_frame(group)
+    if table.shape[1] not in (1, 2):
+        raise InputError(f"A table of groups has two columns, the firm and its group, not {table.shape[1]}.")
+    return table.iloc[:, -1].set_axis(table.index if table.shape[1] == 1 else table.iloc[:, 0])
 
 
 def _with_groups(

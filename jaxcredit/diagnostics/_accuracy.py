@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 from jaxcredit._core._errors import InputError
 from jaxcredit.data._panels._events import EVENT_CODES, Event
 from jaxcredit.data._panels._panel import Panel
+from jaxcredit.data._reading._tables import Frame
 from jaxcredit.diagnostics._scored import match
 
 _SHARES = np.linspace(0, 1, 201)
@@ -49,7 +50,7 @@ class Accuracy:
 
 
 def accuracy(
-    forecast: pd.DataFrame, panel: Panel, horizon: float | None = None, *, event: Event = "default"
+    forecast: Frame, panel: Panel, horizon: float | None = None, *, event: Event = "default"
 ) -> Accuracy:
     """Rank each period's obligors by `pd`, and see where those that default within the horizon stood.
 

@@ -10,6 +10,7 @@ from jaxtyping import Int
 from jaxcredit._core._errors import InputError
 from jaxcredit.data._panels._events import Event
 from jaxcredit.data._panels._panel import Panel
+from jaxcredit.data._reading._tables import Frame
 from jaxcredit.diagnostics._scored import Scored, match
 
 # Yearly probabilities, roughly one bucket to a rating letter.
@@ -28,7 +29,7 @@ def _tally(scored: Scored, keys: Int[np.ndarray, " scored"]) -> pd.DataFrame:
     return totals.assign(std=np.sqrt(totals["std"]))
 
 
-def expected_vs_observed(forecast: pd.DataFrame, panel: Panel, *, event: Event = "default") -> pd.DataFrame:
+def expected_vs_observed(forecast: Frame, panel: Panel, *, event: Event = "default") -> pd.DataFrame:
     """By period: the rows, the expected defaults, their `std` if defaults are independent, and those observed."""
     scored = match(forecast, panel, event)
     totals = _tally(scored, scored.period)
@@ -36,7 +37,7 @@ def expected_vs_observed(forecast: pd.DataFrame, panel: Panel, *, event: Event =
 
 
 def calibration(
-    forecast: pd.DataFrame, panel: Panel, edges: Sequence[float] = _EDGES, *, event: Event = "default"
+    forecast: Frame, panel: Panel, edges: Sequence[float] = _EDGES, *, event: Event = "default"
 ) -> pd.DataFrame:
     """`expected_vs_observed` by bucket of PD instead of by period, with the mean PD and default rate per row.
 
@@ -58,7 +59,7 @@ def calibration(
     )
 
 
-def log_score(forecast: pd.DataFrame, panel: Panel, *, event: Event = "default") -> pd.Series:
+def log_score(forecast: Frame, panel: Panel, *, event: Event = "default") -> pd.Series:
     """By period, the sum over rows of the log of the probability given to what happened. Higher is better."""
     scored = match(forecast, panel, event)
     with np.errstate(divide="ignore"):

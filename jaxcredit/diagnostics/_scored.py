@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxcredit._core._errors import InputError, require_choice
@@ -11,6 +10,7 @@ from jaxcredit.data._panels._events import EVENT_CODES, Event
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.data._reading._columns import column, refuse_cells
 from jaxcredit.data._reading._numbers import parse_numbers
+from jaxcredit.data._reading._tables import Frame, as_frame
 
 
 class Scored(NamedTuple):
@@ -22,9 +22,10 @@ class Scored(NamedTuple):
     happened: Bool[np.ndarray, " scored"]
 
 
-def match(forecast: pd.DataFrame, panel: Panel, event: Event) -> Scored:
+def match(forecast: Frame, panel: Panel, event: Event) -> Scored:
     """A `pd` of NaN, which a failed window gives, is no forecast."""
     require_choice("event", event, EVENT_CODES)
+    forecast = as_frame(forecast, "obligor", time="period", what="The forecast")
     cells = column(forecast, "pd", "forecast column")
     values = parse_numbers(cells)
     refuse_cells(

@@ -12,12 +12,13 @@ from jaxcredit.data._panels._panel import Panel
 from jaxcredit.data._panels._view import MISSING_REMEDY
 from jaxcredit.data._reading._columns import column
 from jaxcredit.data._reading._numbers import parse_numbers
+from jaxcredit.data._reading._tables import Frame, as_frame, is_frame
 from jaxcredit.intensity._fit import Fit
 from jaxcredit.intensity._model import DefaultModel
 from jaxcredit.intensity._models.standard._model import Intensity
 from jaxcredit.intensity._rolling import RollingFit
 
-Source = Fit | RollingFit | DefaultModel | pd.DataFrame | str
+Source = Fit | RollingFit | DefaultModel | Frame | str
 Kind = Literal["intensity", "pd"]
 
 
@@ -40,6 +41,8 @@ def row_intensities(
     source: Source, panel: Panel, kind: Kind | None, horizon: float | None
 ) -> Float[np.ndarray, " rows"]:
     """Yearly intensities. A row that the source does not cover is NaN."""
+    if is_frame(source):
+        source = as_frame(source, "obligor", time="period")
     if isinstance(source, pd.DataFrame | str):
         return _given(source, panel, kind, horizon)
     if (model := model_of(source)) is None:

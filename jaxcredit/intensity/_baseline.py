@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike, Float, Int, Shaped
 from jaxcredit._core._errors import InputError, listing, require_choice, require_count
 from jaxcredit.data._panels._periods import parse_dates
 from jaxcredit.data._panels._timeline import Timeline
+from jaxcredit.data._reading._tables import as_series, is_series
 
 Cycle = Literal["day_of_month", "day_of_week"]
 Weights = Iterable[float] | Mapping[str, float]
@@ -97,7 +98,9 @@ class Baseline(eqx.Module):
 
     def estimate(self, dates: Iterable[object]) -> "Baseline":
         """This calendar with weights estimated from default dates, month by month, and then held fixed."""
-        if not isinstance(dates, pd.Series):
+        if is_series(dates):
+            dates = as_series(dates)
+        else:
             dates = pd.Series([dates] if isinstance(dates, str) else list(dates), name="dates")
         days = parse_dates(dates)
         days = days[~np.isnat(days)]

@@ -12,6 +12,7 @@ from jaxcredit._core._errors import InputError, counted, listing, require_count
 from jaxcredit.data._panels._periods import parse_dates
 from jaxcredit.data._reading._columns import column, refuse_cells
 from jaxcredit.data._reading._numbers import parse_numbers
+from jaxcredit.data._reading._tables import Frame, as_frame
 
 # A yearly report that is half a year overdue no longer describes the firm.
 _STALE = np.timedelta64(548, "D")
@@ -52,7 +53,7 @@ class Prices:
     @classmethod
     def from_frame(
         cls,
-        frame: pd.DataFrame,
+        frame: Frame,
         *,
         obligor: str = "obligor",
         date: str = "date",
@@ -62,7 +63,7 @@ class Prices:
         other_liabilities: str | None = None,
         book_assets: str | None = None,
         rate: str | float = "rate",
-        accounts: pd.DataFrame | None = None,
+        accounts: Frame | None = None,
         accounts_lag: int = 3,
         days_per_year: int = 252,
     ) -> "Prices":
@@ -82,11 +83,13 @@ class Prices:
         """
         require_count("accounts_lag", accounts_lag, least=0)
         require_count("days_per_year", days_per_year)
+        frame = as_frame(frame, obligor, time=date, what="The prices")
         obligors, firm, dates, order = _sorted_keys(frame, obligor, date)
         names = debt, long_debt, other_liabilities, book_assets
         if accounts is None:
             sheets = balance_sheets(frame, *names)[:, order]
         else:
+            accounts = as_frame(accounts, obligor, time=date, what="The accounts")
             their_obligors, their_firm, their_dates, their_order = _sorted_keys(accounts, obligor, date)
             public = (pd.DatetimeIndex(their_dates) + pd.DateOffset(months=accounts_lag)).to_numpy()
             latest = _latest(

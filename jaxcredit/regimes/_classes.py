@@ -11,10 +11,11 @@ from jaxtyping import Float, Int
 from jaxcredit._core._errors import EstimationWarning, InputError
 from jaxcredit._core._text import Summary
 from jaxcredit.data._panels._timeline import Timeline
+from jaxcredit.data._reading._tables import Frame, is_frame
 from jaxcredit.optim._status import Status
 from jaxcredit.optim._tally import tally
 from jaxcredit.regimes._fit import RegimeFit
-from jaxcredit.regimes._sample import periods_on, series_sample
+from jaxcredit.regimes._sample import by_period, periods_on, series_sample
 
 # One more than the three parameters.
 _LEAST_PERIODS = 4
@@ -60,15 +61,16 @@ class ClassFit:
 def regime_of(regimes: Any, timeline: Timeline, periods: Int[np.ndarray, " periods"]) -> pd.Categorical:
     """The regime of each period, from a fit or from labels indexed by period. It is missing where unknown."""
     labels = regimes.classified if isinstance(regimes, RegimeFit) else regimes
-    if not isinstance(labels, pd.Series):
+    if not is_frame(labels) or (table := by_period(labels, "regime")).shape[1] != 1:
         raise InputError("regimes must be a regime fit, or a Series with the regime of each period.")
+    labels = table.iloc[:, 0]
     known = labels.astype("category").set_axis(periods_on(timeline, labels.index, "regimes")).reindex(periods)
     if known.isna().all():
         raise InputError("The regimes and the series have no period in common.")
     return pd.Categorical(known)
 
 
-def fit_classes(series: Any, regimes: RegimeFit | pd.Series) -> ClassFit:
+def fit_classes(series: Any, regimes: RegimeFit | Frame) -> ClassFit:
     """Estimate β, θ and v for each class in each regime.
 
     Args:

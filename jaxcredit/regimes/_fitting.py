@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 import optax
-import pandas as pd
 
 from jaxcredit._core._errors import EstimationError, EstimationWarning, InputError, listing, require_count
 from jaxcredit._core._limits import require_within
 from jaxcredit._core._precision import in_float64
 from jaxcredit.data._panels._timeline import Frequency
+from jaxcredit.data._reading._tables import Frame
 from jaxcredit.optim._solve import require_optimizer
 from jaxcredit.regimes._batches import RegimeFits, RollingRegimes
 from jaxcredit.regimes._estimates import RegimeEstimates, estimates_of
 from jaxcredit.regimes._fit import RegimeFit
 from jaxcredit.regimes._model import SwitchingAR, require_estimates
 from jaxcredit.regimes._problems import counts_problem, least_observations, series_problem
-from jaxcredit.regimes._sample import RegimeSample, counts_sample, series_sample
+from jaxcredit.regimes._sample import RegimeSample, counts_sample, is_one_series, series_sample
 from jaxcredit.regimes._search import Options, search
 
 # The chain of six regimes already has 30 parameters, and compiling grows faster than that.
@@ -61,7 +61,7 @@ def fit(
             raise InputError("start must have as many regimes and covariates as the fit.")
     first = None if start is None else problem.standardised(start)
     estimates = estimates_of(problem, search(problem, options, first))
-    if np.ndim(series) == 1:
+    if is_one_series(series):
         return _single(estimates, sample, throw)
     return _warned(RegimeFits(estimates, sample))
 
@@ -110,7 +110,7 @@ def fit_rolling(
 
 @in_float64
 def fit_counts(
-    counts: pd.DataFrame,
+    counts: Frame,
     regimes: int = 2,
     *,
     period: str = "period",

@@ -9,11 +9,12 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxcredit._core._errors import InputError, counted, listing
-from jaxcredit.data._panels._firm_series import table_numbers, with_period_column
+from jaxcredit.data._panels._firm_series import long_or_wide, table_numbers
 from jaxcredit.data._panels._periods import parse_periods
 from jaxcredit.data._panels._timeline import Frequency, Timeline
 from jaxcredit.data._reading._columns import column, refuse_cells
 from jaxcredit.data._reading._numbers import parse_numbers
+from jaxcredit.data._reading._tables import Frame, as_frame, as_series, is_dated, is_frame, is_series
 from jaxcredit.regimes._model import TIMING
 
 # Plain counters. How long one lasts is unknown, and never used.
@@ -54,14 +55,39 @@ class RegimeSample:
         return self.timeline.labels(self.periods[-1] + 1 + np.arange(horizon))
 
 
-def as_frame(values: Any, what: str) -> pd.DataFrame:
-    if isinstance(values, pd.Series):
-        return values.to_frame(what if values.name is None else values.name)
-    if isinstance(values, pd.DataFrame):
-        return with_period_column(values, "period").set_index("period") if "period" in values else values
-    if np.ndim(values) not in (1, 2):
-        raise InputError(f"The {what} must be a pandas Series or DataFrame, or an array of one or two axes.")
-    return pd.DataFrame(np.asarray(values), columns=[what] if np.ndim(values) == 1 else None)
+def by_period(values: Any, what: str) -> pd.DataFrame:
+    """A column for each series, indexed by period if the periods are given. `what` names a nameless series."""
+    if not is_frame(values):
+        if np.ndim(values) not in (1, 2):
+            raise InputError(f"The {what} must be a Series or DataFrame, or an array of one or two axes.")
+        return pd.DataFrame(np.asarray(values), columns=[what] if np.ndim(values) == 1 else None)
+    if is_series(values):
+        series = as_series(values)
+        return _unstacked(series.to_frame(what if series.name is None else series.name))
+    frame = as_frame(values)
+    # Frames of polars and Arrow have no index, so a column of dates stands for one.
+    dated = ["period"] if "period" in frame else [name for name, cells in frame.items() if is_dated(cells)]
+    return frame.set_index(dated[0]) if len(dated) == 1 else _unstacked(frame)
+
+
+def is_one_series(values: Any) -> bool:
+    if not is_frame(values):
+        return np.ndim(values) == 1
+    return is_series(values) and not isinstance(getattr(values, "index", None), pd.MultiIndex)
+
+
+def _unstacked(frame: pd.DataFrame) -> pd.DataFrame:
+    """One column that is indexed by series and period, as a column for each series."""
+    index = frame.index
+    if (
+        not isinstance(index, pd.MultiIndex)
+        or index.nlevels != 2
+        or frame.shape[1] != 1
+        or index.has_duplicates
+    ):
+        return frame
+    is_time = [level.name == "period" or is_dated(level) for level in index.levels]
+    return frame.iloc[:, 0].unstack(is_time.index(False)) if sum(is_time) == 1 else frame
 
 
 def index_periods(index: pd.Index) -> tuple[Timeline, Int[np.ndarray, " rows"]]:
@@ -97,7 +123,7 @@ def _numbers(frame: pd.DataFrame) -> Float[np.ndarray, "rows columns"]:
 
 def series_sample(series: Any, covariates: Any = None) -> RegimeSample:
     """Rows are sorted, and a period that the index skips becomes a missing value."""
-    frame = as_frame(series, "series")
+    frame = by_period(series, "series")
     timeline, periods = index_periods(frame.index)
     span = np.arange(periods.min(), periods.max() + 1)
     values = pd.DataFrame(_numbers(frame), index=periods, columns=frame.columns).reindex(span)
@@ -110,7 +136,7 @@ def series_sample(series: Any, covariates: Any = None) -> RegimeSample:
 
 
 def counts_sample(
-    frame: pd.DataFrame,
+    frame: Frame,
     period: str,
     group: str | None,
     obligors: str,
@@ -119,9 +145,8 @@ def counts_sample(
     covariates: Any,
 ) -> RegimeSample:
     """A class has no obligors in a period that the table skips, or for which a count is empty."""
-    if not isinstance(frame, pd.DataFrame) or len(frame) == 0:
+    if not is_frame(frame) or len(frame := long_or_wide(frame, group, period)) == 0:
         raise InputError("The counts must be a DataFrame, with a row for each period and class.")
-    frame = with_period_column(frame, period)
     labels = column(frame, period, "period column")
     timeline, periods = parse_periods(labels, frequency)
     names = pd.Series("all", frame.index) if group is None else column(frame, group, "group column")
@@ -170,7 +195,7 @@ def covariates_on(
     table: Any, timeline: Timeline, periods: Int[np.ndarray, " rows"], what: str, remedy: str
 ) -> pd.DataFrame:
     """A table over the span of `periods`. Labelled rows are matched by period, and others row for row."""
-    frame = as_frame(table, "x")
+    frame = by_period(table, "x")
     unlabelled = frame.index.equals(pd.RangeIndex(len(frame)))
     if unlabelled and len(frame) != len(periods):
         rows = f"{counted(len(frame), 'row')} for {counted(len(periods), 'period')}"
@@ -202,8 +227,8 @@ def future_covariates(
         return np.repeat(sample.covariates.to_numpy(float)[-1:], horizon - 1, axis=0)
     if not names:
         raise InputError("This fit has constant transitions, so it takes no covariates.")
-    frame = as_frame(covariates, names[0])
-    if isinstance(covariates, pd.DataFrame):
+    frame = by_period(covariates, names[0])
+    if is_frame(covariates) and not is_series(covariates):
         frame = pd.concat([column(frame.rename(columns=str), name, "covariate") for name in names], axis=1)
     if isinstance(frame.index, pd.PeriodIndex | pd.DatetimeIndex) and horizon > 1:
         frame = frame.set_axis(periods_on(sample.timeline, frame.index, "covariates"))

@@ -1,6 +1,5 @@
 """Exposures: who is in the portfolio, and what each default would cost."""
 
-import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +10,12 @@ from jaxtyping import Float, Int
 from jaxcredit._core._errors import InputError
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.data._reading._columns import column, in_file, matching, refuse_cells
-from jaxcredit.data._reading._files import FilePath, read_table
+from jaxcredit.data._reading._files import FilePath, frame_or_file
 from jaxcredit.data._reading._labels import as_text, label_codes
 from jaxcredit.data._reading._numbers import parse_numbers
+from jaxcredit.data._reading._tables import Frame
 
-Exposures = pd.DataFrame | FilePath
+Exposures = Frame | FilePath
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +42,7 @@ class Book:
 
 
 def obligor_table(what: str, source: Any) -> pd.DataFrame:
-    if isinstance(source, str | os.PathLike):
-        return read_table(source, text=["obligor", "group"])
-    if not isinstance(source, pd.DataFrame):
-        raise InputError(f"{what} must be a DataFrame or a file's path, not a {type(source).__name__}.")
-    return source
+    return frame_or_file(source, "obligor", "group", time="period", text=["obligor", "group"], what=what)
 
 
 def book_of(table: pd.DataFrame) -> tuple[Book, Int[np.ndarray, " loans"]]:

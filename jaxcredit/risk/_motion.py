@@ -12,10 +12,11 @@ from jaxcredit.data._panels._periods import parse_periods
 from jaxcredit.data._reading._columns import column, in_file, matching, refuse_cells
 from jaxcredit.data._reading._files import FilePath
 from jaxcredit.data._reading._numbers import parse_numbers
+from jaxcredit.data._reading._tables import Frame
 from jaxcredit.risk._book import obligor_table
 from jaxcredit.risk._dynamics import Dynamics, square_root
 
-Scenario = pd.DataFrame | FilePath
+Scenario = Frame | FilePath
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,6 +15,7 @@ from jaxcredit._core._errors import EstimationError, InputError, counted, listin
 from jaxcredit._core._progress import working
 from jaxcredit.data._panels._encoding import plain_terms
 from jaxcredit.data._panels._panel import Panel
+from jaxcredit.data._reading._tables import is_frame, square_frame
 from jaxcredit.optim._covariance import inverse_information
 from jaxcredit.optim._newton import newton
 from jaxcredit.risk._dynamics import is_macro
@@ -148,6 +149,8 @@ def _root(
                 "too few to say which are plausible. Shorten the horizon, or give a covariance."
             )
         covariance = changes.cov()
+    elif is_frame(covariance):
+        covariance = square_frame(covariance)
     if not isinstance(covariance, pd.DataFrame) or not set(names) <= set(covariance.index) & set(
         covariance.columns
     ):

@@ -10,10 +10,11 @@ from jaxcredit.data._panels._periods import parse_periods
 from jaxcredit.data._panels._timeline import Frequency, Timeline
 from jaxcredit.data._reading._columns import column, refuse_cells
 from jaxcredit.data._reading._numbers import parse_numbers
+from jaxcredit.data._reading._tables import Frame, as_frame
 
 
 def firm_series(
-    frame: pd.DataFrame,
+    frame: Frame,
     *,
     obligor: str | None = None,
     period: str = "period",
@@ -26,7 +27,7 @@ def firm_series(
     `value`, which may be left out when it is the only other one. Without, it is wide: a row for each
     period and a column for each obligor. The periods may be the frame's index.
     """
-    frame = with_period_column(frame, period)
+    frame = long_or_wide(frame, obligor, period)
     if len(frame) == 0:
         raise InputError("The table has no rows.")
     if obligor is None:
@@ -35,6 +36,11 @@ def firm_series(
         timeline, wide = _from_long(frame, obligor, period, value, frequency)
     refuse_values(timeline, wide, np.isinf(wide.to_numpy()), "is not finite", "Leave that cell empty.")
     return timeline, wide.rename_axis(index="period", columns="obligor")
+
+
+def long_or_wide(frame: Frame, obligor: str | None, period: str) -> pd.DataFrame:
+    """A plain frame with its periods in a column, and its obligors too if it is long."""
+    return with_period_column(as_frame(frame, obligor, time=period), period)
 
 
 def with_period_column(frame: pd.DataFrame, period: str) -> pd.DataFrame:

@@ -7,6 +7,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxcredit._core._errors import listing
+from jaxcredit._core._pandas import TEXT
 from jaxcredit.data._panels._histories import RowIndex, refuse_repeats
 from jaxcredit.data._panels._periods import parse_periods
 from jaxcredit.data._panels._timeline import Frequency
@@ -104,5 +105,5 @@ def covariates_of(
     covariates = frame.drop(columns=list(taken - {groups.name})).rename(columns={groups.name: group})
     if isinstance(groups.dtype, pd.StringDtype):
         codes, labels = label_codes(groups)
-        covariates[group] = pd.array(labels, dtype="str").take(codes, allow_fill=True)
+        covariates[group] = pd.array(labels, dtype=TEXT).take(codes, allow_fill=True)
     return covariates, group

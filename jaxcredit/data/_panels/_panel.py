@@ -24,11 +24,12 @@ from jaxcredit.data._panels._timeline import Frequency
 from jaxcredit.data._panels._view import PanelView
 from jaxcredit.data._panels._weights import parse_weights
 from jaxcredit.data._reading._columns import column
-from jaxcredit.data._reading._files import FilePath, read_table
+from jaxcredit.data._reading._files import FilePath, frame_or_file, read_table
 from jaxcredit.data._reading._labels import label_codes
 from jaxcredit.data._reading._notes import Caution, in_file, note
 from jaxcredit.data._reading._numbers import holds_categories, parse_numbers
 from jaxcredit.data._reading._options import OPTION_NAMES
+from jaxcredit.data._reading._tables import Frame, as_frame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,7 +59,7 @@ class Panel:
     @classmethod
     def from_frame(
         cls,
-        frame: pd.DataFrame,
+        frame: Frame,
         *,
         obligor: str = "obligor",
         period: str = "period",
@@ -92,6 +93,7 @@ class Panel:
                 was kept. It is no covariate, and is not lagged.
         """
         require_choice("after_default", after_default, get_args(AfterDefault))
+        frame = as_frame(frame, obligor, event, event_date, group, time=period)
         if frame.empty and len(frame.columns):
             raise InputError(f"{in_file(frame)}The data have no rows.")
         if rating_history is not None:
@@ -115,7 +117,7 @@ class Panel:
     @classmethod
     def from_counts(
         cls,
-        frame: pd.DataFrame | FilePath,
+        frame: Frame | FilePath,
         *,
         period: str = "period",
         obligors: str = "obligors",
@@ -132,8 +134,7 @@ class Panel:
             defaults: the column that counts those of them that defaulted during it.
             group, frequency: as in `from_frame`.
         """
-        if not isinstance(frame, pd.DataFrame):
-            frame = read_table(frame, text=[] if group is None else [group])
+        frame = frame_or_file(frame, group, time=period, text=[] if group is None else [group], what="counts")
         covariates, group = covariates_of(frame, [period, obligors, defaults], group)
         rows, source, events, weights = counted_rows(frame, period, obligors, defaults, group, frequency)
         return cls(rows, covariates.iloc[source], events, None, group, _weights=weights, _is_counts=True)
@@ -224,7 +225,7 @@ class Panel:
 
     def join(
         self,
-        series: pd.DataFrame | FilePath,
+        series: Frame | FilePath,
         *,
         period: str,
         lag: int,
@@ -238,12 +239,12 @@ class Panel:
                 values dated when measured, more if they are published late, and 0 only if they are
                 already dated by the period that they predict.
         """
-        table = series if isinstance(series, pd.DataFrame) else read_table(series)
+        table = frame_or_file(series, time=period, what="series")
         return self._with_columns(lagged_series(self._rows, table, period, lag, columns, frequency))
 
     def with_events(
         self,
-        events: pd.DataFrame | FilePath,
+        events: Frame | FilePath,
         *,
         obligor: str = "obligor",
         date: str = "date",
@@ -261,7 +262,7 @@ class Panel:
         """
         require_choice("unmatched", unmatched, get_args(Unmatched))
         self._refuse_counts("A table of events")
-        table = events if isinstance(events, pd.DataFrame) else read_table(events, text=[obligor])
+        table = frame_or_file(events, obligor, event, time=date, text=[obligor], what="events")
         return place_events(self, table, obligor, date, event, event_codes, unmatched)
 
     def drop_missing(self, columns: Sequence[str] | None = None) -> "Panel":

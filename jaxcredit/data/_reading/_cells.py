@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from jaxtyping import Float
 
 from jaxcredit._core._errors import InputError
+from jaxcredit._core._pandas import TEXT
 from jaxcredit.data._reading._columns import column, joined, matching, side_by_side
 from jaxcredit.data._reading._dates import proven_day_first
 from jaxcredit.data._reading._labels import as_text, cell_text, folded, like, means_missing, plain
@@ -78,7 +79,7 @@ def _is_untyped(values: pd.Series) -> bool:
 
 def _cleaned(values: pd.Series) -> tuple[pd.Series, pd.Series]:
     """A column as clean text, and its distinct cells. Most columns are clean already, which those cells show."""
-    if values.dtype == "str":
+    if values.dtype == TEXT:
         distinct = pd.Series(values.unique()).dropna()
         if _unguarded(as_text(distinct)).equals(distinct):
             return values, distinct
@@ -127,7 +128,7 @@ def _typed(values: pd.Series) -> tuple[pd.Series, Mark | None]:
 
 def _integers(values: pd.Series) -> pd.Series | None:
     """Plain whole numbers, which can be too long for a float."""
-    if values.dtype != "str" or values.hasnans:
+    if values.dtype != TEXT or values.hasnans:
         return None
     try:
         pc.cast(pa.array(values.iloc[:_GLANCE]), pa.int64())
@@ -168,6 +169,6 @@ def _by_other_columns(
 
 
 def _share_date_order(frame: pd.DataFrame) -> None:
-    columns = (frame.iloc[:, place] for place, kind in enumerate(frame.dtypes) if kind == "str")
+    columns = (frame.iloc[:, place] for place, kind in enumerate(frame.dtypes) if kind == TEXT)
     if len(orders := {proven_day_first(values) for values in columns} - {None}) == 1:
         frame.attrs["day_first_elsewhere"] = orders.pop()

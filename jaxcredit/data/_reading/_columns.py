@@ -48,9 +48,8 @@ def column(frame: pd.DataFrame, name: str, role: str = "column") -> pd.Series:
     """The column of that name, or an error that says which `role` it was to play."""
     names = [name] if name in frame.columns else matching(name, frame.columns)
     if not names:
-        raise InputError(
-            f"{in_file(frame)}The {role} {name!r} is not in the data. {suggest(name, frame.columns)}"
-        )
+        hints = suggest(name, frame.columns) + _index_hint(frame)
+        raise InputError(f"{in_file(frame)}The {role} {name!r} is not in the data. {hints}")
     if len(set(names)) > 1:
         raise InputError(f"{in_file(frame)}The {role} {name!r} could be any of {listing(names)}. Name one.")
     found = frame[names[0]]
@@ -59,6 +58,13 @@ def column(frame: pd.DataFrame, name: str, role: str = "column") -> pd.Series:
             f"{in_file(frame)}The data have {found.shape[1]} columns named {name!r}. Rename all but one."
         )
     return found
+
+
+def _index_hint(frame: pd.DataFrame) -> str:
+    names = [name for name in frame.index.names if name not in (None, "line", "row")]
+    if len(names) < frame.index.nlevels and frame.index.nlevels > 1:
+        return " To use the levels of the index, name them all with rename_axis."
+    return f" The index holds {listing(names)}." if names else ""
 
 
 def side_by_side(work: Callable[[pd.Series], T], columns: Sequence[pd.Series]) -> list[T]:

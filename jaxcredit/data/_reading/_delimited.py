@@ -16,6 +16,7 @@ import pyarrow.csv
 
 from jaxcredit._core._errors import InputError, counted
 from jaxcredit._core._limits import require_within
+from jaxcredit._core._pandas import text_mapper
 from jaxcredit.data._reading._columns import matching, shortened
 from jaxcredit.data._reading._decoding import as_utf8
 from jaxcredit.data._reading._layout import HEAD_ROWS, filled, find_header, is_words, note_footnote, tidy
@@ -81,7 +82,7 @@ def read_delimited(data: Content, text: Collection[str], options: FileOptions, f
     floats = _float_columns(head[header], head[header + 1 :], width, named, options.decimal)
     table, odd = _parse(body, separator, width, quoted, floats)
     numbers = _line_numbers(table, odd, ends[header] + 1, separator if quoted else None)
-    frame = table.to_pandas(split_blocks=True).set_axis(range(width), axis=1)
+    frame = table.to_pandas(split_blocks=True, types_mapper=text_mapper).set_axis(range(width), axis=1)
     frame.index = (numbers.delete(list(odd)) if odd else numbers).rename("line")
     _settle_odd_rows(
         {int(numbers[row]): cells for row, cells in odd.items()}, frame, separator, options, file

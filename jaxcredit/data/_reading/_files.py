@@ -17,6 +17,7 @@ from jaxcredit.data._reading._cells import settle_columns
 from jaxcredit.data._reading._delimited import read_delimited
 from jaxcredit.data._reading._notes import note
 from jaxcredit.data._reading._options import options_for
+from jaxcredit.data._reading._tables import Frame, as_frame, is_frame
 from jaxcredit.data._reading._typed import read_typed
 from jaxcredit.data._reading._unpack import unpacked
 
@@ -50,6 +51,9 @@ def read_table(path: FilePath, *, text: Collection[str] = (), **options: Any) ->
         missing: further codes for a missing value, such as -999.
         categories: columns of labels that look like numbers or like missing values, such as industry codes.
     """
+    if not isinstance(path, str | os.PathLike):
+        remedy = " For a table in memory, use Panel.from_frame." if is_frame(path) else ""
+        raise InputError(f"Expected the path of a file, not a {type(path).__name__}.{remedy}")
     path = Path(path)
     chosen = options_for(path, options)
     require_file(path)
@@ -67,6 +71,17 @@ def read_table(path: FilePath, *, text: Collection[str] = (), **options: Any) ->
         note(f"{path.name}: skipped line {', '.join(map(str, chosen.skip))}, as asked.")
     frame.attrs = {"file": path.name, "decimal": chosen.decimal, "day_first": chosen.day_first}
     return settle_columns(frame, text, chosen, separator, proven)
+
+
+def frame_or_file(
+    source: Frame | FilePath, *keys: object, time: str | None = None, text: Collection[str] = (), what: str
+) -> pd.DataFrame:
+    """`read_table` of a path, and `as_frame` of anything else."""
+    if isinstance(source, str | os.PathLike):
+        return read_table(source, text=text)
+    if not is_frame(source):
+        raise InputError(f"{what} must be a DataFrame or a file's path, not a {type(source).__name__}.")
+    return as_frame(source, *keys, time=time, what=what)
 
 
 def require_file(path: Path) -> None:

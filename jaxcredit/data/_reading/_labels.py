@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from jaxtyping import Bool, Int
 
 from jaxcredit._core._errors import listing
+from jaxcredit._core._pandas import TEXT
 from jaxcredit.data._reading._notes import note_column
 
 # With no-break and zero-width spaces, and the NULs that fixed-width exports leave.
@@ -34,16 +35,16 @@ def means_missing(text: pd.Series, *, among_labels: bool = False) -> Bool[np.nda
 def as_text(values: pd.Series) -> pd.Series:
     """Trimmed text. Whole numbers turn to floats in a column with a gap, which must not show."""
     if isinstance(values.dtype, pd.StringDtype):
-        text = values.astype("str")
+        text = values.astype(TEXT)
     else:
         codes, distinct = pd.factorize(values)
-        written = pd.array([cell_text(cell) for cell in distinct], dtype="str")
+        written = pd.array([cell_text(cell) for cell in distinct], dtype=TEXT)
         text = like(values, written.take(codes, allow_fill=True))
     text = text.str.strip(PADDING)
     if pc.all(pc.string_is_ascii(pa.array(text)), min_count=0).as_py():
         return text
     codes, distinct = pd.factorize(text)
-    return like(values, pd.array([plain(cell) for cell in distinct], "str").take(codes, allow_fill=True))
+    return like(values, pd.array([plain(cell) for cell in distinct], TEXT).take(codes, allow_fill=True))
 
 
 def plain(text: str) -> str:
@@ -69,7 +70,7 @@ def like(values: pd.Series, cells: object) -> pd.Series:
 def loose_identifiers(values: pd.Series) -> pd.Series:
     """Without what a spreadsheet or a second system tends to change. It serves to raise doubts, never to match."""
     decomposed = pc.utf8_lower(pc.utf8_normalize(pa.array(as_text(values)), "NFKD"))
-    return like(values, pd.array(pc.replace_substring_regex(decomposed, r"^0+|[\s.,\pM]", ""), "str"))
+    return like(values, pd.array(pc.replace_substring_regex(decomposed, r"^0+|[\s.,\pM]", ""), TEXT))
 
 
 def folded(label: object) -> str:

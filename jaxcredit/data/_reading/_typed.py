@@ -9,10 +9,12 @@ import pyarrow as pa
 
 from jaxcredit._core._errors import InputError, listing, suggest
 from jaxcredit._core._limits import require_within
+from jaxcredit._core._pandas import text_mapper
 from jaxcredit.data._reading._columns import matching
 from jaxcredit.data._reading._layout import HEAD_ROWS, find_header, tidy
 from jaxcredit.data._reading._notes import note
 from jaxcredit.data._reading._options import FileOptions, how_to_set
+from jaxcredit.data._reading._tables import plain_frame
 from jaxcredit.data._reading._unpack import ZIP, Content, opened_zip
 
 # A sheet is held as a full rectangle, however few of its cells are used.
@@ -30,7 +32,7 @@ def read_typed(data: Content, options: FileOptions, file: str) -> pd.DataFrame |
     else:
         return None
     try:
-        return reader(data, options, file)
+        return plain_frame(reader(data, options, file))
     except (InputError, MemoryError):
         raise
     except Exception as error:  # each library has its own errors for damage, and some are bare built-in ones
@@ -83,7 +85,7 @@ def _read_parquet(data: Content, options: FileOptions, file: str) -> pd.DataFram
     require_within("columns", facts.num_columns)
     stored = sum(facts.row_group(group).total_byte_size for group in range(facts.num_row_groups))
     require_within("file_bytes", max(stored, 8 * facts.num_rows * facts.num_columns))
-    frame = source.read().to_pandas(date_as_object=False)
+    frame = source.read().to_pandas(date_as_object=False, types_mapper=text_mapper)
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     return _numbered(frame.reset_index(named) if named else frame, options)
 
