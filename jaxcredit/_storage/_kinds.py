@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from jaxcredit import cir, intensity, merton, regimes
 from jaxcredit.data._panels._encoding import Term
 from jaxcredit.data._panels._timeline import Timeline
-from jaxcredit.intensity import _sample
+from jaxcredit.intensity import _ranges, _sample
 from jaxcredit.intensity._engine._estimates import Estimates
 from jaxcredit.regimes import _estimates as regime_estimates
 from jaxcredit.regimes import _sample as regime_sample
@@ -71,7 +71,8 @@ KINDS = RESULTS | {
         "params reported covariance log_likelihood status blamed steps baseline",
         coded_status=True,
     ),
-    "sample": Kind(_sample.Sample, "timeline start stop rows events simulated"),
+    "sample": Kind(_sample.Sample, "timeline start stop rows events simulated ranges"),
+    "range": Kind(_ranges.Range, "covariate least low high most"),
     "regime estimates": Kind(
         regime_estimates.RegimeEstimates,
         "params covariance log_likelihood one_regime_log_likelihood n_observed status filtered smoothed",

@@ -12,6 +12,11 @@ from jaxcredit.intensity._baseline import Baseline
 
 Spread = Literal["day", "segment", "period", "none"]
 
+# Such a row defaults within seconds. Any more would drown the other rows in the rounding of the clock's sums.
+MOST_HAZARD = 1e6
+# How often `outlived` finds any row at all under a right model.
+_FALSE_ALARMS = 0.01
+
 
 def has_date(panel: Panel) -> Bool[np.ndarray, " rows"]:
     return np.zeros(len(panel), bool) if panel.view.event_date is None else ~np.isnat(panel.view.event_date)
@@ -58,6 +63,21 @@ def _run_around(
     bounds = np.concatenate([calendar[:1], calendar[1:][changes], calendar[-1:] + np.timedelta64(1, "D")])
     run = np.searchsorted(bounds, days, side="right")
     return bounds[[run - 1, run]]
+
+
+def outlived(
+    hazard: Float[np.ndarray, " rows"], ends: Float[np.ndarray, " rows"]
+) -> Bool[np.ndarray, " rows"]:
+    """The rows that lived on long after the model was sure of their default.
+
+    A row can default only once, yet such a row would go on adding expected defaults to the clock, and leave a gap
+    that the tests read as clustering. A row accumulates more than H with probability at most exp(−H), so H is set
+    to make the chance that any row does so small.
+    """
+    candidates = np.count_nonzero(hazard > -np.log(_FALSE_ALARMS))
+    found = hazard * ends > np.log(max(candidates, 1) / _FALSE_ALARMS)
+    # Rows that carry all the intensity there is are no outliers: they stand for a whole portfolio.
+    return found & hazard[~found].any()
 
 
 def accumulate(

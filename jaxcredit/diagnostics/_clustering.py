@@ -72,6 +72,7 @@ class Clustering:
             f"{self._on_clustering[0].upper()}{self._on_clustering[1:]}.",
             self._on_level,
             self._on_macro,
+            self.rescaled._on_overdue,
         ]
         return " ".join(filter(None, sentences))
 
@@ -91,7 +92,7 @@ class Clustering:
             "",
             others.rename_axis(None).to_string(**style),
             "",
-            *self.rescaled.notes,
+            *(note for note in self.rescaled.notes if note not in self.verdict),
             *(
                 [f"{counted(len(skipped), 'test')} did not run: see tests['not_run']."]
                 if len(skipped)

@@ -9,9 +9,10 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxcredit._core._errors import InputError, counted, require_choice, require_count
+from jaxcredit._core._limits import require_within
 from jaxcredit.data._panels._events import DEFAULTED
 from jaxcredit.data._panels._panel import Panel
-from jaxcredit.diagnostics._clock import Spread, accumulate, has_date, row_ends
+from jaxcredit.diagnostics._clock import MOST_HAZARD, Spread, accumulate, has_date, outlived, row_ends
 from jaxcredit.diagnostics._sources import Kind, Source, model_of, row_intensities
 from jaxcredit.intensity._baseline import Baseline, estimate_weights, flat_baseline
 from jaxcredit.intensity._rolling import RollingFit
@@ -30,6 +31,7 @@ class Rescaled:
     notes: tuple[str, ...]
     _by_period: Float[np.ndarray, " periods"]
     _panel: Panel
+    _on_overdue: str = ""
 
     @property
     def expected(self) -> float:
@@ -48,6 +50,7 @@ class Rescaled:
     def counts(self, bin_size: float) -> Int[np.ndarray, " bins"]:
         """The defaults in each bin that expects `bin_size` of them. A last, incomplete bin is left out."""
         require_bin_size(bin_size)
+        require_within("lattice", self.expected / bin_size, f"Bins of {bin_size:g} are too small.")
         bins = int(self.expected / bin_size)
         return np.bincount((self.times / bin_size).astype(int), minlength=bins)[:bins]
 
@@ -73,6 +76,8 @@ def rescale(
 ) -> Rescaled:
     """Put the panel's defaults on the clock of some intensities.
 
+    A row that outlives a default which the model held to be certain counts as one expected default, with a note.
+
     Args:
         source: a fit, a rolling fit, a model with parameters, the name of a panel column, or a frame with
             obligor, period, and intensity or pd. Rows that a frame or a rolling fit lacks are left out.
@@ -89,16 +94,33 @@ def rescale(
     require_count("seed", seed, least=0)
     intensity = row_intensities(source, panel, kind, horizon)
     covered = ~np.isnan(intensity)
-    hazard = np.where(covered, intensity, 0.0) * panel.period_length
+    hazard = np.minimum(np.where(covered, intensity, 0.0) * panel.period_length, MOST_HAZARD)
     calendar, weights = _calendar(source, panel, baseline)
     # The simulators draw from other streams, so one seed can serve them and this.
     ends = row_ends(panel, hazard, calendar, weights, spread, np.random.default_rng([seed, 2]))
+    overdue = outlived(hazard, ends)
+    hazard[overdue] = -np.expm1(-hazard[overdue]) / ends[overdue]
     by_period, times = accumulate(
         panel.view.position, hazard, ends, covered & (panel.view.event == DEFAULTED)
     )
     if not by_period.sum() > 0:
         raise InputError("Every intensity is 0, so there is no clock to put the defaults on.")
-    return Rescaled(times, _notes(source, panel, covered, spread, seed), by_period, panel)
+    on_overdue = _on_overdue(panel, overdue)
+    notes = (*_notes(source, panel, covered, spread, seed), *filter(None, [on_overdue]))
+    return Rescaled(times, notes, by_period, panel, on_overdue)
+
+
+def _on_overdue(panel: Panel, overdue: Bool[np.ndarray, " rows"]) -> str:
+    if not overdue.any():
+        return ""
+    first, count = int(np.argmax(overdue)), int(overdue.sum())
+    who = str(panel.view.obligors[panel.view.obligor[first]])
+    when = panel.view.timeline.name(panel.view.period[first])
+    others = f" and {counted(count - 1, 'more row')}" if count > 1 else ""
+    return (
+        f"Obligor {who!r} in {when}{others} outlived a default that the model held to be certain, and "
+        f"{'each ' if others else ''}counts as one expected default."
+    )
 
 
 def _calendar(

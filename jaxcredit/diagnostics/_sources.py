@@ -65,7 +65,6 @@ def row_intensities(
         if isinstance(source, Fit):
             source._require_estimates()
         values = model._intensities(panel, np.asarray(model._coefficients)[None], np.zeros(len(panel), int))
-    panel.view.refuse(np.isinf(values), "the model's intensity overflows", "Check this row's covariates.")
     return values
 
 

@@ -15,6 +15,7 @@ from jaxcredit.data._panels._panel import Panel
 from jaxcredit.intensity._engine._estimates import Covariance, Estimates
 from jaxcredit.intensity._model import DefaultModel
 from jaxcredit.intensity._sample import Sample
+from jaxcredit.intensity._wild_rows import watched_forecast
 from jaxcredit.optim._covariance import standard_errors
 from jaxcredit.optim._status import Status, statuses
 
@@ -150,7 +151,7 @@ class Fit:
 
     def forecast(self, panel: Panel) -> pd.DataFrame:
         """The period after the panel, for the obligors still at risk, at their last known covariates."""
-        return self.predict(panel.view.next_period())
+        return watched_forecast(self, panel.view.next_period())
 
     @in_float64
     def shock_probabilities(self, panel: Panel, *, prior: bool = False) -> pd.DataFrame:

@@ -22,8 +22,10 @@ from jaxcredit.data._panels._panel import Panel, require_panel
 from jaxcredit.intensity._engine._estimates import Covariance, Estimates, FitSettings
 from jaxcredit.intensity._fit import Fit
 from jaxcredit.intensity._model import DefaultModel
+from jaxcredit.intensity._ranges import ranges_of
 from jaxcredit.intensity._rolling import RollingFit
 from jaxcredit.intensity._sample import Sample
+from jaxcredit.intensity._wild_rows import dominating_fit, dominating_windows, warn_of
 from jaxcredit.optim._solve import require_optimizer
 from jaxcredit.optim._status import Status
 
@@ -50,11 +52,11 @@ def fit(
     model, settings = _prepare(model, panel, cov, optimizer, max_steps)
     windows = Windows.whole(len(panel.periods))
     estimates = _estimate_in_batches(model, panel, windows, settings)
-    result = Fit(
-        model._holding(estimates, 0), cov, estimates, Sample.of(panel, windows, EVENT_CODES[model.event])
-    )
+    sample = Sample.of(panel, windows, EVENT_CODES[model.event], ranges_of(model, panel))
+    result = Fit(model._holding(estimates, 0), cov, estimates, sample)
     if throw and (not result.status.usable or result.status == Status.NOT_IDENTIFIED):
         raise EstimationError(result.message)
+    warn_of(dominating_fit(result, panel))
     return result
 
 
@@ -82,10 +84,11 @@ def fit_rolling(
     model, settings = _prepare(model, panel, cov, optimizer, max_steps)
     windows = Windows.rolling(len(panel.periods), window, step, expanding)
     estimates = _estimate_in_batches(model, panel, windows, settings._replace(rolling=True))
-    sample = Sample.of(panel, windows, EVENT_CODES[model.event])
+    sample = Sample.of(panel, windows, EVENT_CODES[model.event], ranges_of(model, panel))
     result = RollingFit(model, cov, window, step, expanding, estimates, sample)
     if not np.all(estimates.status == Status.CONVERGED.code):
         warnings.warn(result.message, EstimationWarning, stacklevel=3)
+    warn_of(dominating_windows(result, panel))
     return result
 
 

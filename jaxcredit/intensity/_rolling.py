@@ -17,6 +17,7 @@ from jaxcredit.intensity._engine._estimates import Covariance, Estimates
 from jaxcredit.intensity._fit import COVARIANCE_NAMES, Fit, explain, predictions
 from jaxcredit.intensity._model import DefaultModel
 from jaxcredit.intensity._sample import Sample
+from jaxcredit.intensity._wild_rows import watched_forecast
 from jaxcredit.optim._covariance import standard_errors
 from jaxcredit.optim._status import Status, statuses, usable
 from jaxcredit.optim._tally import tally
@@ -119,7 +120,7 @@ class RollingFit:
 
         If newer covariates are at hand, put them in a panel with `event=None` and use `predict`.
         """
-        return self.predict(panel.view.next_period())
+        return watched_forecast(self, panel.view.next_period())
 
     def summary(self) -> str:
         kind = f"expanding from {self.window}" if self.expanding else f"of {self.window}"

@@ -9,6 +9,7 @@ from jaxcredit._core._errors import InputError
 from jaxcredit._core._windows import Windows
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.data._panels._timeline import Timeline
+from jaxcredit.intensity._ranges import Range
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,14 +22,21 @@ class Sample:
     rows: Int[np.ndarray, " windows"]
     events: Int[np.ndarray, " windows"]
     simulated: bool
+    ranges: tuple[Range, ...] = ()
 
     @classmethod
-    def of(cls, panel: Panel, windows: Windows, event: int) -> "Sample":
+    def of(cls, panel: Panel, windows: Windows, event: int, ranges: tuple[Range, ...] = ()) -> "Sample":
         first, bounds = panel.view.period[0], panel.view.bounds
         events = np.searchsorted(np.flatnonzero(panel.view.event == event), bounds)
         rows, events = (so_far[windows.stop] - so_far[windows.start] for so_far in (bounds, events))
         return cls(
-            panel.view.timeline, first + windows.start, first + windows.stop, rows, events, panel.simulated
+            panel.view.timeline,
+            first + windows.start,
+            first + windows.stop,
+            rows,
+            events,
+            panel.simulated,
+            ranges,
         )
 
     def same_as(self, other: "Sample") -> bool:
