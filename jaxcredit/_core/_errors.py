@@ -4,6 +4,9 @@ import difflib
 import numbers
 from collections.abc import Iterable
 
+# Far above any real count, and small enough for sums and products of counts to fit in 64 bits.
+LARGEST_COUNT = 10**12
+
 
 class JaxcreditError(Exception):
     """A failure that the user can act on. The command line prints it without a traceback."""
@@ -51,3 +54,6 @@ def require_choice(what: str, value: object, valid: Iterable[str]) -> None:
 def require_count(what: str, value: object, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+    # A seed only names a stream of random numbers, so it may be of any size.
+    if int(value) > LARGEST_COUNT and what != "seed":
+        raise InputError(f"{what} must be at most {LARGEST_COUNT:,}, not {value!r}.")

@@ -6,7 +6,16 @@ from typing import Literal, NamedTuple
 from jaxcredit._core._errors import InputError
 
 LimitName = Literal[
-    "file_bytes", "columns", "categories", "lattice", "simulations", "starts", "expanded_rows"
+    "file_bytes",
+    "columns",
+    "categories",
+    "lattice",
+    "simulations",
+    "starts",
+    "expanded_rows",
+    "coefficients",
+    "periods",
+    "sweep",
 ]
 
 
@@ -23,6 +32,9 @@ LIMITS: dict[LimitName, Limit] = {
     "simulations": Limit(100_000_000, "simulations"),
     "starts": Limit(1_000, "starts of a search"),
     "expanded_rows": Limit(20_000_000, "rows made from counts"),
+    "coefficients": Limit(1_000, "coefficients in a model"),
+    "periods": Limit(10_000, "periods"),
+    "sweep": Limit(10_000, "rolling fits in a sweep"),
 }
 
 

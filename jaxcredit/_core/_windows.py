@@ -7,6 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Int, Shaped
 
 from jaxcredit._core._errors import InputError, counted, require_count
+from jaxcredit._core._limits import require_within
+
+_CHECK_PERIODS = "Check the first and last periods of the panel."
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,11 +22,13 @@ class Windows:
 
     @classmethod
     def whole(cls, n_periods: int) -> "Windows":
+        require_within("periods", n_periods, _CHECK_PERIODS)
         return cls(np.array([0]), np.array([n_periods]), n_periods)
 
     @classmethod
     def rolling(cls, n_periods: int, window: int, step: int, expanding: bool) -> "Windows":
         """Every `step`-th window from the first, and always the one that ends with the data."""
+        require_within("periods", n_periods, _CHECK_PERIODS)
         require_count("window", window)
         require_count("step", step)
         if window > n_periods:

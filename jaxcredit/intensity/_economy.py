@@ -64,6 +64,7 @@ def simulate_panel(
     """
     require_count("obligors", obligors)
     require_count("periods", periods)
+    require_within("periods", periods)
     require_within("simulations", obligors * periods, "Each obligor has a row in every period.")
     require_count("seed", seed, least=0)
     require_choice("frequency", frequency, PERIODS_PER_YEAR)

@@ -37,7 +37,7 @@ def mean_intensity(fit: CIRFit) -> Figure:
 def correlations(curves: dict[str, pd.DataFrame], across: str) -> Figure:
     """A panel for each frame, whose index runs `across` and whose columns are pairs of classes."""
     figure, grid = panels(len(curves), height=3.0)
-    for axes, (title, frame) in zip(grid, curves.items(), strict=True):
+    for axes, (title, frame) in zip(grid, curves.items(), strict=False):
         for index, pair in enumerate(frame.columns[:MOST_PAIRS]):
             axes.plot(frame.index, frame[pair], marker=".", color=colour(index), label=pair)
         axes.set(title=title, xlabel=across)

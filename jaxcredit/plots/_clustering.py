@@ -12,6 +12,8 @@ from jaxcredit.plots._style import OBSERVED, REFERENCE, colour, legend, panels, 
 
 BySample = Mapping[str, Mapping[str, Rescaled]]
 
+_MOST_BARS = 100
+
 
 def _colours(by_sample: BySample) -> dict[str, str]:
     names = dict.fromkeys(name for models in by_sample.values() for name in models)
@@ -31,7 +33,7 @@ def bin_histograms(by_sample: BySample, bin_sizes: Sequence[float]) -> Figure:
                 *np.concatenate([[size], *counts.values()]),
             ]
             # Large bins are few, so their counts are drawn in groups.
-            step = max(round(np.sqrt(size / 2)), 1)
+            step = max(round(np.sqrt(size / 2)), int(np.ptp(extremes) / _MOST_BARS), 1)
             edges = np.arange(int(min(extremes)), int(max(extremes)) + step + 1, step) - 0.5
             poisson = np.diff(scipy.stats.poisson.cdf(edges, size))
             axes.stairs(poisson, edges, fill=True, color=OBSERVED, alpha=0.45, label="Poisson")

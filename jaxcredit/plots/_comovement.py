@@ -47,7 +47,8 @@ def correlation_bars(medians: pd.DataFrame, title: str) -> Figure:
             label=name,
         )
     labels = [name.replace(" to ", " to\n") for name in medians.index]
-    axes.set_xticks(places, labels, rotation=0 if len(labels) <= 12 else 90)
+    every = -(-len(labels) // 40)
+    axes.set_xticks(places[::every], labels[::every], rotation=0 if len(labels) <= 12 else 90)
     axes.axhline(0, color=INK, linewidth=0.6)
     axes.grid(axis="x", visible=False)
     axes.set(title=title, xlim=(-0.7, len(medians) - 0.3))

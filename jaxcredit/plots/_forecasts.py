@@ -9,7 +9,7 @@ from matplotlib.ticker import NullLocator, PercentFormatter
 
 from jaxcredit.diagnostics._accuracy import Accuracy
 from jaxcredit.intensity._rolling import RollingFit
-from jaxcredit.plots._style import OBSERVED, REFERENCE, colour, legend, line, panels, styled, time_axis
+from jaxcredit.plots._style import OBSERVED, REFERENCE, colour, legend, line, panels, short, styled, time_axis
 
 MOST_COEFFICIENTS = 24
 
@@ -30,7 +30,7 @@ def coefficient_paths(rolling: Mapping[str, RollingFit]) -> Figure:
                     time, path, label=model, marker="." if len(time) < 30 else "", **line(index, len(rolling))
                 )
     for name, axes in zip(names, grid, strict=False):
-        axes.set_title(name)
+        axes.set_title(short(name))
         low, high = axes.get_ylim()
         if low < 0 < high:
             axes.axhline(0, **REFERENCE)
@@ -73,7 +73,7 @@ def power_curves(by_horizon: Mapping[str, Mapping[str, Accuracy]]) -> Figure:
     figure, grid = panels(len(by_horizon), height=3.4)
     for axes in grid:
         axes.set_box_aspect(0.8)
-    for axes, (horizon, results) in zip(grid, by_horizon.items(), strict=True):
+    for axes, (horizon, results) in zip(grid, by_horizon.items(), strict=False):
         for index, (model, result) in enumerate(results.items()):
             curve = result.power_curve
             axes.plot(curve.index, curve, label=model, **line(index, len(results)))

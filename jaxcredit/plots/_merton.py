@@ -33,8 +33,8 @@ def histograms(table: pd.DataFrame) -> Figure:
     figure, grid = panels(len(_TITLES))
     for axes, (name, title) in zip(grid, _TITLES.items(), strict=True):
         finite = table.loc[np.isfinite(table[name]), name]
-        # A few firms with almost no debt would otherwise squeeze all others into one bar.
-        axes.hist(finite.clip(upper=finite.quantile(0.99)), bins=30, color=colour(0))
+        # A few firms with almost no debt, or no equity, would otherwise squeeze all others into one bar.
+        axes.hist(finite.clip(*finite.quantile([0.01, 0.99])), bins=30, color=colour(0))
         axes.set_title(title)
     grid[0].set_ylabel("Rows")
     return figure

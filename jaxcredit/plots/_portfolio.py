@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
-from jaxcredit.plots._style import REFERENCE, colour, legend, line, panels, styled, time_axis
+from jaxcredit.plots._style import REFERENCE, colour, legend, line, panels, short, styled, time_axis
 
 _BINS = 50
 _MOST_BARS = 10
@@ -92,7 +92,7 @@ def influence(periods: pd.Series, obligors: pd.Series) -> Figure:
 
 def _bars(axes: Axes, values: pd.Series, rows: int, label: str | None = None) -> None:
     axes.barh(range(len(values)), values, 0.7, color=colour(0), label=label)
-    axes.set_yticks(range(len(values)), [str(name) for name in values.index])
+    axes.set_yticks(range(len(values)), [short(name) for name in values.index])
     axes.set_ylim(rows - 0.5, -0.5)
     axes.axvline(0, **REFERENCE)
     axes.grid(axis="y", visible=False)

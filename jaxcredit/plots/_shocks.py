@@ -7,12 +7,18 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from jaxcredit.plots._style import OBSERVED, REFERENCE, colour, legend, line, panels, styled, time_axis
+from jaxcredit.plots._style import OBSERVED, REFERENCE, colour, legend, line, panels, short, styled, time_axis
+
+_MOST_STRIPS = 25
 
 
 @styled
 def shock_probabilities(defaults: pd.Series, posterior: pd.DataFrame) -> Figure:
-    """Defaults in each period, above a strip for each shock."""
+    """Defaults in each period, above a strip for each shock. Of many shocks, those that struck most often."""
+    title = "Probability that a shock struck, given who defaulted"
+    if posterior.shape[1] > _MOST_STRIPS:
+        title += f": the {_MOST_STRIPS} commonest of {posterior.shape[1]:,}"
+        posterior = posterior.loc[:, posterior.columns.isin(posterior.sum().nlargest(_MOST_STRIPS).index)]
     figure, (counts, strips) = panels(2, columns=1, height=max(1.7, 0.2 * posterior.shape[1]))
     time = time_axis(counts, defaults.index)
     time_axis(strips, defaults.index)
@@ -21,7 +27,7 @@ def shock_probabilities(defaults: pd.Series, posterior: pd.DataFrame) -> Figure:
     counts.stairs(defaults, edges, fill=True, color=OBSERVED)
     counts.set(title="Defaults", xlim=edges[[0, -1]])
     counts.yaxis.set_major_locator(MaxNLocator(4, integer=True))
-    strips.set(title="Probability that a shock struck, given who defaulted", xlim=edges[[0, -1]])
+    strips.set(title=title, xlim=edges[[0, -1]])
     if posterior.shape[1] == 1:
         strips.stairs(posterior.iloc[:, 0].fillna(0), edges, fill=True, color=colour(0))
         strips.set_ylim(0, 1)
@@ -29,7 +35,7 @@ def shock_probabilities(defaults: pd.Series, posterior: pd.DataFrame) -> Figure:
         return figure
     rows = np.arange(posterior.shape[1] + 1)
     mesh = strips.pcolormesh(edges, rows, posterior.to_numpy().T, cmap="Blues", vmin=0, vmax=1)
-    strips.set_yticks(rows[:-1] + 0.5, posterior.columns)
+    strips.set_yticks(rows[:-1] + 0.5, [short(name) for name in posterior.columns])
     strips.invert_yaxis()
     strips.grid(False)
     figure.colorbar(mesh, ax=strips, format=PercentFormatter(1), pad=0.01)
@@ -40,7 +46,7 @@ def shock_probabilities(defaults: pd.Series, posterior: pd.DataFrame) -> Figure:
 def signatures(parts: Mapping[str, Mapping[str, pd.DataFrame]]) -> Figure:
     """A panel for each set of periods, with each model's signature table."""
     figure, grid = panels(len(parts), columns=2, height=2.4)
-    for axes, (title, tables) in zip(grid, parts.items(), strict=True):
+    for axes, (title, tables) in zip(grid, parts.items(), strict=False):
         observed = next(iter(tables.values()))["observed"]
         reach = max(int((table["predicted"].cumsum() < 0.99).sum()) for table in tables.values())
         last = max(reach, observed[observed > 0].index.max())
@@ -87,7 +93,7 @@ def distances(series: Mapping[str, pd.Series], covariate: pd.Series | None) -> F
 def transforms(by_model: Mapping[str, pd.Series]) -> Figure:
     """A histogram of each model's probability-integral transforms."""
     figure, grid = panels(len(by_model), height=2.0)
-    for index, (axes, (model, values)) in enumerate(zip(grid, by_model.items(), strict=True)):
+    for index, (axes, (model, values)) in enumerate(zip(grid, by_model.items(), strict=False)):
         heights, edges = np.histogram(values.clip(0, 1), 10 if len(values) >= 50 else 5, (0, 1))
         axes.stairs(heights, edges, fill=True, color=colour(index), alpha=0.7)
         axes.axhline(heights.mean(), **REFERENCE)

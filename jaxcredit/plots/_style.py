@@ -2,7 +2,9 @@
 
 import functools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, ParamSpec
 
 import matplotlib as mpl
@@ -12,6 +14,8 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+
+from jaxcredit.data._reading._columns import shortened
 
 P = ParamSpec("P")
 
@@ -39,11 +43,41 @@ STYLE: dict[Any, Any] = {
 }
 
 
+# However many models, horizons or groups there are, a figure stays about a page high.
+MOST_PANELS = 24
+_MOST_IN_LEGEND = 20
+
+_tolerant: ContextVar[bool] = ContextVar("tolerant", default=False)
+
+
+class Undrawn(Figure):
+    """Stands in for a figure that could not be drawn."""
+
+    def __init__(self, error: Exception) -> None:
+        super().__init__()
+        self.error = error
+
+
+@contextmanager
+def tolerating_faults() -> Iterator[None]:
+    """Within the block, a figure that fails is `Undrawn`, so that the numbers beside it are not lost."""
+    token = _tolerant.set(True)
+    try:
+        yield
+    finally:
+        _tolerant.reset(token)
+
+
 def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
     @functools.wraps(draw)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> Figure:
-        with mpl.rc_context(STYLE):
-            return draw(*args, **kwargs)
+        try:
+            with mpl.rc_context(STYLE):
+                return draw(*args, **kwargs)
+        except Exception as error:
+            if not _tolerant.get():
+                raise
+            return Undrawn(error)
 
     return wrapped
 
@@ -58,10 +92,16 @@ def line(index: int, count: int) -> dict[str, Any]:
 
 
 def panels(count: int = 1, columns: int = 3, height: float = 2.6) -> tuple[Figure, list[Axes]]:
-    """A figure as wide as the report, with `count` axes in rows of `height` inches."""
+    """A figure as wide as the report, with `count` axes in rows of `height` inches.
+
+    Beyond `MOST_PANELS`, the figure says that it shows only the first.
+    """
+    asked, count = count, min(count, MOST_PANELS)
     columns = min(count, columns)
     rows = -(-count // columns)
     figure = Figure(figsize=(9, rows * height + 0.3), layout="constrained")
+    if asked > count:
+        figure.supxlabel(f"The first {count} of {asked:,} panels", fontsize=9)
     return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
@@ -76,7 +116,16 @@ def legend(figure: Figure) -> None:
     handles: dict[str, Any] = {
         label: part for part in drawn if not _UNLABELLED.fullmatch(label := str(part.get_label()))
     }
-    figure.legend(handles.values(), handles.keys(), loc="outside upper left", ncols=min(len(handles), 5))
+    shown = list(handles)[:_MOST_IN_LEGEND]
+    labels = [short(label) for label in shown]
+    figure.legend(
+        [handles[label] for label in shown], labels, loc="outside upper left", ncols=min(len(shown), 5)
+    )
+
+
+def short(name: object) -> str:
+    """A name that leaves room for the figure."""
+    return shortened(str(name), 40)
 
 
 def time_axis(axes: Axes, periods: pd.Index) -> Float[np.ndarray, " periods"]:

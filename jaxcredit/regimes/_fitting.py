@@ -100,6 +100,7 @@ def fit_rolling(
             f"The window of {window} periods is longer than the series, which has {len(values)}."
         )
     stops = np.append(np.arange(window, len(values), step), len(values))
+    require_within("periods", len(stops), "Each period gets a fit of its own, unless step is above 1.")
     firsts = np.zeros_like(stops) if expanding else stops - window
     places = firsts + np.arange((stops - firsts).max())[:, None]
     windows = np.where(places < stops, values[places], np.nan)

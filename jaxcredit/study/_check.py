@@ -26,7 +26,7 @@ from jaxcredit.intensity._models.hierarchical._cells import ShockCells
 from jaxcredit.study._check_files import named_columns, tables_with_files
 from jaxcredit.study._config import load_config
 from jaxcredit.study._file_settings import input_files
-from jaxcredit.study._screening import gaps, warnings_about
+from jaxcredit.study._screening import gaps, screen
 from jaxcredit.study._steps import _data, all_steps
 from jaxcredit.study._steps._data import DataSettings
 from jaxcredit.study._steps._models import about_model
@@ -120,9 +120,10 @@ def _check_data(found: Check, settings: DataSettings) -> None:
     readable = [name for name in wanted if _check_covariate(found, panel, name, settings.drop_missing)]
     if not panel.view.has_events:
         return
-    found.warnings += warnings_about(panel, readable)
+    whole = panel
     if settings.drop_missing:
         panel = found.attempt(partial(panel.drop_missing, readable)) or panel
+    found.warnings += screen(whole, panel, readable, settings)
     lead = ["Faulty rows are left out of what follows."] if found.problems else []
     found.facts += [*lead, *_data.describe(panel), *gaps(panel)]
     _check_models(found, panel, set(readable))

@@ -23,8 +23,7 @@ from jaxcredit.study._file_settings import from_flags
 from jaxcredit.study._init import write_config
 from jaxcredit.study._predict import predict as predict_file
 from jaxcredit.study._processes import is_first_process, joined
-from jaxcredit.study._run import Results
-from jaxcredit.study._run import run as run_study
+from jaxcredit.study._run import Attempt, attempt
 from jaxcredit.study._throughput import throughput
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -63,7 +62,7 @@ def demo(
     """Run the main job on a simulated panel."""
     print("The demo's data are simulated. Nothing here describes real firms.")
     with resources.as_file(resources.files("jaxcredit.study") / "templates" / "demo.toml") as config:
-        _show(run_study(config, out=out, device=device))
+        _show(attempt(config, out=out, device=device))
 
 
 @app.command()
@@ -92,9 +91,7 @@ def run(
 ) -> None:
     """Run a study, and write its report and tables. An interrupted run resumes."""
     with joined(distributed, coordinator, processes, process):
-        results = run_study(config, data=data, out=out, device=device, memory=memory)
-        if is_first_process():
-            _show(results)
+        _show(attempt(config, data=data, out=out, device=device, memory=memory))
 
 
 @app.command()
@@ -175,9 +172,19 @@ def _list(lines: Iterable[str]) -> None:
     print(_bullets(lines))
 
 
-def _show(results: Results) -> None:
-    _list(results.findings)
-    _say(f"\nReport: {results.report}")
+def _show(done: Attempt) -> None:
+    """Print the findings, and end with an error if anything failed."""
+    if is_first_process():
+        _list(done.results.findings)
+        if skipped := [str(failure) for failure in done.failures if failure.error is None]:
+            _list(skipped)
+        _say(
+            f"\nThe run is incomplete. {done.whereabouts}"
+            if done.failures
+            else f"\nReport: {done.results.report}"
+        )
+    if failed := [failure.message for failure in done.failures if failure.error is not None]:
+        raise JaxcreditError("\n".join(failed))
 
 
 def _keep_compiled_code() -> None:

@@ -11,11 +11,13 @@ from typing import Annotated, Any
 from pydantic import Field, ValidationError, create_model
 
 from jaxcredit._core._errors import InputError, listing, suggest
+from jaxcredit.data._reading._columns import shortened
 from jaxcredit.data._reading._decoding import as_utf8
 from jaxcredit.study._file_settings import FileSettings, inherited, input_files, names_file
 from jaxcredit.study._settings import BACKSLASH_REMEDY, Settings, UnknownKeyError
 from jaxcredit.study._steps import all_steps
 
+_DEEPEST = 20
 _TYPING_SLIPS = {
     r"\\": BACKSLASH_REMEDY,
     "[“”„‘’]": 'Replace the curly quotes with straight ones (").',
@@ -42,8 +44,13 @@ def read_toml(path: Path) -> dict[str, Any]:
         text = re.sub(r"\r\n?", "\n", str(as_utf8(data, None, path.name), "utf-8"))
     except InputError:
         raise InputError(f"The config {str(path)!r} is not text in UTF-8. Save it as that.") from None
+    too_deep = (
+        f"The config {str(path)!r} nests tables or lists more than {_DEEPEST} deep, which no key takes."
+    )
     try:
-        return tomllib.loads(unicodedata.normalize("NFC", text))
+        tables = tomllib.loads(unicodedata.normalize("NFC", text))
+    except RecursionError:
+        raise InputError(too_deep) from None
     except ValueError as error:
         found = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(found[1]) - 1] if found else ""
@@ -51,6 +58,19 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(
             f"The config {str(path)!r} is not valid TOML: {error}. {next(remedies, '')}".strip()
         ) from error
+    if _depth(tables) > _DEEPEST:
+        raise InputError(too_deep)
+    return tables
+
+
+def _depth(tables: dict[str, Any]) -> int:
+    """Level by level, since recursion would fail on the very configs that this is to find."""
+    depth, level = 0, [tables]
+    while level:
+        inside = (part for whole in level for part in (whole.values() if isinstance(whole, dict) else whole))
+        level = [part for part in inside if isinstance(part, dict | list)]
+        depth += 1
+    return depth
 
 
 def load_config(path: Path, data: Path | None = None) -> Any:
@@ -85,6 +105,8 @@ def check_config(tables: dict[str, Any], path: Path) -> Any:
         for needed in step.needs:
             if not getattr(config, needed):
                 raise InputError(f"{path.name}: [{step.table}] needs a [{needed}] table too.")
+        if step.vet is not None:
+            step.vet(config)
     return config
 
 
@@ -144,4 +166,4 @@ def _problem(problem: Any, tables: Any) -> tuple[str, str]:
     wanted = (
         "should be a table" if kind in ("model_type", "dict_type") else problem["msg"].removeprefix("Input ")
     )
-    return ".".join(keys), f"{wanted}, not {problem['input']!r}."
+    return ".".join(keys), f"{wanted}, not {shortened(repr(problem['input']))}."

@@ -68,7 +68,7 @@ def from_flags(flags: Sequence[str] | None) -> dict[str, Any]:
         if name not in ("decimal", "encoding", "separator", "sheet"):
             try:
                 options[name] = tomllib.loads(f"value = {value}")["value"]
-            except ValueError:
+            except (ValueError, RecursionError):
                 raise InputError(f"--read {flag}: write a value such as true, 3 or [-999].") from None
     try:
         return FileSettings(**options).model_dump(exclude_none=True)

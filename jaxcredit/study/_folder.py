@@ -3,13 +3,13 @@
 import json
 import os
 import shutil
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from jaxcredit._core._errors import InputError, listing
+from jaxcredit._core._writing import scratch_beside, swap_in, writing_to
 
 RECORD = "run.json"
 FORMAT_VERSION = 1
@@ -74,36 +74,52 @@ def require_replaceable(folder: Path) -> None:
 
 def require_writable(folder: Path) -> None:
     """Find out before a long run that its results could not be put there."""
-    _scratch_beside(folder.resolve()).rmdir()
+    with _scratch_beside(folder.resolve()):
+        pass
 
 
-def _scratch_beside(folder: Path) -> Path:
+@contextmanager
+def _scratch_beside(folder: Path) -> Iterator[Path]:
     require_replaceable(folder)
     if folder == Path.cwd() or folder in Path.cwd().parents:
         raise InputError(
             "Results cannot replace the folder that you are working in. Name another with --out."
         )
-    try:
-        folder.parent.mkdir(parents=True, exist_ok=True)
-        return Path(tempfile.mkdtemp(prefix=f".{folder.name}-", dir=folder.parent))
-    except OSError as error:
-        raise InputError(f"Cannot write to {str(folder)!r}: {error.strerror}.") from error
+    with writing_to(folder), scratch_beside(folder) as scratch:
+        yield scratch
 
 
 @contextmanager
-def replacing(folder: Path) -> Iterator[Path]:
-    """Give a draft folder, which takes the place of `folder` only if the block succeeds."""
-    folder = folder.resolve()
-    scratch = _scratch_beside(folder)
-    draft, earlier = scratch / "draft", scratch / "earlier"
+def drafting(folder: Path) -> Iterator[Path]:
+    """Give a draft folder, which is removed unless the block hands it to `publish`."""
+    with _scratch_beside(folder.resolve()) as scratch:
+        (scratch / "draft").mkdir()
+        yield scratch / "draft"
+
+
+def publish(draft: Path, folder: Path, failed: Collection[str]) -> Path:
+    """Put a draft in the place of `folder` or, if that would lose results, beside it. Gives the place.
+
+    `failed` names the parts of the study that the draft lacks.
+    """
+    whole = folder if folder.name not in ("", "..") and not folder.is_symlink() else folder.resolve()
+    beside = whole.with_name(f"{whole.name}.incomplete")
+    place = beside if _holds_more(folder, failed) else folder
+    require_replaceable(place)
+    swap_in(draft, place.resolve())
+    if place == folder:
+        # The incomplete results of an earlier run are now out of date, unless someone has added to them.
+        with suppress(InputError):
+            if _record(beside).get("failures"):
+                require_replaceable(beside)
+                shutil.rmtree(beside, ignore_errors=True)
+    return place
+
+
+def _holds_more(folder: Path, failed: Collection[str]) -> bool:
+    """Whether the folder has results of an earlier run in which one of these parts did not fail."""
     try:
-        draft.mkdir()
-        yield draft
-        require_replaceable(folder)
-        if folder.exists():
-            folder.rename(earlier)
-        draft.rename(folder)
-    finally:
-        if earlier.exists() and not folder.exists():
-            earlier.rename(folder)
-        shutil.rmtree(scratch, ignore_errors=True)
+        failed_before = {failure["part"] for failure in _record(folder).get("failures", [])}
+    except InputError:
+        return False
+    return not set(failed) <= failed_before

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxcredit._core._batches import Arrays, kept_by
 from jaxcredit._core._errors import JaxcreditError, counted
+from jaxcredit._core._writing import WriteError, writing_to
 from jaxcredit.study._processes import from_first_process, is_first_process
 from jaxcredit.study._study import Study
 
@@ -35,11 +36,12 @@ class Parts:
             return _arrays(stored)
         arrays = work()
         if is_first_process():
-            self.folder.mkdir(parents=True, exist_ok=True)
-            unfinished = path.with_suffix(".unfinished")
-            with unfinished.open("wb") as file:
-                np.savez(file, allow_pickle=False, **arrays)
-            unfinished.replace(path)
+            with writing_to(path):
+                self.folder.mkdir(parents=True, exist_ok=True)
+                unfinished = path.with_suffix(".unfinished")
+                with unfinished.open("wb") as file:
+                    np.savez(file, allow_pickle=False, **arrays)
+                unfinished.replace(path)
         return arrays
 
     @property
@@ -91,9 +93,17 @@ def resumable(results: Path, study: Study) -> Iterator[Parts]:
     try:
         with kept_by(parts):
             yield parts
-    except JaxcreditError:
-        # The remedy will nearly always change the data or the config, which outdates these parts.
-        if not inherited:
-            parts.discard()
+    except JaxcreditError as error:
+        _settle(parts, [error], inherited)
         raise
-    parts.discard()
+    _settle(parts, study.failures.errors, inherited)
+
+
+def _settle(parts: Parts, errors: list[Exception], inherited: bool) -> None:
+    """Keep the parts if a second run could use them."""
+    # The remedy for bad input nearly always changes the data or the config, which outdates new parts.
+    bad_input = all(
+        isinstance(error, JaxcreditError) and not isinstance(error, WriteError) for error in errors
+    )
+    if not errors or (bad_input and not inherited):
+        parts.discard()

@@ -64,7 +64,12 @@ class PortfolioSettings(Settings):
 
 def chosen_fits(study: Study, settings: PortfolioSettings) -> dict[str, Fit]:
     fits = {name: fit for name, fit in study.fits.items() if fit.model.event == "default"}
+    if not fits and not settings.factor:
+        study.require("models")
+        for name in study.config.models or ():
+            study.require_model(name)
     for name in settings.models or ():
+        study.require_model(name)
         if name not in fits:
             raise InputError(
                 f"[portfolio] models: {name!r} is not a model of defaults. {suggest(name, fits)}"
@@ -121,6 +126,7 @@ def dynamics_of(study: Study, settings: PortfolioSettings, fits: dict[str, Fit])
 def _exits(study: Study, settings: PortfolioSettings) -> Fit | float | None:
     if not isinstance(settings.exits, str):
         return settings.exits
+    study.require_model(settings.exits)
     if settings.exits not in study.fits:
         raise InputError(
             f"[portfolio] exits: there is no model {settings.exits!r}. {suggest(settings.exits, study.fits)}"
@@ -208,6 +214,7 @@ def regime_probabilities(study: Study, settings: PortfolioSettings) -> dict[str,
     }
     if given or len(settings.factor) == 1:
         return given or dict.fromkeys(settings.factor, 1.0)
+    study.require("regimes")
     if (fit := study.results.get("regimes")) is None:
         raise InputError("Give each regime a probability, or add a [regimes] table to forecast them.")
     if set(fit.regimes) != set(settings.factor):

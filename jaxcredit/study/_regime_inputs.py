@@ -75,6 +75,7 @@ def comovement_firms(study: Study) -> FirmSeries:
 
 
 def _predicted_firms(study: Study, model: str | None, group: str | None) -> FirmSeries:
+    study.require_model(model)
     if not study.fits:
         raise InputError("[comovement] needs a path, a [comovement.simulate] table, or a model in [models].")
     model = (

@@ -14,29 +14,49 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from jaxcredit._core._text import printable
-from jaxcredit.plots._style import STYLE
+from jaxcredit.data._reading._columns import shortened
+from jaxcredit.plots._style import STYLE, Undrawn
 from jaxcredit.study._csv import flat
+from jaxcredit.study._failures import Failures
 from jaxcredit.study._sections import Chart, Section, Table
 
+# A table that has a file shows only its start.
 _MOST_ROWS = 60
+_MOST_ROWS_WITHOUT_FILE = 200
+_MOST_COLUMNS = 30
+_MOST_LETTERS = 120
 
 
-def render(title: str, sections: Sequence[Section], record: Mapping[str, Any]) -> str:
+def lay_out(sections: Sequence[Section], failures: Failures) -> list[dict[str, Any]]:
+    """Draw the figures and format the tables. One that fails is noted, and leaves a line in its place."""
+    parts = []
+    for section in sorted(sections, key=lambda section: section.appendix):
+        blocks = []
+        for block in section.blocks:
+            what = "figure" if isinstance(block, Chart) else "table"
+            shown = {"kind": "text", "text": f"A {what} is missing here. The top of this page says why."}
+            with failures.noting(f"a {what} under {section.title!r}"):
+                shown = _block(block)
+            blocks += [shown] if shown else []
+        parts += [{"title": section.title, "blocks": blocks}] if blocks else []
+    return parts
+
+
+def render(
+    title: str,
+    findings: Sequence[str],
+    parts: list[dict[str, Any]],
+    failures: Failures,
+    record: Mapping[str, Any],
+) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxcredit.study"),
         autoescape=True,
         finalize=printable,
         undefined=jinja2.StrictUndefined,
     )
-    parts = [
-        {"title": section.title, "blocks": [shown for block in section.blocks if (shown := _block(block))]}
-        for section in sorted(sections, key=lambda section: section.appendix)
-    ]
     return environment.get_template("report.html").render(
-        title=title,
-        findings=[finding for section in sections for finding in section.findings],
-        sections=[part for part in parts if part["blocks"]],
-        record=record,
+        title=title, failures=failures.all, findings=findings, sections=parts, record=record
     )
 
 
@@ -48,12 +68,16 @@ def _block(block: str | Table | Chart) -> dict[str, Any] | None:
     if block.caption is None:
         return None
     frame = flat(block.frame)
-    shown = frame.head(_MOST_ROWS) if block.name else frame
+    shown = frame.iloc[: _MOST_ROWS if block.name else _MOST_ROWS_WITHOUT_FILE, :_MOST_COLUMNS]
+    cuts = [
+        f" The first {kept} of {whole:,} {what}."
+        for kept, whole, what in zip(shown.shape, frame.shape, ("rows", "columns"), strict=True)
+        if kept < whole
+    ]
     columns = [shown.iloc[:, place] for place in range(shown.shape[1])]
     return {
         "kind": "table",
-        "caption": block.caption
-        + (f" The first {len(shown)} of {len(frame):,} rows." if len(shown) < len(frame) else ""),
+        "caption": block.caption + "".join(cuts),
         "file": block.name,
         "headers": [str(name).replace("_", " ") if block.name else name for name in shown.columns],
         "numeric": [_is_numeric(values) for values in columns],
@@ -75,7 +99,9 @@ def _cell(value: Any, specification: str | None) -> str:
     if pd.isna(value):
         return "–"
     if isinstance(value, bool) or not isinstance(value, int | float):
-        return str(value)
+        return shortened(str(value), _MOST_LETTERS)
+    if abs(value) >= 1e15:
+        return format(value, ".4g")
     if isinstance(value, int):
         # No separator below 10,000, so that years stay years.
         return format(value, specification or ("," if abs(value) >= 10_000 else ""))
@@ -83,9 +109,11 @@ def _cell(value: Any, specification: str | None) -> str:
 
 
 def _image(figure: Figure) -> str:
+    if isinstance(figure, Undrawn):
+        raise figure.error
     image = io.BytesIO()
     for label in figure.findobj(Text):
-        label.set(text=printable(label.get_text()), parse_math=False)
+        label.set(text=shortened(printable(label.get_text()), _MOST_LETTERS), parse_math=False)
     with mpl.rc_context(STYLE), warnings.catch_warnings():
         # A letter that the font lacks is drawn as a box. The tables still show it.
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")

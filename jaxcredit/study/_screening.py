@@ -9,9 +9,12 @@ from jaxtyping import Bool, Float
 from jaxcredit._core._errors import counted, listing
 from jaxcredit.data._panels._events import DEFAULTED, SURVIVED
 from jaxcredit.data._panels._panel import Panel
-from jaxcredit.data._reading._columns import column
+from jaxcredit.data._reading._columns import column, matching
 from jaxcredit.data._reading._labels import label_codes
 from jaxcredit.data._reading._numbers import holds_categories, parse_numbers
+from jaxcredit.intensity._ranges import Range, missing_code
+from jaxcredit.intensity._wild_rows import listed, named_values, scattered
+from jaxcredit.study._steps._data import DataSettings
 
 Values = Float[np.ndarray, " rows"]
 Mask = Bool[np.ndarray, " rows"]
@@ -20,7 +23,8 @@ Mask = Bool[np.ndarray, " rows"]
 SUSPICIOUS_AUC = 0.99
 _FEWEST_DEFAULTS = 5
 _MISSING_CODES = (-99, -999, -9999, -99999, 999, 9999, 99999, 999999)
-_LOOK_AHEAD = "If it was measured during or after its row's period, set lag under [data], or leave it out."
+# In widths of the usual range. For a normal covariate this is 11.5 standard deviations from the mean.
+_VERY_FAR = 3
 
 
 def gaps(panel: Panel) -> Iterator[str]:
@@ -42,20 +46,67 @@ def gaps(panel: Panel) -> Iterator[str]:
         yield f"The rows of {counted(vanished, 'obligor')} stop early with no event, which is not a default."
 
 
-def warnings_about(panel: Panel, covariates: Sequence[str]) -> Iterator[str]:
-    defaulted = panel.view.event == DEFAULTED
+def screen(
+    whole: Panel, used: Panel | None, covariates: Sequence[str], settings: DataSettings
+) -> Iterator[str]:
+    """The warnings of both `check` and `run`, from the panel before and after `drop_missing`."""
+    if not whole.view.has_events:
+        return
     for name in covariates:
-        cells = column(panel.view.covariates, name)
-        is_text = holds_categories(cells)
-        values = label_codes(cells)[0].astype(float) if is_text else parse_numbers(cells)
-        known = values >= 0 if is_text else np.isfinite(values)
-        findings = (
-            _missing_with_default(known, defaulted),
-            _too_good(values[known], defaulted[known], is_text),
-            None if is_text else _code_for_missing(values[known]),
-            "never varies, so it cannot be estimated." if known.any() and not np.ptp(values[known]) else None,
-        )
+        findings = _about_covariate(whole, name, settings)
         yield from (f"The covariate {name!r} {finding}" for finding in findings if finding)
+
+
+def _about_covariate(panel: Panel, name: str, settings: DataSettings) -> Iterator[str | None]:
+    defaulted = panel.view.event == DEFAULTED
+    cells = column(panel.view.covariates, name)
+    is_text = holds_categories(cells)
+    values = label_codes(cells)[0].astype(float) if is_text else parse_numbers(cells)
+    known = values >= 0 if is_text else np.isfinite(values)
+    later = _later_values(name, settings)
+    if missing := _missing_with_default(known, defaulted):
+        yield f"{missing} Dropping those rows understates risk. If values are dated when measured, {later}."
+    if too_good := _too_good(values[known], defaulted[known], is_text):
+        yield f"{too_good} If it was measured during or after its row's period, {later}, or leave it out."
+    if known.any() and not np.ptp(values[known]):
+        yield "never varies, so it cannot be estimated."
+    elif known.any() and not is_text:
+        yield _code_for_missing(values[known], settings) or _far_out(panel, name, values, settings)
+
+
+def _later_values(name: str, settings: DataSettings) -> str:
+    """How to make a covariate come from an earlier period than it does now."""
+    lags = settings.lag
+    lag = lags if isinstance(lags, int) else max((lags[key] for key in matching(name, lags)), default=0)
+    return f"raise its lag under [data] above {lag}" if lag else "set lag under [data]"
+
+
+def _far_out(panel: Panel, name: str, values: Values, settings: DataSettings) -> str | None:
+    known = np.isfinite(values)
+    span = Range.of(name, values[known])
+    distance = np.where(known, span.distance(values), 0)
+    if not len(rows := np.flatnonzero(scattered(distance > _VERY_FAR, panel))):
+        return None
+    far = listed(panel, rows[np.argsort(-distance[rows], kind="stable")], value=values)
+    return f"is usually {span.usual}, but is {named_values(far)}. {remedy_in(settings, span, values[rows])}"
+
+
+def remedy_in(settings: DataSettings, span: Range, far: Values) -> str:
+    """The likeliest way on from these far values of a covariate, that the config does not already take."""
+    name = span.covariate
+    made_by = next((settings.derive[key].kind for key in matching(name, settings.derive)), None)
+    if made_by is None and (code := missing_code(far)) is not None:
+        return _missing_remedy(code, settings)
+    if made_by == "winsorise":
+        return "It is winsorised within each period, which is not enough: raise lower, and reduce upper."
+    recipe = "log" if span.is_skewed and made_by != "log" else "winsorise"
+    how = "Use its logarithm" if recipe == "log" else "Correct the value if it is wrong, or winsorise it"
+    return f'{how}: derive a column from {{ kind = "{recipe}", column = "{name}" }} under [data.derive].'
+
+
+def _missing_remedy(code: int, settings: DataSettings) -> str:
+    table = "[files]" if settings.path is None or settings.series else f'[files."{settings.path.name}"]'
+    return f"If that means missing, list it in missing = [...] under {table}."
 
 
 def _missing_with_default(known: Mask, defaulted: Mask) -> str | None:
@@ -64,10 +115,7 @@ def _missing_with_default(known: Mask, defaulted: Mask) -> str | None:
     among_defaults, among_others = (1 - known[rows].mean() for rows in (defaulted, ~defaulted))
     if among_defaults < among_others + 0.25:
         return None
-    return (
-        f"is missing in {among_defaults:.0%} of the rows with a default, and {among_others:.0%} of the others. "
-        "Dropping those rows understates risk. If values are dated when measured, set lag under [data]."
-    )
+    return f"is missing in {among_defaults:.0%} of the rows with a default, and {among_others:.0%} of the others."
 
 
 def _too_good(values: Values, defaulted: Mask, is_text: bool) -> str | None:
@@ -77,7 +125,7 @@ def _too_good(values: Values, defaulted: Mask, is_text: bool) -> str | None:
     # A label such as "failed" on all of an obligor's rows ranks rows less well, but holds every default.
     share = np.mean(values == values[defaulted][0])
     if not np.ptp(values[defaulted]) and share < 0.5 and share**defaults < 1e-9:
-        return f"predicts default suspiciously well: every default has the same value of it. {_LOOK_AHEAD}"
+        return "predicts default suspiciously well: every default has the same value of it."
     if is_text:
         values = pd.Series(defaulted).groupby(values).transform("mean").to_numpy()
     ordered = np.sort(values[~defaulted])
@@ -85,15 +133,15 @@ def _too_good(values: Values, defaulted: Mask, is_text: bool) -> str | None:
     auc = 0.5 + abs(below / (2 * others) - 0.5)
     if auc < SUSPICIOUS_AUC:
         return None
-    return f"predicts default suspiciously well: alone, it has an AUC of {auc:.3f}. {_LOOK_AHEAD}"
+    return f"predicts default suspiciously well: alone, it has an AUC of {auc:.3f}."
 
 
-def _code_for_missing(values: Values) -> str | None:
+def _code_for_missing(values: Values, settings: DataSettings) -> str | None:
     for code in _MISSING_CODES:
         coded = values == code
         if coded.any() and not coded.all() and abs(code) > 2 * np.abs(values[~coded]).max():
             return (
-                f"is {code} in {counted(int(coded.sum()), 'row')}, far from its other values. If that means "
-                f"missing, set missing = [{code}] under [files]."
+                f"is {code} in {counted(int(coded.sum()), 'row')}, far from its other values. "
+                f"{_missing_remedy(code, settings)}"
             )
     return None

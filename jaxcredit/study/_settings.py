@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo, model_validator
 
-from jaxcredit._core._errors import suggest
+from jaxcredit._core._errors import LARGEST_COUNT, suggest
 
 BACKSLASH_REMEDY = "Write a Windows path with forward slashes, or between single quotes."
 
@@ -47,5 +47,5 @@ def _beside_config(path: Path, info: ValidationInfo) -> Path:
 
 # A file that the study reads, written relative to the config.
 InputPath = Annotated[Path, Field(strict=False), AfterValidator(_beside_config)]
-Count = Annotated[int, Field(ge=1)]
+Count = Annotated[int, Field(ge=1, le=LARGEST_COUNT)]
 Years = Annotated[float, Field(gt=0)]

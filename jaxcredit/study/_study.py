@@ -1,12 +1,12 @@
 """A running study, and what a step must offer to take part in one."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
@@ -16,8 +16,11 @@ from jaxcredit.data._reading._notes import noting
 from jaxcredit.data._reading._options import configured_by
 from jaxcredit.intensity._fit import Fit
 from jaxcredit.intensity._rolling import RollingFit
+from jaxcredit.study._failures import Failures, UnavailableError, step_part
 from jaxcredit.study._file_settings import options_of
 from jaxcredit.study._sections import Section
+
+T = TypeVar("T")
 
 
 @dataclass(eq=False)
@@ -28,6 +31,8 @@ class Study:
         config: has `title`, `seed`, and an attribute for each step's table, which is None when absent.
         results: what a step leaves for later ones, under the name of its table.
         notes: what was guessed or left out in reading the files.
+        before_dropping: the panel as it was before `drop_missing`.
+        failures: the steps, models and figures that have no result.
     """
 
     config: Any
@@ -37,10 +42,35 @@ class Study:
     hashes: dict[str, str] = field(default_factory=dict)
     simulated: bool = False
     notes: list[str] = field(default_factory=list)
+    before_dropping: Panel | None = None
+    failures: Failures = field(default_factory=Failures)
 
     @property
     def panel(self) -> Panel:
+        self.require("data")
         return self.results["data"]
+
+    def require(self, *tables: str) -> None:
+        """Skip the running step if the step of any of these tables failed or was skipped."""
+        self.failures.require(map(step_part, tables))
+
+    def require_model(self, name: str | None) -> None:
+        """Skip the running step if this model could not be fitted. Without a name, any model will do."""
+        self.require("models")
+        if name is not None:
+            self.failures.require([step_part("models", name)])
+
+    def each_model(self, table: str, work: Callable[[str], T], names: Iterable[str]) -> dict[str, T]:
+        """Do a step's work for each model. One that fails is noted and left out; the step fails only if all do."""
+        done, tried = {}, False
+        for name in names:
+            tried = True
+            with self.failures.noting(step_part(table, name)):
+                self.failures.require([step_part("models", name)])
+                done[name] = work(name)
+        if tried and not done:
+            raise UnavailableError
+        return done
 
     @contextmanager
     def reading(self) -> Iterator[None]:
@@ -81,6 +111,8 @@ class StudyStep:
         needs: the tables that must be present too.
         implied_by: a table whose presence runs this step with its default settings.
         extend_panel: adds columns to the panel, before those that `[data]` derives.
+        seldom_used: whether an implied step has work in so few studies that skipping it goes unmentioned.
+        vet: given the whole config, refuses before any step runs what the table's settings alone cannot judge.
     """
 
     table: str
@@ -90,3 +122,5 @@ class StudyStep:
     needs: tuple[str, ...] = ()
     implied_by: str | None = None
     extend_panel: Callable[[Study, Any, Panel], Panel] | None = None
+    seldom_used: bool = False
+    vet: Callable[[Any], None] | None = None

@@ -102,6 +102,7 @@ def test_all_mistakes_in_a_config_are_reported_at_once(check, frame):
         (lambda f: (f["event"] == 1).groupby(f["obligor"]).transform("max") * 1, "suspiciously well"),
         (lambda f: f["dtd"].mask(f["event"] == 1), "missing in 100% of the rows with a default"),
         (lambda f: f["dtd"].mask(f.index < 3, -999), "is -999 in 3 rows"),
+        (lambda f: f["dtd"].mask(f.index == 3, 250), "is usually"),
     ],
 )
 def test_doubtful_covariates_get_a_warning(check, frame, make, warning):

@@ -170,13 +170,16 @@ def test_a_bad_cell_gets_one_message(command, study, frame, column, value, messa
 
 def test_a_failed_run_leaves_earlier_results_whole(command, study):
     assert command("run", study)[0] == 0
-    earlier = contents("results")
+    earlier = contents("results/firms")
     study.write_text(CONFIG.replace("12", "99"))
-    assert command("run", study)[0] == 1
-    assert contents("results") == earlier
+    code, output, _ = command("run", study)
+    assert (code, contents("results/firms")) == (1, earlier)
+    assert "still holds the results of an earlier run" in output
+    assert "window = 99 is longer" in Path("results/firms.incomplete/report.html").read_text("utf-8")
     study.write_text(CONFIG.replace("window = 12", "window = 12\nstep = 12"))
     assert command("run", study)[0] == 0
     assert len(pd.read_csv("results/firms/rolling_windows.csv")) == 3
+    assert [path.name for path in Path("results").iterdir()] == ["firms"]
 
 
 def test_a_folder_with_other_files_is_not_replaced(command, study):

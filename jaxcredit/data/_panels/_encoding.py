@@ -53,7 +53,12 @@ def learn_terms(terms: Terms, panel: Panel) -> Terms:
 
     They are ordered by the period in which they first appear, so later data never change the reference.
     """
-    return tuple(_learn(term.covariate, panel) for term in terms)
+    require_within("coefficients", len(terms))
+    learnt = tuple(_learn(term.covariate, panel) for term in terms)
+    sizes = [len(term.names) for term in learnt]
+    # The largest covariate has the limit on categories to itself.
+    require_within("coefficients", sum(sizes) - max(sizes, default=0), "Text covariates become dummies.")
+    return learnt
 
 
 def encode(terms: Terms, panel: Panel) -> list[Float[np.ndarray, " rows"]]:

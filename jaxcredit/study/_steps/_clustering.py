@@ -68,6 +68,7 @@ _Results = dict[_Case, Clustering]
 def run(study: Study, settings: ClusteringSettings) -> list[Section]:
     names = [*study.fits, *settings.intensity_columns, *settings.pd_columns]
     if not names:
+        study.require("models")
         raise InputError("[clustering] has nothing to test. Add [models], intensity_columns or pd_columns.")
     if repeated := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
         raise InputError(
@@ -79,9 +80,13 @@ def run(study: Study, settings: ClusteringSettings) -> list[Section]:
         if (reason := why_not_rescalable(fit.model))
     ]
     options = settings.model_dump(include={"bin_sizes", "macro", "simulations", "significance"})
-    results: _Results = {}
-    for case, rescaled in track(list(_cases(study, settings)), "Testing"):
-        results[case] = clustering(rescaled, **options, seed=study.config.seed)
+
+    def test(name: str) -> _Results:
+        cases = _cases(study, settings, name)
+        return {case: clustering(rescaled, **options, seed=study.config.seed) for case, rescaled in cases}
+
+    tested = study.each_model("clustering", test, track(names, "Testing"))
+    results = {case: result for cases in tested.values() for case, result in cases.items()}
     if not results:
         return [Section(_TITLE, skipped, [])]
     # A model is judged with its baseline, which comes last, if it has one.
@@ -100,27 +105,23 @@ def run(study: Study, settings: ClusteringSettings) -> list[Section]:
     return [Section(_TITLE, findings, blocks)]
 
 
-def _sources(study: Study, settings: ClusteringSettings) -> Iterator[tuple[str, str, dict[str, Any]]]:
-    """Each name and sample, with the arguments that rescale it."""
+def _sources(study: Study, settings: ClusteringSettings, name: str) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Each sample of a model or column, with the arguments that rescale it."""
     panel = study.panel
-    for name, fit in study.fits.items():
-        if why_not_rescalable(fit.model) is None:
-            yield name, "in sample", {"source": fit, "panel": panel}
-            # The last window forecasts the period after the data.
-            if name in study.rolling and study.rolling[name].converged.iloc[:-1].any():
-                yield name, "out of sample", {"source": study.rolling[name], "panel": panel}
-    for name in [*settings.intensity_columns, *settings.pd_columns]:
-        kind = (
-            {"kind": "pd", "horizon": settings.pd_horizon}
-            if name in settings.pd_columns
-            else {"kind": "intensity"}
-        )
+    if name not in study.fits:
+        is_pd = name in settings.pd_columns
+        kind = {"kind": "pd", "horizon": settings.pd_horizon} if is_pd else {"kind": "intensity"}
         rows = panel.drop_missing([name]) if study.config.data.drop_missing else panel
-        yield name, "as given", {"source": name, "panel": rows, **kind}
+        yield "as given", {"source": name, "panel": rows, **kind}
+    elif why_not_rescalable(study.fits[name].model) is None:
+        yield "in sample", {"source": study.fits[name], "panel": panel}
+        # The last window forecasts the period after the data.
+        if name in study.rolling and study.rolling[name].converged.iloc[:-1].any():
+            yield "out of sample", {"source": study.rolling[name], "panel": panel}
 
 
-def _cases(study: Study, settings: ClusteringSettings) -> Iterator[tuple[_Case, Rescaled]]:
-    for name, sample, arguments in _sources(study, settings):
+def _cases(study: Study, settings: ClusteringSettings, name: str) -> Iterator[tuple[_Case, Rescaled]]:
+    for sample, arguments in _sources(study, settings, name):
         baselines: dict[str, Any] = {"without": None}
         if name in study.fits and getattr(study.fits[name].model, "baseline", None) is not None:
             baselines["with"] = "model"
@@ -147,6 +148,7 @@ def _findings(leading: _Results, results: _Results) -> Iterator[str]:
             "Without its baseline it fails." if flat.clustered and not result.clustered else "",
             "" if by_construction else result._on_level,
             result._on_macro,
+            result.rescaled._on_overdue,
         ]
         yield " ".join(filter(None, sentences))
 

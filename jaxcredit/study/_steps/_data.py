@@ -15,7 +15,6 @@ from jaxcredit.data._panels._event_table import Unmatched
 from jaxcredit.data._panels._events import DEFAULTED
 from jaxcredit.data._panels._histories import AfterDefault
 from jaxcredit.data._panels._timeline import Frequency
-from jaxcredit.data._reading._notes import Caution
 from jaxcredit.intensity import simulate_panel, simulated_truth
 from jaxcredit.study._derive_settings import DerivedSettings, recipe_of
 from jaxcredit.study._model_settings import AnyModel
@@ -200,7 +199,7 @@ def load_panel(study: Study, settings: DataSettings) -> Panel:
     panel = source(study, settings)
     for extend in extensions(study, settings):
         panel = extend(panel)
-    panel = panel.between(settings.first, settings.last)
+    panel = study.before_dropping = panel.between(settings.first, settings.last)
     return panel.drop_missing(model_covariates(study)) if settings.drop_missing else panel
 
 
@@ -230,7 +229,7 @@ def _about_weights(panel: Panel) -> list[str]:
 
 def run(study: Study, settings: DataSettings) -> list[Section]:
     panel = study.results["data"] = load_panel(study, settings)
-    findings = describe(panel) + [str(note) for note in study.notes if isinstance(note, Caution)]
+    findings = describe(panel)
     facts = {
         "rows": len(panel),
         "obligors": panel.n_obligors,

@@ -29,10 +29,12 @@ def about_model(name: str) -> Iterator[None]:
 
 
 def run(study: Study, models: dict[str, ModelSettings]) -> list[Section]:
-    for name, settings in track(list(models.items()), "Fitting"):
+    def fit_one(name: str) -> Fit:
+        settings = models[name]
         with about_model(name):
-            study.fits[name] = fit(settings.build(), study.panel, settings.cov, max_steps=settings.max_steps)
-    fits = study.fits
+            return fit(settings.build(), study.panel, settings.cov, max_steps=settings.max_steps)
+
+    fits = study.fits = study.each_model("models", fit_one, track(list(models), "Fitting"))
     columns = {
         "parameters": "n_params",
         "events": "n_events",

@@ -32,11 +32,13 @@ def roll(name: str, model: ModelSettings, panel: Panel, settings: RollingSetting
 
 
 def run(study: Study, settings: RollingSettings) -> list[Section]:
-    for name, table in track(list(study.config.models.items()), "Rolling"):
-        result = study.rolling[name] = roll(name, table, study.panel, settings)
+    def roll_one(name: str) -> RollingFit:
+        result = roll(name, study.config.models[name], study.panel, settings)
         if not result.converged.any():
             raise EstimationError(f"Model {name!r}: No window gave an estimate. {result.message}")
-    rolling = study.rolling
+        return result
+
+    rolling = study.rolling = study.each_model("rolling", roll_one, track(list(study.fits), "Rolling"))
     findings = [
         f"Model {name!r}, {result.message}"
         for name, result in rolling.items()

@@ -54,6 +54,7 @@ def run(study: Study, settings: SensitivitySettings) -> list[Section]:
     forecasts = study.results["portfolio"]
     name = next(iter(forecasts)) if settings.model is None else settings.model
     if name not in forecasts:
+        study.require_model(name)
         raise InputError(
             f"[sensitivity] model: [portfolio] has no model {name!r}. {suggest(name, forecasts)}"
         )

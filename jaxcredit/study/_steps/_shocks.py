@@ -39,6 +39,8 @@ def run(study: Study, settings: ShockSettings) -> list[Section]:
     }
     if not shocked:
         if settings.model_fields_set:
+            for name in study.config.models:
+                study.require_model(name)
             raise InputError('[shocks] needs a model with kind = "hierarchical" and a common or group layer.')
         return []
     findings, blocks = _posteriors(study, shocked)
@@ -243,4 +245,6 @@ def _distances(
     ]
 
 
-STEP = StudyStep("shocks", ShockSettings, run, order=65, needs=("models",), implied_by="models")
+STEP = StudyStep(
+    "shocks", ShockSettings, run, order=65, needs=("models",), implied_by="models", seldom_used=True
+)

@@ -1,6 +1,7 @@
 """`[sweep]`: roll the models over every mix of windows, covariate sets and seeds, into one table."""
 
 import itertools
+import math
 from typing import Annotated, Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from pydantic import Field
 
 from jaxcredit import diagnostics
 from jaxcredit._core._errors import InputError
+from jaxcredit._core._limits import require_within
 from jaxcredit._core._progress import track
 from jaxcredit.data import Panel
 from jaxcredit.diagnostics._sources import why_not_rescalable
@@ -27,6 +29,13 @@ class SweepSettings(Settings):
     seeds: list[Annotated[int, Field(ge=0, lt=2**32)]] = Field(default_factory=list)
 
 
+def require_bounded(config: Any) -> None:
+    sweep = config.sweep
+    lists = (config.models, set(sweep.windows), sweep.covariates, set(sweep.seeds))
+    fits = math.prod(len(choices) or 1 for choices in lists)
+    require_within("sweep", fits, "[sweep] rolls each model with every window, set of covariates and seed.")
+
+
 def run(study: Study, settings: SweepSettings) -> list[Section]:
     config = study.config
     if settings.seeds and config.data.simulate is None and config.clustering is None:
@@ -36,6 +45,7 @@ def run(study: Study, settings: SweepSettings) -> list[Section]:
     models = {
         (name, label): table if covariates is None else table.with_covariates(covariates)
         for name, table in config.models.items()
+        if name in study.rolling
         for label, covariates in (settings.covariates or {"as given": None}).items()
     }
     windows = list(dict.fromkeys(settings.windows or [config.rolling.window]))
@@ -114,4 +124,4 @@ def _best(table: pd.DataFrame) -> list[str]:
     return findings
 
 
-STEP = StudyStep("sweep", SweepSettings, run, order=90, needs=("rolling",))
+STEP = StudyStep("sweep", SweepSettings, run, order=90, needs=("rolling",), vet=require_bounded)
