@@ -148,7 +148,9 @@ def _panel_from(found: Check, settings: DataSettings, frame: pd.DataFrame) -> Pa
     roles = {
         "obligor": partial(require_labels, what="an obligor"),
         "period": len,
-        "event": None if settings.rating_history else partial(parse_events, codes=settings.event_codes),
+        "event": None
+        if settings.rating_history
+        else partial(parse_events, codes=settings.event_codes, may_be_empty=True),
         "event_date": parse_dates,
         "group": partial(require_labels, what="a group"),
     }

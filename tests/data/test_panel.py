@@ -80,7 +80,7 @@ def test_the_panel_does_not_follow_changes_to_its_frame(frame):
         (rows(("a", 2001, 1), ("a", 2002, 1)), {}, "'a', period 2002: .*keep_first.*keep_last"),
         (rows(("a", 2001, 1), ("a", 2002, 0)), {"after_default": "keep_last"}, "last row is not a default"),
         (rows(("a", 2001, 0), ("a", 2002, 3)), {}, "'event', row 1: '3' is not an event"),
-        (rows(("a", 2001, 0), ("a", 2002, None)), {}, "'event', row 1: an empty cell"),
+        (rows(("a", 2001, 0), ("a", 2002, None), ("a", 2003, 0)), {}, "'event', row 1: an empty cell"),
         (rows(("a", 2001, 0), (None, 2002, 0)), {}, "'obligor', row 1"),
         (rows(("a", "2001-01", 0), ("a", "2001-13", 0)), {}, "'period', row 1: '2001-13'"),
         (

@@ -105,7 +105,7 @@ def test_pooled_columns_of_counts_equal_those_of_their_obligors():
 
 
 def test_what_follows_an_obligor_refuses_counts():
-    with pytest.raises(jc.InputError, match=r"'before' follows each obligor.*counts"):
+    with pytest.raises(jc.InputError, match=r"lag of 'spread' follows each obligor.*counts"):
         counts().derive(before=jc.data.Lag("spread"))
     with pytest.raises(jc.InputError, match="counts"):
         counts().with_events(pd.DataFrame({"obligor": ["A"], "date": [2001]}))

@@ -1,54 +1,66 @@
 """Counts of obligors and defaults, as weighted rows."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxcredit._core._errors import InputError
 from jaxcredit._core._limits import require_within
 from jaxcredit.data._panels._events import DEFAULTED, SURVIVED
-from jaxcredit.data._panels._histories import RowIndex
+from jaxcredit.data._panels._frames import covariates_of
+from jaxcredit.data._panels._histories import NEVER, RowIndex
+from jaxcredit.data._panels._outcomes import with_known_outcomes
 from jaxcredit.data._panels._periods import parse_periods
+from jaxcredit.data._panels._table import AnyPanel
 from jaxcredit.data._panels._timeline import Frequency
 from jaxcredit.data._reading._columns import column, refuse_cells
 from jaxcredit.data._reading._labels import as_text
 from jaxcredit.data._reading._notes import in_file
 from jaxcredit.data._reading._numbers import parse_numbers
 
-Codes = Int[np.ndarray, " rows"]
 Weights = Float[np.ndarray, " rows"]
 
 
-def counted_rows(
+def from_counts(
+    make: type[AnyPanel],
     frame: pd.DataFrame,
     period: str,
     obligors: str,
     defaults: str,
     group: str | None,
     frequency: Frequency | None,
-) -> tuple[RowIndex, Codes, Codes, Weights]:
-    """A row for each line's survivors and one for its defaults, with their places in the frame, events and weights."""
+) -> AnyPanel:
+    """A row for each line's survivors and one for its defaults. A line with no defaults cell yet gives one row."""
     timeline, periods = parse_periods(column(frame, period, "period column"), frequency)
+    covariates, group = covariates_of(frame, [period, obligors, defaults], group)
     at_risk = _parse_counts(column(frame, obligors, "column of obligors"))
+    if not at_risk.any():
+        raise InputError(f"{in_file(frame)}Column {obligors!r} counts no obligor in any period.")
     cells = column(frame, defaults, "column of defaults")
-    defaulted = _parse_counts(cells)
+    empty = np.isnan(parse_numbers(cells))
+    last = periods[~empty & (at_risk > 0)].max(initial=-NEVER)
+    pending = empty & (periods > last) & (last > -NEVER)
+    defaulted = np.zeros(len(frame))
+    defaulted[~pending] = _parse_counts(cells[~pending])
     remedy = (
         f"Column {obligors!r} counts all who were at risk when the period began, with those that defaulted."
     )
     refuse_cells(cells, defaulted > at_risk, "is more defaults than there are obligors", remedy)
-    if not at_risk.any():
-        raise InputError(f"{in_file(frame)}Column {obligors!r} counts no obligor in any period.")
 
     by_period = np.argsort(periods, kind="stable")
     weights = np.column_stack([at_risk - defaulted, defaulted])[by_period].ravel()
     used = weights > 0
     source = np.repeat(by_period, 2)[used]
     events = np.tile(np.array([SURVIVED, DEFAULTED], np.int8), len(frame))[used]
-    labels = _line_names(frame, group)[source] + np.where(events == DEFAULTED, ", defaults", ", survivors")
+    kinds = np.where(pending[source], "", np.where(events == DEFAULTED, ", defaults", ", survivors"))
+    labels = _line_names(frame, group)[source] + kinds
     file = frame.attrs.get("file")
     lines = frame.index[source] if file else None
     rows = RowIndex(labels, np.arange(len(source)), timeline, periods[source], file, lines)
-    return rows, source, events, weights[used]
+    panel = make(rows, covariates.iloc[source], events, None, group, _weights=weights[used], _is_counts=True)
+    return with_known_outcomes(panel, int(last)) if pending.any() else panel
 
 
 def _parse_counts(cells: pd.Series) -> Weights:
@@ -69,12 +81,19 @@ def _line_names(frame: pd.DataFrame, group: str | None) -> pd.Index:
     return pd.Index([f"{label}, {name}" for label, name in zip(groups, names, strict=True)])
 
 
-def one_row_each(rows: RowIndex, counts: Weights) -> tuple[RowIndex, Codes]:
-    """A row for each obligor counted, and the row of counts that it came from."""
-    require_within("expanded_rows", counts.sum(), "This needs a row for each obligor that is counted.")
-    repeats = counts.astype(np.int64)
-    source = np.repeat(np.arange(len(repeats)), repeats)
-    number = np.arange(len(source)) - np.repeat(np.cumsum(repeats) - repeats, repeats) + 1
-    each = rows.take(source)
-    labels = rows.obligors.take(each.obligor) + " " + pd.Index(number).astype(str)
-    return RowIndex(labels, np.arange(len(source)), each.timeline, each.period, each.file, each.lines), source
+def expanded(panel: AnyPanel) -> AnyPanel:
+    """A row for each obligor that is counted."""
+    if panel._weights is None:
+        return panel
+    if not panel._is_counts:
+        raise InputError("This needs a row for each obligor, which sampling weights do not give.")
+    require_within(
+        "expanded_rows", panel._weights.sum(), "This needs a row for each obligor that is counted."
+    )
+    repeats = panel._weights.astype(np.int64)
+    each = panel._at(np.repeat(np.arange(len(panel)), repeats))
+    number = np.arange(len(each)) - np.repeat(np.cumsum(repeats) - repeats, repeats) + 1
+    rows = each._rows
+    labels = rows.obligors.take(rows.obligor) + " " + pd.Index(number).astype(str)
+    rows = RowIndex(labels, np.arange(len(each)), rows.timeline, rows.period, rows.file, rows.lines)
+    return dataclasses.replace(each, _rows=rows, _weights=None, _is_counts=False, _origin=None)

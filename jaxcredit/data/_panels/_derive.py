@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxcredit._core._errors import InputError, require_count, suggest
-from jaxcredit.data._panels._histories import RowIndex
 from jaxcredit.data._panels._periods import parse_period
+from jaxcredit.data._panels._table import Columns, PanelTable
 from jaxcredit.data._panels._weights import period_means, period_quantiles
 from jaxcredit.data._reading._columns import column, refuse_cells
 from jaxcredit.data._reading._labels import cell_text, find_labels, label_places
@@ -24,13 +24,15 @@ class Derived(ABC):
     """A recipe for a column. A result that does not exist, such as the log of 0, is missing."""
 
     @abstractmethod
-    def _compute(
-        self, rows: RowIndex, covariates: pd.DataFrame, weights: Values | None
-    ) -> Values | pd.Categorical: ...
+    def _compute(self, table: PanelTable, history: PanelTable) -> Values | pd.Categorical:
+        """The values for the rows of `table`. That is `history` itself, or the period after one of its own."""
+
+    def _named(self, name: str, history: PanelTable, table: PanelTable) -> Columns:
+        return {name: self._compute(table, history)}
 
 
-def _numbers(covariates: pd.DataFrame, name: str) -> Values:
-    values = parse_numbers(column(covariates, name))
+def _numbers(table: PanelTable, name: str) -> Values:
+    values = parse_numbers(column(table._covariates, name))
     return np.where(np.isfinite(values), values, np.nan)
 
 
@@ -40,8 +42,8 @@ class Log(Derived):
 
     column: str
 
-    def _compute(self, rows: RowIndex, covariates: pd.DataFrame, weights: Values | None) -> Values:
-        values = _numbers(covariates, self.column)
+    def _compute(self, table: PanelTable, history: PanelTable) -> Values:
+        values = _numbers(table, self.column)
         return np.log(np.where(values > 0, values, np.nan))
 
 
@@ -52,9 +54,9 @@ class Ratio(Derived):
     numerator: str
     denominator: str
 
-    def _compute(self, rows: RowIndex, covariates: pd.DataFrame, weights: Values | None) -> Values:
-        below = _numbers(covariates, self.denominator)
-        return _numbers(covariates, self.numerator) / np.where(below == 0, np.nan, below)
+    def _compute(self, table: PanelTable, history: PanelTable) -> Values:
+        below = _numbers(table, self.denominator)
+        return _numbers(table, self.numerator) / np.where(below == 0, np.nan, below)
 
 
 @dataclass(frozen=True)
@@ -67,11 +69,10 @@ class Lag(Derived):
     def __post_init__(self) -> None:
         require_count("The periods of a lag", self.periods)
 
-    def _compute(
-        self, rows: RowIndex, covariates: pd.DataFrame, weights: Values | None
-    ) -> Values | pd.Categorical:
-        values = column(covariates, self.column)
-        earlier = rows.find(rows.obligor, rows.period - self.periods)
+    def _compute(self, table: PanelTable, history: PanelTable) -> Values | pd.Categorical:
+        history._refuse_counts(f"The lag of {self.column!r}")
+        values = column(history._covariates, self.column)
+        earlier = history._rows.find(table._rows.obligor, table._rows.period - self.periods)
         if holds_categories(values):
             return pd.Categorical(values).take(earlier, allow_fill=True)
         return np.where(earlier >= 0, parse_numbers(values)[earlier], np.nan)
@@ -84,8 +85,8 @@ class Map(Derived):
     column: str
     values: Mapping[str, float]
 
-    def _compute(self, rows: RowIndex, covariates: pd.DataFrame, weights: Values | None) -> Values:
-        labels = column(covariates, self.column)
+    def _compute(self, table: PanelTable, history: PanelTable) -> Values:
+        labels = column(table._covariates, self.column)
         mapped = np.array([*self.values.values(), np.nan], np.float64)[label_places(labels, self.values)]
         refuse_cells(
             labels, np.isnan(mapped) & labels.notna().to_numpy(), "is not in the map", "Add it to values."
@@ -105,9 +106,11 @@ class Winsorise(Derived):
         if not 0 <= self.lower < self.upper <= 1:
             raise InputError(f"Winsorising needs 0 <= lower < upper <= 1, not {self.lower} and {self.upper}.")
 
-    def _compute(self, rows: RowIndex, covariates: pd.DataFrame, weights: Values | None) -> Values:
-        values = _numbers(covariates, self.column)
-        low, high = (period_quantiles(values, rows.period, weights, q) for q in (self.lower, self.upper))
+    def _compute(self, table: PanelTable, history: PanelTable) -> Values:
+        values = _numbers(table, self.column)
+        low, high = (
+            period_quantiles(values, table._rows.period, table._weights, q) for q in (self.lower, self.upper)
+        )
         return np.clip(values, low, high)
 
 
@@ -118,11 +121,12 @@ class PeriodMean(Derived):
     column: str
     where: Mapping[str, str | int | bool | list[str | int]] | None = None
 
-    def _compute(self, rows: RowIndex, covariates: pd.DataFrame, weights: Values | None) -> Values:
-        values = _numbers(covariates, self.column)
+    def _compute(self, table: PanelTable, history: PanelTable) -> Values:
+        values = _numbers(table, self.column)
         for name, wanted in (self.where or {}).items():
-            values = np.where(_has_label(column(covariates, name), wanted), values, np.nan)
-        return period_means(values, rows.period, weights)
+            chosen = _known_labels(column(history._covariates, name), wanted)
+            values = np.where(label_places(column(table._covariates, name), chosen) >= 0, values, np.nan)
+        return period_means(values, table._rows.period, table._weights)
 
 
 @dataclass(frozen=True)
@@ -131,15 +135,15 @@ class Step(Derived):
 
     start: str | int | datetime.date
 
-    def _compute(self, rows: RowIndex, covariates: pd.DataFrame, weights: Values | None) -> Values:
-        return (rows.period >= parse_period(self.start, rows.timeline)).astype(np.float64)
+    def _compute(self, table: PanelTable, history: PanelTable) -> Values:
+        return (table._rows.period >= parse_period(self.start, table._rows.timeline)).astype(np.float64)
 
 
-def _has_label(labels: pd.Series, wanted: object) -> Bool[np.ndarray, " rows"]:
+def _known_labels(labels: pd.Series, wanted: object) -> list[object]:
     chosen = list(wanted) if isinstance(wanted, list | tuple) else [wanted]
     present = list(labels.dropna().unique())
     for label, place in zip(chosen, find_labels(chosen, present), strict=True):
         if place < 0:
             known = sorted(map(cell_text, present))
             raise InputError(f"Column {labels.name!r} never holds {str(label)!r}. {suggest(label, known)}")
-    return label_places(labels, chosen) >= 0
+    return chosen

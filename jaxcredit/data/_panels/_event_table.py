@@ -2,7 +2,8 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Literal
+from functools import partial
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -11,32 +12,30 @@ from jaxtyping import Bool, Int
 from jaxcredit._core._errors import InputError, counted, listing
 from jaxcredit.data._panels._events import DEFAULTED, SURVIVED, parse_events
 from jaxcredit.data._panels._frames import require_labels
-from jaxcredit.data._panels._histories import RowIndex
+from jaxcredit.data._panels._histories import NEVER, RowIndex
 from jaxcredit.data._panels._periods import parse_periods, spelled_frequency
+from jaxcredit.data._panels._table import AnyPanel, PanelTable, up_to
 from jaxcredit.data._panels._timeline import Timeline
 from jaxcredit.data._reading._columns import column, refuse_cells
 from jaxcredit.data._reading._dates import Days, parse_dates
 from jaxcredit.data._reading._labels import loose_identifiers
 from jaxcredit.data._reading._notes import in_file, note_or_warn
 
-if TYPE_CHECKING:
-    from jaxcredit.data._panels._panel import Panel
-
 Unmatched = Literal["refuse", "ignore"]
 Codes = Int[np.ndarray, " events"]
 
-_NEVER = np.iinfo(np.int64).max
+AFTER_RECORD = "a period after the record of events"
 
 
 def place_events(
-    panel: "Panel",
+    panel: AnyPanel,
     table: pd.DataFrame,
     obligor: str,
     date: str,
     event: str | None,
     event_codes: Mapping[str, int] | None,
     unmatched: Unmatched,
-) -> "Panel":
+) -> AnyPanel:
     kinds = np.full(len(table), DEFAULTED, np.int8)
     if event is not None:
         kinds = parse_events(column(table, event, "event column"), event_codes)
@@ -44,9 +43,11 @@ def place_events(
     if table.empty:
         raise InputError(f"{in_file(table)}The table of events lists none.")
     names = column(table, obligor, "obligor column")
-    periods, days = _when(column(table, date, "date column"), panel.view.timeline)
+    periods, days = _when(column(table, date, "date column"), panel._rows.timeline)
+    whose = _whose(names, panel._rows, unmatched)
+    panel = panel._and_for_forecasts(partial(_without_recent_events, whose, periods, _reach(panel)))
     panel = _within_record(panel, int(periods.max()))
-    rows, whose = panel._rows, _whose(names, panel._rows, unmatched)
+    rows = panel._rows
     chosen = _first_events(rows, whose, periods, days, kinds, names)
     row = np.where(chosen, rows.find(whose, periods), -1)
     lost = chosen & (row < 0) & (kinds == DEFAULTED)
@@ -68,10 +69,25 @@ def place_events(
     if days is not None:
         dates = np.full(len(panel), np.datetime64("NaT", "D")) if dates is None else dates.copy()
         dates[row[found]] = days[found]
-    end = np.full(len(rows.obligors), _NEVER)
+    end = np.full(len(rows.obligors), NEVER)
     end[whose[chosen]] = periods[chosen]
-    panel = dataclasses.replace(panel, _events=events, _dates=dates)
+    panel = dataclasses.replace(panel, _events=events, _dates=dates)._and_for_forecasts(partial(up_to, end))
     return panel._drop(rows.period <= end[rows.obligor], "after a default or exit")
+
+
+def _reach(panel: PanelTable) -> int:
+    """How many periods before its own a row's oldest values are dated, and at least 1."""
+    if panel._origin is None:
+        return 1
+    given = panel._origin.table
+    moved = 0 if given._observed_until is None else int(given._rows.period[-1]) - given._observed_until
+    return max(moved + max(panel._origin.lags.values(), default=0), 1)
+
+
+def _without_recent_events(whose: Codes, periods: Codes, reach: int, ahead: AnyPanel) -> AnyPanel:
+    """A new obligor that has had its event already is not forecast, though the panel has no row to put it on."""
+    since = ahead._rows.period[0] - periods
+    return ahead._at(~np.isin(ahead._rows.obligor, whose[(since > 0) & (since <= reach)]))
 
 
 def _when(values: pd.Series, timeline: Timeline) -> tuple[Codes, Days | None]:
@@ -90,12 +106,12 @@ def _when(values: pd.Series, timeline: Timeline) -> tuple[Codes, Days | None]:
     return timeline.containing(days), days
 
 
-def _within_record(panel: "Panel", last_event: int) -> "Panel":
+def _within_record(panel: AnyPanel, last_event: int) -> AnyPanel:
     """Rows that a lag moved past both the panel and the last event are not known to have survived."""
     if panel._observed_until is None:
         return panel
     known = panel._rows.period <= max(panel._observed_until, last_event)
-    return panel._drop(known, "a period after the record of events")
+    return panel._drop(known, AFTER_RECORD)
 
 
 def _whose(names: pd.Series, rows: RowIndex, unmatched: Unmatched) -> Codes:
@@ -121,7 +137,7 @@ def _first_events(
     rows: RowIndex, whose: Codes, periods: Codes, days: Days | None, kinds: Codes, names: pd.Series
 ) -> Bool[np.ndarray, " events"]:
     """Each obligor's first event between its entry and the panel's end. On one day, a default comes first."""
-    entry = np.full(len(rows.obligors), _NEVER)
+    entry = np.full(len(rows.obligors), NEVER)
     np.minimum.at(entry, rows.obligor, rows.period)
     inside = (whose >= 0) & (periods >= entry[whose]) & (periods <= rows.period[-1])
     order = np.lexsort((kinds, periods if days is None else days))

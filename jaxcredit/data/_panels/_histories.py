@@ -7,12 +7,14 @@ import pandas as pd
 from jaxtyping import Bool, Int, Shaped
 
 from jaxcredit._core._errors import counted
-from jaxcredit.data._panels._events import DEFAULTED, EXITED, SURVIVED
+from jaxcredit.data._panels._events import DEFAULTED, EXITED, SURVIVED, UNKNOWN
 from jaxcredit.data._panels._timeline import Timeline
 from jaxcredit.data._reading._columns import RowsError
 from jaxcredit.data._reading._labels import as_text
 
 AfterDefault = Literal["refuse", "keep_first", "keep_last"]
+
+NEVER = np.iinfo(np.int64).max
 
 
 class RowIndex:
@@ -34,7 +36,7 @@ class RowIndex:
         lines = None if self.lines is None else self.lines[rows]
         return RowIndex(self.obligors, self.obligor[rows], self.timeline, self.period[rows], self.file, lines)
 
-    def later(self, periods: int) -> "RowIndex":
+    def later(self, periods: int | Int[np.ndarray, " rows"]) -> "RowIndex":
         return RowIndex(
             self.obligors, self.obligor, self.timeline, self.period + periods, self.file, self.lines
         )
@@ -70,7 +72,7 @@ class RowIndex:
 
     def first_period(self, chosen: Bool[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
         """For each row, its obligor's first period among the chosen rows, or a period beyond all others."""
-        first = np.full(len(self.obligors), np.iinfo(np.int64).max)
+        first = np.full(len(self.obligors), NEVER)
         np.minimum.at(first, self.obligor[chosen], self.period[chosen])
         return first[self.obligor]
 
@@ -92,10 +94,12 @@ def settle_defaults(
     first_default = rows.first_period(event == DEFAULTED)
     late = rows.period > first_default
     if after_default == "keep_last":
-        return np.ones_like(late), _on_last_row(rows, event, late)
+        known, settled = event != UNKNOWN, event.copy()
+        settled[known] = _on_last_row(rows if known.all() else rows.take(known), event[known], late[known])
+        return known | ~late, settled
     if after_default == "refuse":
         rows.refuse(
-            late,
+            late & (event != UNKNOWN),
             "this row comes after the obligor's default",
             'Set after_default="keep_first" to drop the rows after the first default, or '
             'after_default="keep_last" if the label marks every row of a failed obligor and only the last '

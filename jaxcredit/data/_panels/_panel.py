@@ -1,39 +1,39 @@
 """The panel: one row for each obligor at risk in each period."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxcredit._core._errors import InputError, counted, require_choice
-from jaxcredit.data._panels._counts import counted_rows, one_row_each
-from jaxcredit.data._panels._derive import Derived, Lag
+from jaxcredit.data._panels._building import from_events
+from jaxcredit.data._panels._counts import from_counts
+from jaxcredit.data._panels._derive import Derived
 from jaxcredit.data._panels._event_table import Unmatched, place_events
-from jaxcredit.data._panels._events import DEFAULTED, EXITED, SURVIVED, parse_events
-from jaxcredit.data._panels._frames import covariates_of, reordered, sorted_rows
-from jaxcredit.data._panels._histories import AfterDefault, RowIndex, refuse_stray_dates, settle_defaults
-from jaxcredit.data._panels._lags import lagged
-from jaxcredit.data._panels._periods import parse_dates, parse_period
+from jaxcredit.data._panels._events import DEFAULTED, EXITED
+from jaxcredit.data._panels._histories import AfterDefault
+from jaxcredit.data._panels._layout import Layout
+from jaxcredit.data._panels._newest import MISSING_COVARIATE
+from jaxcredit.data._panels._periods import parse_period
 from jaxcredit.data._panels._ratings import RatingHistory, from_ratings
 from jaxcredit.data._panels._series import lagged_series
+from jaxcredit.data._panels._table import PanelTable
 from jaxcredit.data._panels._timeline import Frequency
 from jaxcredit.data._panels._view import PanelView
-from jaxcredit.data._panels._weights import parse_weights
 from jaxcredit.data._reading._columns import column
 from jaxcredit.data._reading._files import FilePath, frame_or_file, read_table
 from jaxcredit.data._reading._labels import label_codes
-from jaxcredit.data._reading._notes import Caution, in_file, note
+from jaxcredit.data._reading._notes import in_file
 from jaxcredit.data._reading._numbers import holds_categories, parse_numbers
 from jaxcredit.data._reading._options import OPTION_NAMES
 from jaxcredit.data._reading._tables import Frame, as_frame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Panel:
+class Panel(PanelTable):
     """Obligors over periods, sorted by period and then obligor. Make one with `from_frame` or `read_panel`.
 
     A row's covariates were known when its period began, and its event is what happened during the
@@ -43,18 +43,6 @@ class Panel:
         dropped: how many rows were dropped at the user's request, by reason.
         simulated: whether the data come from a simulator.
     """
-
-    _rows: RowIndex
-    _covariates: pd.DataFrame
-    _events: Int[np.ndarray, " rows"] | None = None
-    _dates: Shaped[np.ndarray, " rows"] | None = None
-    _group: str | None = None
-    dropped: Mapping[str, int] = field(default_factory=dict)
-    simulated: bool = False
-    # The last period of the data as given, where a lag has moved rows beyond it.
-    _observed_until: int | None = None
-    _weights: Float[np.ndarray, " rows"] | None = None
-    _is_counts: bool = False
 
     @classmethod
     def from_frame(
@@ -78,7 +66,8 @@ class Panel:
 
         Args:
             event: 0 survived, 1 defaulted, 2 left for another reason. None for rows that are only to be scored,
-                or whose events come from `with_events`.
+                or whose events come from `with_events`. An obligor's newest rows may leave it empty: they are
+                then forecast and not fitted.
             event_date: the day of the event, which continuous timing needs.
             group: a sector, country or the like. It stays available as a covariate.
             frequency: needed only where the periods do not show it.
@@ -92,27 +81,26 @@ class Panel:
             weight: a column that multiplies each row's log-likelihood, such as 10 where one survivor in ten
                 was kept. It is no covariate, and is not lagged.
         """
-        require_choice("after_default", after_default, get_args(AfterDefault))
         frame = as_frame(frame, obligor, event, event_date, group, time=period)
         if frame.empty and len(frame.columns):
             raise InputError(f"{in_file(frame)}The data have no rows.")
-        if rating_history is not None:
-            history = RatingHistory(rating_history) if isinstance(rating_history, str) else rating_history
-            if event_ahead or event_codes or event_date or event not in ("event", None):
-                raise InputError("A rating history gives the events. Leave out the other event options.")
-            return from_ratings(
-                cls, frame, history, obligor, period, group, frequency, lag, event is None, weight
-            )
-        rows, order = sorted_rows(frame, obligor, period, frequency)
-        events = None if event is None else parse_events(column(frame, event, "event column"), event_codes)
-        dates = None if event_date is None else parse_dates(column(frame, event_date, "event date column"))
-        covariates, group = covariates_of(frame, [obligor, period, event, event_date, weight], group)
-        weights = None if weight is None else parse_weights(column(frame, weight, "weight column"))[order]
-        events, dates = (None if values is None else values[order] for values in (events, dates))
-        panel = cls(
-            rows.later(int(event_ahead)), reordered(covariates, order), events, dates, group, _weights=weights
+        layout = Layout(
+            obligor=obligor,
+            period=period,
+            event=event,
+            event_date=event_date,
+            group=group,
+            weight=weight,
+            frequency=frequency,
+            after_default=after_default,
+            event_codes=event_codes,
+            event_ahead=event_ahead,
+            lag=lag,
         )
-        return lagged(panel if events is None else panel._with_events(events, dates, after_default), lag)
+        if rating_history is None:
+            return from_events(cls, frame, layout)
+        history = RatingHistory(rating_history) if isinstance(rating_history, str) else rating_history
+        return from_ratings(cls, frame, history, layout)
 
     @classmethod
     def from_counts(
@@ -135,12 +123,7 @@ class Panel:
             group, frequency: as in `from_frame`.
         """
         frame = frame_or_file(frame, group, time=period, text=[] if group is None else [group], what="counts")
-        covariates, group = covariates_of(frame, [period, obligors, defaults], group)
-        rows, source, events, weights = counted_rows(frame, period, obligors, defaults, group, frequency)
-        return cls(rows, covariates.iloc[source], events, None, group, _weights=weights, _is_counts=True)
-
-    def __len__(self) -> int:
-        return len(self._rows.period)
+        return from_counts(cls, frame, period, obligors, defaults, group, frequency)
 
     def __repr__(self) -> str:
         name, periods = self.view.timeline.name, self._rows.period
@@ -154,7 +137,7 @@ class Panel:
         return f"Panel({', '.join(parts)})"
 
     @property
-    def view(self) -> PanelView:
+    def view(self) -> "PanelView[Panel]":
         """The rows as arrays, for those who write a model or a check of their own."""
         return PanelView(self)
 
@@ -201,7 +184,10 @@ class Panel:
         return pd.concat([frame, covariates.rename(columns=clashes)], axis=1)
 
     def between(self, first: object = None, last: object = None) -> "Panel":
-        """The rows from period `first` to period `last`, both included. Either end may be left open."""
+        """The rows from period `first` to period `last`, both included. Either end may be left open.
+
+        A forecast from the result uses what was known at the end of `last`, as if the data ended there.
+        """
         keep = np.ones(len(self), bool)
         if first is not None:
             keep &= self._rows.period >= parse_period(first, self.view.timeline)
@@ -217,10 +203,7 @@ class Panel:
                 raise InputError(
                     f"{name!r} must be one of the derived columns of jaxcredit.data, such as Log."
                 )
-            if isinstance(recipe, Lag):
-                panel._refuse_counts(f"The lag {name!r}")
-            values = recipe._compute(panel._rows, panel._covariates, panel._weights)
-            panel = panel._with_columns({name: values})
+            panel = panel._extended(partial(recipe._named, name, panel))
         return panel
 
     def join(
@@ -240,7 +223,7 @@ class Panel:
                 already dated by the period that they predict.
         """
         table = frame_or_file(series, time=period, what="series")
-        return self._with_columns(lagged_series(self._rows, table, period, lag, columns, frequency))
+        return self._extended(lagged_series(self._rows, table, period, lag, columns, frequency))
 
     def with_events(
         self,
@@ -276,93 +259,7 @@ class Panel:
                 if holds_categories(values)
                 else np.isfinite(parse_numbers(values))
             )
-        return self._drop(keep, "a missing or infinite covariate")
-
-    def _count(self, chosen: Bool[np.ndarray, " rows"]) -> int:
-        """How many obligors the chosen rows stand for."""
-        return int(
-            self._weights[chosen].sum() if self._is_counts and self._weights is not None else chosen.sum()
-        )
-
-    def _refuse_counts(self, what: str) -> None:
-        if self._is_counts:
-            raise InputError(f"{what} follows each obligor over time, which a panel of counts cannot do.")
-
-    def _expanded(self) -> "Panel":
-        if self._weights is None:
-            return self
-        if not self._is_counts:
-            raise InputError("This needs a row for each obligor, which sampling weights do not give.")
-        rows, source = one_row_each(self._rows, self._weights)
-        return dataclasses.replace(
-            self,
-            _rows=rows,
-            _covariates=self._covariates.iloc[source],
-            _events=None if self._events is None else self._events[source],
-            _dates=None if self._dates is None else self._dates[source],
-            _weights=None,
-            _is_counts=False,
-        )
-
-    def _with_columns(self, columns: Mapping[str, Any]) -> "Panel":
-        if not columns:
-            return self
-        for name in columns:
-            if name in self._covariates.columns:
-                raise InputError(f"The panel already has a column {name!r}. Choose another name.")
-        # Not `assign`, which warns when a wide file's columns lie in separate arrays.
-        covariates = pd.concat(
-            [self._covariates, pd.DataFrame(dict(columns), self._covariates.index)], axis=1
-        )
-        covariates.attrs = self._covariates.attrs
-        return dataclasses.replace(self, _covariates=covariates)
-
-    def _with_events(
-        self,
-        events: Int[np.ndarray, " rows"],
-        dates: Shaped[np.ndarray, " rows"] | None,
-        after_default: AfterDefault,
-    ) -> "Panel":
-        keep, events = settle_defaults(self._rows, events, after_default)
-        if dates is not None:
-            # Files often repeat an obligor's event date on all its rows.
-            dates = np.where(events == SURVIVED, np.datetime64("NaT", "D"), dates)
-        panel = dataclasses.replace(self, _events=events, _dates=dates)._drop(keep, "after a default")
-        if panel._dates is not None:
-            refuse_stray_dates(panel._rows, panel._dates)
-        return panel
-
-    def _next_period(self) -> "Panel":
-        """The obligors still at risk after the last period, one period on, with their last covariates."""
-        alive = self._rows.period == self._rows.period[-1]
-        if self._events is not None:
-            alive &= self._events == SURVIVED
-        last = self._take(alive, "No obligor is still at risk after the last period.")
-        return dataclasses.replace(last, _rows=last._rows.later(1), _events=None, _dates=None)
-
-    def _drop(self, keep: Bool[np.ndarray, " rows"], reason: str) -> "Panel":
-        if keep.all():
-            return self
-        if (
-            self._events is not None
-            and "after a default" not in reason
-            and (lost := self._count(~keep & (self._events == DEFAULTED)))
-        ):
-            note(Caution(f"The rows dropped ({reason}) held {counted(lost, 'default')}."))
-        dropped = {**self.dropped, reason: self.dropped.get(reason, 0) + int((~keep).sum())}
-        return dataclasses.replace(self._take(keep, f"No rows are left: all have {reason}."), dropped=dropped)
-
-    def _take(self, keep: Bool[np.ndarray, " rows"], if_empty: str = "No rows are left.") -> "Panel":
-        if not keep.any():
-            raise InputError(if_empty)
-        return dataclasses.replace(
-            self,
-            _rows=self._rows.take(keep),
-            _covariates=self._covariates[keep],
-            _events=None if self._events is None else self._events[keep],
-            _dates=None if self._dates is None else self._dates[keep],
-            _weights=None if self._weights is None else self._weights[keep],
-        )
+        return self._drop(keep, MISSING_COVARIATE)
 
 
 def require_panel(panel: object) -> None:

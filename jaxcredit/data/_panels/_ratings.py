@@ -1,8 +1,8 @@
 """Panels from rating histories, in which a default is a rating."""
 
-from collections.abc import Mapping, Sequence
+import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,18 +13,19 @@ from jaxcredit.data._panels._events import DEFAULTED, EXITED, SURVIVED
 from jaxcredit.data._panels._frames import covariates_of, frame_rows, sorted_rows
 from jaxcredit.data._panels._histories import RowIndex
 from jaxcredit.data._panels._lags import lagged, lags_by_column
+from jaxcredit.data._panels._layout import Layout
+from jaxcredit.data._panels._outcomes import with_settled_defaults
 from jaxcredit.data._panels._periods import spelled_frequency
+from jaxcredit.data._panels._table import AnyPanel
 from jaxcredit.data._panels._timeline import Frequency
-from jaxcredit.data._panels._weights import parse_weights
 from jaxcredit.data._reading._columns import column, refuse_cells
 from jaxcredit.data._reading._dates import Days, parse_dates
 from jaxcredit.data._reading._labels import label_places
 from jaxcredit.data._reading._notes import in_file
 
-if TYPE_CHECKING:
-    from jaxcredit.data._panels._panel import Panel
-
 Codes = Int[np.ndarray, " rows"]
+
+_UNRATED = "no live rating"
 
 
 @dataclass(frozen=True)
@@ -54,30 +55,23 @@ class RatingHistory:
 
 
 def from_ratings(
-    make: type["Panel"],
-    frame: pd.DataFrame,
-    history: RatingHistory,
-    obligor: str,
-    period: str,
-    group: str | None,
-    frequency: Frequency | None,
-    lag: int | Mapping[str, int],
-    only_to_score: bool,
-    weight: str | None,
-) -> "Panel":
+    make: type[AnyPanel], frame: pd.DataFrame, history: RatingHistory, layout: Layout
+) -> AnyPanel:
     """An obligor is at risk in a period if it ended the one before with a live rating."""
+    if layout.event_ahead or layout.event_codes or layout.event_date or layout.event not in ("event", None):
+        raise InputError("A rating history gives the events. Leave out the other event options.")
+    obligor, period, frequency = layout.obligor, layout.period, layout.frequency
     states = history._states(column(frame, history.column, "rating column"))
     if history.changes_only:
         rows, source, days = _carried_forward(frame, obligor, period, frequency, states)
     else:
         (rows, source), days = sorted_rows(frame, obligor, period, frequency), None
-    covariates, group = covariates_of(frame, [obligor, period, weight], group)
+    covariates, group = covariates_of(frame, [obligor, period, layout.weight], layout.group)
     states = states[source]
-    weights = None if weight is None else parse_weights(column(frame, weight, "weight column"))[source]
-    panel = make(rows, covariates.iloc[source], None, None, group, _weights=weights)
-    lags = lags_by_column(panel, lag, least=1)
-    if only_to_score:
-        return lagged(panel._drop(states == SURVIVED, "no live rating"), lags)
+    panel = make(rows, covariates.iloc[source], None, None, group, _weights=layout.weights(frame, source))
+    lags = lags_by_column(panel, layout.lag, least=1)
+    if layout.event is None:
+        return lagged(panel._drop(states == SURVIVED, _UNRATED), lags, {})
     if not (states == DEFAULTED).any():
         raise InputError(
             f"{in_file(frame)}Column {history.column!r} never holds {listing(history.default)}. List the ratings "
@@ -90,13 +84,12 @@ def from_ratings(
             f"{in_file(frame)}Most ratings do not follow one in the {rows.timeline.frequency} before. If the rows "
             "are rating actions, set changes_only = true in rating_history."
         )
-    panel = panel._with_events(states, days, "keep_first")
-    # A period that began without a live rating was not at risk. Rows after a default are gone by now.
-    rows = panel._rows
+    panel = with_settled_defaults(dataclasses.replace(panel, _events=states, _dates=days), "keep_first")
+    # A period that began without a live rating was not at risk.
+    rows, events = panel._rows, panel._events
+    assert events is not None
     before = rows.find(rows.obligor, rows.period - 1)
-    unrated = rows.key()[(before >= 0) & (panel.view.event[before] != SURVIVED)]
-    panel = lagged(panel, lags)
-    return panel._drop(~np.isin(panel._rows.key(), unrated), "no live rating")
+    return lagged(panel, lags, {_UNRATED: (before >= 0) & (events[before] != SURVIVED)})
 
 
 def _carried_forward(

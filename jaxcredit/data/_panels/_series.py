@@ -1,14 +1,15 @@
 """Period-level tables, such as macro series."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from jaxcredit._core._errors import counted, require_count
 from jaxcredit.data._panels._histories import RowIndex
 from jaxcredit.data._panels._periods import parse_periods
+from jaxcredit.data._panels._table import Columns, PanelTable
 from jaxcredit.data._panels._timeline import Frequency, Timeline
 from jaxcredit.data._reading._columns import column, refuse_cells
 from jaxcredit.data._reading._notes import in_file, note
@@ -36,17 +37,23 @@ def lagged_series(
     lag: int,
     columns: Sequence[str] | None,
     frequency: Frequency | None,
-) -> dict[str, Float[np.ndarray, " rows"]]:
-    """For each row, the table's values `lag` of its own periods before the one in which the row begins."""
+) -> Callable[[PanelTable], Columns]:
+    """What gives each row the table's values `lag` of its own periods before the one in which the row begins."""
     require_count("lag", lag, least=0)
     if not rows.timeline.dated:
         frequency = rows.timeline.frequency
     timeline, values = period_table(table, period, columns, frequency)
     span = np.arange(rows.period[0], rows.period[-1] + 1)
-    begins_in = span if timeline == rows.timeline else timeline.containing(rows.timeline.first_day(span))
-    known = values.reindex(begins_in - lag)
+    known = values.reindex(timeline.where_begins(span, rows.timeline) - lag)
     if (uncovered := known.isna().all(axis=1).to_numpy()).any() and "file" in table.attrs:
         first = rows.timeline.name(span[np.argmax(uncovered)])
         count = counted(int(uncovered.sum()), rows.timeline.frequency)
         note(f"{in_file(table)}with lag = {lag}, it has no values for {count} of the panel (first: {first}).")
+    return partial(_values_for, timeline, values, lag)
+
+
+def _values_for(timeline: Timeline, values: pd.DataFrame, lag: int, panel: PanelTable) -> Columns:
+    rows = panel._rows
+    span = np.arange(rows.period[0], rows.period[-1] + 1)
+    known = values.reindex(timeline.where_begins(span, rows.timeline) - lag)
     return {name: known[name].to_numpy()[rows.period - span[0]] for name in known.columns}

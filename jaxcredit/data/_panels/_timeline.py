@@ -46,6 +46,10 @@ class Timeline:
         days = (periods * 12 // self.per_year).astype("datetime64[M]").astype("datetime64[D]")
         return days + periods % 2 * _SECOND_HALF if self.frequency == "half-month" else days
 
+    def where_begins(self, periods: Int[np.ndarray, " rows"], theirs: "Timeline") -> Int[np.ndarray, " rows"]:
+        """The period of this timeline in which each period of another begins."""
+        return periods if self == theirs else self.containing(theirs.first_day(periods))
+
     def days(self, periods: Int[ArrayLike, "*shape"]) -> Int[np.ndarray, "*shape"]:
         """How many days each period has."""
         return (self.first_day(np.asarray(periods) + 1) - self.first_day(periods)).astype(np.int64)

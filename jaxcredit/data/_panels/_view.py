@@ -1,24 +1,26 @@
 """A panel's rows as arrays, for the code that computes with them."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any, Generic
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxcredit._core._errors import InputError
+from jaxcredit.data._panels._counts import expanded
 from jaxcredit.data._panels._histories import RowIndex
+from jaxcredit.data._panels._newest import following, next_period, thin_last_period
 from jaxcredit.data._panels._periods import parse_periods
+from jaxcredit.data._panels._table import AnyPanel, Columns
 from jaxcredit.data._panels._timeline import Timeline
 from jaxcredit.data._reading._columns import column, refuse_cells
 from jaxcredit.data._reading._labels import label_codes
+from jaxcredit.data._reading._notes import Caution, note_or_warn
 from jaxcredit.data._reading._numbers import parse_numbers
-
-if TYPE_CHECKING:
-    from jaxcredit.data._panels._panel import Panel
 
 MISSING_REMEDY = (
     "Fill it in, or drop such rows with drop_missing = true under [data] (in Python, panel.drop_missing)."
@@ -26,10 +28,10 @@ MISSING_REMEDY = (
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PanelView:
+class PanelView(Generic[AnyPanel]):
     """A panel's rows as NumPy arrays, sorted by period and then obligor. Get one from `panel.view`."""
 
-    _panel: "Panel"
+    _panel: AnyPanel
 
     @property
     def obligor(self) -> Int[np.ndarray, " rows"]:
@@ -103,18 +105,46 @@ class PanelView:
         """Raise an `InputError` for the first bad row, if there is one, naming its obligor and period."""
         self.index.refuse(bad, problem, remedy)
 
-    def take(self, keep: Bool[np.ndarray, " rows"], if_empty: str = "No rows are left.") -> "Panel":
+    def take(self, keep: Bool[np.ndarray, " rows"], if_empty: str = "No rows are left.") -> AnyPanel:
         """The panel of the rows to keep. With none, `if_empty` is the error."""
-        return self._panel._take(keep, if_empty)
+        kept = self._panel._take(keep, if_empty)
+        if kept._origin is None:
+            return kept
+        return kept._and_for_forecasts(partial(following, kept._rows, np.unique(self.period[~keep])))
 
-    def expanded(self) -> "Panel":
+    def expanded(self) -> AnyPanel:
         """A panel of counts with one row for each obligor and no weights. One without weights is itself."""
-        return self._panel._expanded()
+        return expanded(self._panel)
 
     def labelled(self, columns: Mapping[str, Any]) -> pd.DataFrame:
         """A frame of values by row, led by each row's obligor and period."""
         labels = {"obligor": self.obligors.take(self.obligor), "period": self.timeline.labels(self.period)}
         return pd.DataFrame(labels | dict(columns))
+
+    def next_period(self, columns: Sequence[str] | None = None) -> AnyPanel:
+        """The rows of a forecast: the obligors still at risk after the last period, one period on.
+
+        Their covariates are the newest that were known when that period began. Where there is no newer value,
+        the last one stays, with a warning if others have a newer one. A new obligor with a missing covariate is
+        left out, and counted in `dropped`.
+
+        Args:
+            columns: the covariates that the forecast reads. By default, all that are complete in the last period.
+        """
+        ahead = next_period(self._panel, columns)
+        for sentence in ahead.notes():
+            if isinstance(sentence, Caution):
+                note_or_warn(sentence)
+        return ahead.rows
+
+    @property
+    def has_newest_rows(self) -> bool:
+        """False if `next_period` can only repeat the last rows, whose covariates are then a period old."""
+        return next_period(self._panel).is_newest
+
+    def forecast_notes(self, columns: Sequence[str] | None = None) -> list[str]:
+        """Sentences that say which values of `next_period(columns)` are old, and whom it leaves out."""
+        return [*thin_last_period(self._panel), *next_period(self._panel, columns).notes()]
 
     # The rest serves the other packages of jaxcredit, and may change.
 
@@ -147,14 +177,19 @@ class PanelView:
         refuse_cells(names, pd.Index(found).duplicated(), "appears twice in one period")
         return found
 
-    def next_period(self) -> "Panel":
-        """The obligors still at risk after the last period, one period on, with their newest covariates."""
-        return self._panel._next_period()
+    def extended(self, compute: Callable[[AnyPanel], Columns]) -> AnyPanel:
+        """With the columns that `compute` gives for this panel. It is called again for the rows of a forecast."""
+        return self._panel._extended(compute)
 
-    def with_columns(self, columns: Mapping[str, Any]) -> "Panel":
-        return self._panel._with_columns(columns)
+    def with_columns(self, columns: Columns) -> AnyPanel:
+        """With these values by row. In a forecast, each obligor keeps its last one."""
+        return self._panel._with_columns(columns)._and_for_forecasts(partial(_with_empty, list(columns)))
 
     def with_simulated_events(
         self, events: Int[np.ndarray, " rows"], dates: Shaped[np.ndarray, " rows"] | None
-    ) -> "Panel":
-        return dataclasses.replace(self._panel, _events=events, _dates=dates, simulated=True)
+    ) -> AnyPanel:
+        return dataclasses.replace(self._panel, _events=events, _dates=dates, simulated=True, _origin=None)
+
+
+def _with_empty(names: Sequence[str], panel: AnyPanel) -> AnyPanel:
+    return panel._with_columns({name: np.full(len(panel), np.nan) for name in names})

@@ -11,9 +11,10 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from jaxcredit._core._errors import counted
 from jaxcredit.data import Panel, RatingHistory, read_table
-from jaxcredit.data._panels._event_table import Unmatched
+from jaxcredit.data._panels._event_table import AFTER_RECORD, Unmatched
 from jaxcredit.data._panels._events import DEFAULTED
 from jaxcredit.data._panels._histories import AfterDefault
+from jaxcredit.data._panels._outcomes import NO_OUTCOME
 from jaxcredit.data._panels._timeline import Frequency
 from jaxcredit.intensity import simulate_panel, simulated_truth
 from jaxcredit.study._derive_settings import DerivedSettings, recipe_of
@@ -27,6 +28,7 @@ PeriodKey = str | int | datetime.date
 Periods = Annotated[int, Field(ge=0)]
 EventCodes = dict[str, Literal[0, 1, 2]]
 
+_NOT_YET_KNOWN = (NO_OUTCOME, AFTER_RECORD)
 _OF_OBLIGORS = (
     *("obligor", "event", "event_date", "event_codes", "event_ahead", "events", "rating_history"),
     *("after_default", "lag", "weight"),
@@ -214,6 +216,12 @@ def describe(panel: Panel) -> list[str]:
         *(
             f"As the config asks, {counted(rows, 'row')} dropped: {why}."
             for why, rows in panel.dropped.items()
+            if why not in _NOT_YET_KNOWN
+        ),
+        *(
+            f"{counted(rows, 'row')} set aside for the forecast, and not fitted: {why}."
+            for why, rows in panel.dropped.items()
+            if why in _NOT_YET_KNOWN
         ),
     ]
 

@@ -1,0 +1,47 @@
+"""How a long frame is laid out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import get_args
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxcredit._core._errors import require_choice
+from jaxcredit.data._panels._histories import AfterDefault
+from jaxcredit.data._panels._timeline import Frequency
+from jaxcredit.data._panels._weights import parse_weights
+from jaxcredit.data._reading._columns import column
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    """The arguments of `Panel.from_frame`, which describes them."""
+
+    obligor: str
+    period: str
+    event: str | None
+    event_date: str | None
+    group: str | None
+    weight: str | None
+    frequency: Frequency | None
+    after_default: AfterDefault
+    event_codes: Mapping[str, int] | None
+    event_ahead: bool
+    lag: int | Mapping[str, int]
+
+    def __post_init__(self) -> None:
+        require_choice("after_default", self.after_default, get_args(AfterDefault))
+
+    @property
+    def roles(self) -> list[str | None]:
+        """The columns that are not covariates."""
+        return [self.obligor, self.period, self.event, self.event_date, self.weight]
+
+    def weights(
+        self, frame: pd.DataFrame, order: Int[np.ndarray, " rows"]
+    ) -> Float[np.ndarray, " rows"] | None:
+        return (
+            None if self.weight is None else parse_weights(column(frame, self.weight, "weight column"))[order]
+        )
