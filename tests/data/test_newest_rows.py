@@ -203,12 +203,13 @@ def test_a_firm_that_worsens_in_its_last_year_is_forecast_at_its_newest_value():
     frame = frame.set_axis(["obligor", "period"], axis=1).assign(x=random.normal(size=len(frame)))
     hazard = np.exp(-3 + 0.75 * frame.groupby("obligor")["x"].shift())
     frame["event"] = (random.random(len(frame)) < -np.expm1(-hazard)).astype(int)
-    panel = jc.Panel.from_frame(pd.concat([frame, TAPE]), lag=1, after_default="keep_first")
+    panel = jc.Panel.from_frame(
+        pd.concat([frame, TAPE[TAPE["obligor"].isin(["a", "d"])]]), lag=1, after_default="keep_first"
+    )
     fit = jc.fit(jc.Intensity(["x"]), panel)
     x = np.array([4.0, 7.0])
     intensity = np.exp(fit.params["intercept"] + fit.params["x"] * x)
     pds = -np.expm1(-intensity)
-    assert pds[0] > 0.5
     np.testing.assert_allclose(fit.forecast(panel).set_index("obligor").loc[["a", "d"], "pd"], pds)
 
     forecast = jc.risk.forecast(
@@ -218,3 +219,7 @@ def test_a_firm_that_worsens_in_its_last_year_is_forecast_at_its_newest_value():
     assert forecast.figures([expected])["value"].item() == pytest.approx(pds.sum())
     slope = forecast.sensitivities(expected).loc[("parameter", "x"), "derivative"]
     assert slope == pytest.approx((x * intensity * np.exp(-intensity)).sum())
+
+    known = fit.model.with_params({"intercept": -3.163, "x": 0.782})
+    alone = jc.risk.forecast(known, panel, pd.DataFrame({"obligor": ["a"], "exposure": 1.0, "lgd": 1.0}))
+    assert alone.figures([expected])["value"].item() == pytest.approx(0.619, abs=5e-4)

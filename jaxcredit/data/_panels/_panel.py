@@ -81,9 +81,9 @@ class Panel(PanelTable):
             weight: a column that multiplies each row's log-likelihood, such as 10 where one survivor in ten
                 was kept. It is no covariate, and is not lagged.
         """
-        frame = as_frame(frame, obligor, event, event_date, group, time=period)
-        if frame.empty and len(frame.columns):
-            raise InputError(f"{in_file(frame)}The data have no rows.")
+        table = as_frame(frame, obligor, event, event_date, group, time=period)
+        if table.empty and len(table.columns):
+            raise InputError(f"{in_file(table)}The data have no rows.")
         layout = Layout(
             obligor=obligor,
             period=period,
@@ -98,9 +98,9 @@ class Panel(PanelTable):
             lag=lag,
         )
         if rating_history is None:
-            return from_events(cls, frame, layout)
+            return from_events(cls, table, layout)
         history = RatingHistory(rating_history) if isinstance(rating_history, str) else rating_history
-        return from_ratings(cls, frame, history, layout)
+        return from_ratings(cls, table, history, layout)
 
     @classmethod
     def from_counts(
