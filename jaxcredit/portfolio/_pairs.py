@@ -1,9 +1,10 @@
 """Two obligors under common and group shocks, in continuous time (Duan, sections 2.3 and 6.3).
 
-The paper's closed forms divide by zero without exits. These are the same quantities, from the matrix
-exponential of the pair's Markov chain, which has no singular case.
+The paper's closed forms divide by zero without exits. These are the same quantities, from the pair's Markov
+chain, written in divided differences of the exponential, which have no singular case.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,9 +19,12 @@ from jaxcredit._core._precision import require_float64
 
 # The chain of the pair, beside a chain for each obligor alone. Exits lead out of all three.
 _BOTH_ALIVE, _BOTH_DEFAULTED = 0, 3
-_ONE_DEFAULTED, _ALIVE, _DEFAULTED = np.array([1, 2]), np.array([4, 5]), np.array([6, 7])
+_ONE_DEFAULTED, _ALIVE, _DEFAULTED = slice(1, 3), slice(4, 6), slice(6, 8)
 _START = np.array([1.0, 0, 0, 0, 1, 1, 0, 0])
 _NONE = np.zeros(2)
+# Below this hazard a quotient would lose digits, and its Taylor series of this many terms loses none.
+_SMALL_HAZARD = 0.25
+_TAYLOR_TERMS = 13
 
 
 class PairOutcomes(NamedTuple):
@@ -126,24 +130,62 @@ def _checked(name: str, values: Any) -> Any:
     return values
 
 
-def _transition(pair: Pair, years: Float[Array, ""]) -> Float[Array, "8 8"]:
-    default, joint = pair.marginal_rates, pair.joint_rate
-    leave = default + pair.exit_rates
-    rates = (
-        jnp.zeros((8, 8)).at[_BOTH_ALIVE, :4].set(jnp.stack([joint - leave.sum(), *(default - joint), joint]))
+def _mean_survival(hazard: Array) -> Array:
+    """The mean of exp(−hazard·t) over t from 0 to 1."""
+    is_small = hazard < _SMALL_HAZARD
+    small = jnp.where(is_small, hazard, 0.0)
+    large = jnp.where(is_small, 1.0, hazard)
+    series = jnp.zeros_like(small)
+    for order in range(_TAYLOR_TERMS, 0, -1):
+        series = 1 / math.factorial(order) - small * series
+    return jnp.where(is_small, series, -jnp.expm1(-large) / large)
+
+
+def _two_stage_survival(first: Array, second: Array) -> Array:
+    """The integral of exp(−first·s − second·(t − s)) over 0 < s < t < 1, where first ≥ second."""
+    is_small = first < _SMALL_HAZARD
+    small_first = jnp.where(is_small, first, 0.0)
+    small_second = jnp.where(is_small, second, 0.0)
+    series = jnp.zeros_like(small_second)
+    tail = jnp.zeros_like(small_second)
+    for order in range(_TAYLOR_TERMS + 1, 1, -1):
+        tail = 1 / math.factorial(order) - small_first * tail
+        series = tail - small_second * series
+    difference = _mean_survival(second) - jnp.exp(-second) * _mean_survival(first - second)
+    return jnp.where(is_small, series, difference / jnp.where(is_small, 1.0, first))
+
+
+def _advanced(state: Float[Array, " 8"], pair: Pair, years: Float[Array, ""]) -> Float[Array, " 8"]:
+    """The chain's probabilities after `years` more at the pair's rates."""
+    default = pair.marginal_rates * years
+    joint = pair.joint_rate * years
+    leave = default + pair.exit_rates * years
+    either_leaves = leave.sum() - joint
+    stays = jnp.exp(-leave)
+    defaults = default * _mean_survival(leave)
+
+    # Reversed, an array holds the other obligor's figure.
+    alone = default - joint
+    only_one = alone * stays[::-1] * _mean_survival(either_leaves - leave[::-1])
+    in_turn = alone * default[::-1] * _two_stage_survival(either_leaves, leave[::-1])
+    both = joint * _mean_survival(either_leaves) + in_turn.sum()
+
+    both_alive = state[_BOTH_ALIVE]
+    one_defaulted = state[_ONE_DEFAULTED]
+    return jnp.hstack(
+        [
+            both_alive * jnp.exp(-either_leaves),
+            both_alive * only_one + one_defaulted * stays[::-1],
+            state[_BOTH_DEFAULTED] + both_alive * both + (one_defaulted * defaults[::-1]).sum(),
+            state[_ALIVE] * stays,
+            state[_DEFAULTED] + state[_ALIVE] * defaults,
+        ]
     )
-    rates = (
-        rates.at[_ONE_DEFAULTED, _ONE_DEFAULTED]
-        .set(-leave[::-1])
-        .at[_ONE_DEFAULTED, _BOTH_DEFAULTED]
-        .set(default[::-1])
-    )
-    rates = rates.at[_ALIVE, _ALIVE].set(-leave).at[_ALIVE, _DEFAULTED].set(default)
-    return jax.scipy.linalg.expm(rates * years)
 
 
 def _read(state: Float[Array, "*shape 8"]) -> PairOutcomes:
-    first, second, both = state[..., _DEFAULTED[0]], state[..., _DEFAULTED[1]], state[..., _BOTH_DEFAULTED]
+    first, second = jnp.moveaxis(state[..., _DEFAULTED], -1, 0)
+    both = state[..., _BOTH_DEFAULTED]
     variances = first * (1 - first) * second * (1 - second)
     # An outcome that is certain is uncorrelated with everything.
     correlation = (both - first * second) / jnp.sqrt(jnp.where(variances <= 0, jnp.inf, variances))
@@ -154,8 +196,9 @@ def _read(state: Float[Array, "*shape 8"]) -> PairOutcomes:
 def _at_constant_rates(pair: Pair, horizon: Float[Array, "*horizons"]) -> PairOutcomes:
     batch = pair.common_rate.shape
     flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[len(batch) :]), pair)
-    transitions = jax.vmap(jax.vmap(_transition, (None, 0)), (0, None))(flat, horizon.ravel())
-    return _read(jnp.matmul(_START, transitions).reshape(*batch, *horizon.shape, 8))
+    over_horizons = jax.vmap(_advanced, (None, None, 0))
+    states = jax.vmap(over_horizons, (None, 0, None))(jnp.asarray(_START), flat, horizon.ravel())
+    return _read(states.reshape(*batch, *horizon.shape, 8))
 
 
 @jax.jit
@@ -163,7 +206,7 @@ def _over_paths(pair: Pair, step: Float[Array, ""]) -> tuple[PairOutcomes, PairO
     def advance(
         states: Float[Array, "paths 8"], now: Pair
     ) -> tuple[Array, tuple[PairOutcomes, PairOutcomes]]:
-        states = jax.vmap(lambda state, one: state @ _transition(one, step))(states, now)
+        states = jax.vmap(_advanced, (0, 0, None))(states, now, step)
         mean = states.mean(0)
         # The delta method: each path's influence on every outcome.
         influence = jax.vmap(lambda state: jax.jvp(_read, (mean,), (state - mean,))[1])(states)

@@ -3,7 +3,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jax.test_util import check_grads
 from numpy.testing import assert_allclose
+from scipy import linalg
 
 import jaxcredit as jc
 from jaxcredit.portfolio import Pair
@@ -45,6 +47,43 @@ def test_without_exits_survival_follows_the_kill_rate(same_group):
         outcomes.correlation,
         (np.exp(-kill * years) - survival.prod(0)) / np.sqrt((survival * (1 - survival)).prod(0)),
     )
+
+
+@pytest.mark.parametrize("years", [1e-7, 0.01, 0.6, 0.7, 3.0, 400.0])
+def test_double_default_equals_the_matrix_exponential(years):
+    joint, first, second = 0.01, 0.07, 0.13
+    rates = np.zeros((4, 4))
+    rates[0] = joint - first - second - 0.13, first - joint, second - joint, joint
+    rates[1, [1, 3]] = -second - 0.05, second
+    rates[2, [2, 3]] = -first - 0.08, first
+    found = Pair([0.02, 0.03], **CHECKED).outcomes(years)
+    assert_allclose(
+        [found.double_survival, found.double_default], linalg.expm(rates * years)[0, [0, 3]], 1e-13
+    )
+
+
+def test_gradients_hold_where_the_closed_forms_divide_by_zero():
+    def double_default(exits, own):
+        return Pair(own, exit_rates=exits**2).outcomes(np.array([0.5, 9.0])).double_default
+
+    check_grads(jax.jit(double_default), (np.zeros(2), np.array([0.1, 0.1])), 1, eps=1e-6, rtol=1e-7)
+    slopes = jax.jit(jax.jacrev(double_default, 1))(np.zeros(2), np.array([0.0, 0.1]))
+    years = np.array([0.5, 9.0])
+    assert_allclose(slopes, np.column_stack([-years * np.expm1(-0.1 * years), 0 * years]), atol=1e-15)
+
+
+def test_many_pairs_call_no_lapack():
+    """Two batched LAPACK calls in one program can wait for each other for ever."""
+
+    @jax.jit
+    def both(own):
+        pair = Pair(own, **CHECKED)
+        return pair.outcomes(1), pair.standard().outcomes(1)
+
+    own = np.random.default_rng(0).uniform(0, 0.1, (5000, 2))
+    assert "custom_call" not in both.lower(own).as_text()
+    shocked, standard = both(own)
+    assert_allclose(shocked.first_default, standard.first_default, rtol=1e-13)
 
 
 def two(most):
