@@ -2,6 +2,7 @@
 
 from jaxcredit.portfolio._counts import CountDistribution, count_distribution
 from jaxcredit.portfolio._factor import FactorIntensity, poisson_lognormal
+from jaxcredit.portfolio._gaussian import basel_correlation, gaussian_quantile
 from jaxcredit.portfolio._layers import ShockLayer
 from jaxcredit.portfolio._losses import LossDistribution, loss_distribution, shortfall_contributions
 from jaxcredit.portfolio._mixture import mixture
@@ -13,7 +14,9 @@ __all__ = [
     "LossDistribution",
     "Pair",
     "ShockLayer",
+    "basel_correlation",
     "count_distribution",
+    "gaussian_quantile",
     "loss_distribution",
     "mixture",
     "poisson_lognormal",

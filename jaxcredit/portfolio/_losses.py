@@ -13,14 +13,11 @@ from jaxcredit._core._arguments import NOT_NEGATIVE, POSITIVE, require_shape, wi
 from jaxcredit._core._errors import InputError, require_count
 from jaxcredit._core._limits import require_within
 from jaxcredit._core._precision import is_traced, require_float64
-from jaxcredit.portfolio._convolve import in_blocks, in_blocks_by_group
+from jaxcredit.portfolio._arrange import ON_POINT, on_lattice
 from jaxcredit.portfolio._counts import aligned, checked_level, first_at_level, look_up
-from jaxcredit.portfolio._lattice import convolve_lattice, lattice_block_size
-from jaxcredit.portfolio._layers import ShockLayer, by_state, checked, marginal, mixed
+from jaxcredit.portfolio._layers import ShockLayer, checked, marginal
 from jaxcredit.portfolio._mixture import averaged, checked_weights
 
-# A loss this close to a lattice point, in units, lies on it.
-_ON_POINT = 1e-9
 # With less mass than this beyond the lattice, figures out there count as known.
 NEGLIGIBLE = 1e-9
 
@@ -104,13 +101,13 @@ class LossDistribution(eqx.Module):
 def _unless_beyond(distribution: LossDistribution, amount: Array, figure: Array) -> Array:
     """NaN where the amount lies past the lattice, among losses that can well happen."""
     amount, mass = (jnp.broadcast_to(x, figure.shape) for x in (amount, distribution.truncated_mass))
-    beyond = amount > (distribution.pmf.shape[-1] + _ON_POINT) * distribution.unit
+    beyond = amount > (distribution.pmf.shape[-1] + ON_POINT) * distribution.unit
     return jnp.where(beyond & (mass > NEGLIGIBLE), jnp.nan, figure)
 
 
 @jax.jit
 def _tail(distribution: LossDistribution, loss: Array) -> Array:
-    point = jnp.ceil(loss / distribution.unit - _ON_POINT)
+    point = jnp.ceil(loss / distribution.unit - ON_POINT)
     tail = look_up(distribution._tails, jnp.minimum(point, distribution.pmf.shape[-1]).astype(int))
     impossible = jnp.broadcast_to(loss > distribution._largest * (1 + 1e-12), tail.shape)
     return jnp.where(impossible, 0.0, _unless_beyond(distribution, loss, tail))
@@ -237,52 +234,5 @@ def _distribution(
     points: int,
     tilt: Array | None,
 ) -> LossDistribution:
-    """Compiled in three parts, so that the convolution's code serves values, gradients and contributions."""
-    pmfs = convolve_lattice(*_arranged(pds, losses, common, group, unit, tilt), points)
-    return _summarised(pmfs, pds, losses, common, group, unit)
-
-
-def _split(losses: Array, unit: Array) -> tuple[Array, Array]:
-    """Each loss as whole units, and the probability of one more."""
-    units = losses / unit
-    whole = jnp.floor(units + _ON_POINT)
-    rest = units - whole
-    rest -= jax.lax.stop_gradient(jnp.where(rest < _ON_POINT, rest, 0.0))
-    return whole, jnp.where(units >= 0, rest, jnp.nan)
-
-
-@jax.jit
-def _arranged(
-    pds: Array,
-    losses: Array,
-    common: ShockLayer | None,
-    group: ShockLayer | None,
-    unit: Array,
-    tilt: Array | None,
-) -> tuple[Array, Array, Array | None]:
-    """The arguments of `convolve_lattice`. Its slope in `tilt` weighs outcomes by that obligor's loss."""
-    states = by_state(by_state(pds, common), group)
-    lanes, obligors = math.prod(states.shape[1:-1]), len(losses)
-    flat = states.reshape(len(states), lanes, obligors)
-    columns = jnp.stack([*_split(losses, unit), jnp.zeros(obligors) if tilt is None else tilt])
-    if group is None:
-        size, swaps = lattice_block_size(obligors, 1), None
-        flat, columns = in_blocks(flat, size), in_blocks(columns, size)
-    else:
-        arrival, codes = jnp.asarray(group.probability), jnp.asarray(group.group)
-        arrival = jnp.broadcast_to(arrival, (*states.shape[1:-1], arrival.shape[-1])).reshape(lanes, -1).T
-        size = lattice_block_size(obligors, len(arrival))
-        (flat, swaps), (columns, _) = (in_blocks_by_group(x, codes, arrival, size) for x in (flat, columns))
-    whole, rest, slope = columns[:, None, None]
-    near, far = (1 - rest) * (1 + slope * whole), rest * (1 + slope * (whole + 1))
-    taps = jnp.stack([1 - flat, flat * near, flat * far])
-    return taps.transpose(3, 1, 4, 0, 2), jnp.minimum(columns[0], 2**30).astype(jnp.int32), swaps
-
-
-@jax.jit
-def _summarised(
-    pmfs: Array, pds: Array, losses: Array, common: ShockLayer | None, group: ShockLayer | None, unit: Array
-) -> LossDistribution:
-    pmf = mixed(pmfs.reshape(1 if common is None else 2, *pds.shape[:-1], pmfs.shape[-1]), common)
-    total, rest = marginal(pds, common, group), _split(losses, unit)[1]
-    return LossDistribution(pmf, unit, total @ losses, total @ (rest * (1 - rest)) * unit**2, losses.sum())
+    pmf, mean, variance = on_lattice(pds, losses, common, group, unit, points, tilt)
+    return LossDistribution(pmf, jnp.asarray(unit), mean, variance, jnp.asarray(losses.sum()))
