@@ -75,7 +75,7 @@ def test_fifty_thousand_equal_loans_are_binomial(pd):
     for _ in range(loans):
         plain = np.convolve(plain, [1 - pd / 8, pd / 8])[:-1]
     found = loss_distribution(np.full(loans, pd), np.full(loans, 0.125), unit=1.0, points=2048)
-    assert np.abs(np.cumsum(found.pmf) - exact).max() < np.abs(plain.cumsum() - exact).max()
+    assert np.abs(np.asarray(found.pmf).cumsum() - exact).max() < np.abs(plain.cumsum() - exact).max()
 
 
 @pytest.mark.parametrize("device", ["cpu", "gpu"])
