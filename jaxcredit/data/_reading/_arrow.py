@@ -14,7 +14,7 @@ from jaxcredit._core._pandas import TEXT, text_mapper
 def from_arrow_table(source: Any, what: str) -> pd.DataFrame:
     """A table that was made from a pandas frame gets back its index, and the order of its categories."""
     try:
-        table = pa.table(_exported(source))
+        table = _table(_exported(source))
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
         raise InputError(f"{what} has a column that Arrow cannot take: {error}. Leave it out.") from error
     origin = table.schema.pandas_metadata or {"columns": [], "index_columns": []}
@@ -34,7 +34,8 @@ def from_arrow_table(source: Any, what: str) -> pd.DataFrame:
 def from_arrow_column(source: Any, keeps_order: bool = False) -> pd.Series:
     """`keeps_order` says that a dictionary's order was chosen, even if it is not marked as ordered."""
     cells = _exported(source)
-    cells = pa.chunked_array([cells] if isinstance(cells, pa.Array) else cells)
+    if not isinstance(cells, pa.ChunkedArray):
+        cells = pa.chunked_array([cells] if isinstance(cells, pa.Array) else cells)
     kind = cells.type
     if pa.types.is_dictionary(kind):
         return _categories(cells, keeps_order or kind.ordered)
@@ -74,6 +75,15 @@ def _decimals(cells: pa.ChunkedArray) -> pd.Series:
         return from_arrow_column(text.cast(pa.int64()))
     except pa.ArrowInvalid:
         return from_arrow_column(text)
+
+
+def _table(source: Any) -> pa.Table:
+    """Arrow's own objects do not go through its C interface, where string views crash pyarrow 21."""
+    if isinstance(source, pa.RecordBatchReader):
+        return source.read_all()
+    if isinstance(source, pa.RecordBatch):
+        return pa.Table.from_batches([source])
+    return source if isinstance(source, pa.Table) else pa.table(source)
 
 
 def _exported(source: Any) -> Any:
