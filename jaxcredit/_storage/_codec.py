@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcredit._core._errors import InputError
-from jaxcredit._core._pandas import TEXT
+from jaxcredit._core._pandas import TEXT, with_usual_text
 from jaxcredit._storage._kinds import KINDS
 from jaxcredit.optim._status import Status, statuses
 
@@ -136,6 +136,6 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "categories": lambda codes, labels, ordered: pd.Categorical.from_codes(codes, labels, ordered),
     "periods": lambda ordinals, frequency: pd.PeriodIndex.from_ordinals(ordinals, freq=frequency).array,
     "zoned times": lambda utc, zone: pd.DatetimeIndex(utc, tz="UTC").tz_convert(zone).array,
-    "text": lambda values: pd.array(values, TEXT),
+    "text": lambda values: with_usual_text(pd.Index(values, TEXT)).values,
     "numbers": lambda values: values,
 }

@@ -124,7 +124,7 @@ def from_predictions(
 
 
 def _read(
-    frame: Frame,
+    table: Frame,
     obligor: str | None,
     period: str,
     value: str | None,
@@ -132,7 +132,7 @@ def _read(
     frequency: Frequency | None,
 ) -> tuple[Timeline, pd.DataFrame, Any, Any]:
     """The timeline, the wide table, each cell's group code, and the groups' labels as they were given."""
-    frame = long_or_wide(frame, obligor, period)
+    frame = long_or_wide(table, obligor, period)
     layout: dict[str, Any] = {"obligor": obligor, "period": period, "frequency": frequency}
     if isinstance(group, str):
         if obligor is None:

@@ -136,7 +136,7 @@ def series_sample(series: Any, covariates: Any = None) -> RegimeSample:
 
 
 def counts_sample(
-    frame: Frame,
+    table: Frame,
     period: str,
     group: str | None,
     obligors: str,
@@ -145,7 +145,7 @@ def counts_sample(
     covariates: Any,
 ) -> RegimeSample:
     """A class has no obligors in a period that the table skips, or for which a count is empty."""
-    if not is_frame(frame) or len(frame := long_or_wide(frame, group, period)) == 0:
+    if not is_frame(table) or len(frame := long_or_wide(table, group, period)) == 0:
         raise InputError("The counts must be a DataFrame, with a row for each period and class.")
     labels = column(frame, period, "period column")
     timeline, periods = parse_periods(labels, frequency)

@@ -51,9 +51,9 @@ FORMS = {
     "arrow views": lambda frame, _: recast(arrow(frame), is_text, lambda cells: cells.cast(pa.string_view())),
     "arrow stream": lambda frame, _: warehouse(frame).to_reader(max_chunksize=50),
     "arrow with index": lambda frame, keys: pa.table(frame.set_index(keys)),
-    "arrow pandas": lambda frame, _: arrow(frame).to_pandas(types_mapper=pd.ArrowDtype),
+    "arrow pandas": lambda frame, _: warehouse(frame).to_pandas(types_mapper=pd.ArrowDtype),
     "indexed arrow pandas": lambda frame, keys: (
-        warehouse(frame).to_pandas(types_mapper=pd.ArrowDtype).set_index(keys)
+        arrow(frame).to_pandas(types_mapper=pd.ArrowDtype).set_index(keys)
     ),
     "nullable pandas": lambda frame, _: frame.convert_dtypes(),
     "objects": lambda frame, _: frame.astype(

@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxcredit as jc
 from jaxcredit.data import read_table
 from jaxcredit.data._panels._periods import parse_dates
+from jaxcredit.data._reading import _files, _unpack
 from jaxcredit.data._reading._notes import noting
 
 ROLES = {"obligor": "firm", "period": "month", "event": "event", "event_date": "event_date"}
@@ -410,3 +411,36 @@ def test_moodys_file_loads_as_it_is(real_data):
     table = read_table(path)
     assert list(table.columns) == ["Year", "Aaa", "Aa", "A", "Baa", "Ba", "B"]
     assert_allclose(table, pd.read_csv(path, sep=";", decimal=","), rtol=1e-15)
+
+
+@pytest.mark.parametrize("grades", ["1 2 3A", "1 2 3+ 4", "1 2 3 D", "1.1 1.2 2.1b"])
+def test_grades_among_numbers_are_offered_categories(tmp_path, grades):
+    grades, path = grades.split(), tmp_path / "grades.csv"
+    rows = pd.DataFrame({"obligor": range(120), "period": 2001, "grade": grades * (120 // len(grades))})
+    rows.assign(event=(rows["obligor"] % 7 == 0).astype(int)).to_csv(path, index=False)
+    with pytest.raises(jc.InputError, match=r'categories = \["grade"\]') as refusal:
+        jc.fit(jc.Intensity(["grade"]), jc.read_panel(path))
+    assert ("missing" in str(refusal.value)) == ("D" in grades)
+    fit = jc.fit(jc.Intensity(["grade"]), jc.read_panel(path, categories=["grade"]))
+    assert list(fit.params.index[1:]) == [f"grade[{grade}]" for grade in grades[1:]]
+
+
+@pytest.mark.parametrize("rows", [1_000, 2_000_000])
+@pytest.mark.parametrize("moment", ["during", "after"])
+def test_a_file_that_is_cut_short_meanwhile_crashes_nothing(tmp_path, monkeypatch, rows, moment):
+    """Once the bytes are read, nothing that happens to the file matters. Until then, a change is refused."""
+    path = tmp_path / "changing.csv"
+    path.write_text("x,y\n" + "0.25,1.75\n" * rows)
+    module, name = (_unpack, "require_within") if moment == "during" else (_files, "read_delimited")
+    original = getattr(module, name)
+
+    def cut_first(*arguments):
+        path.write_text("x,y\n")
+        return original(*arguments)
+
+    monkeypatch.setattr(module, name, cut_first)
+    if moment == "during":
+        with pytest.raises(jc.InputError, match="changed while it was being read"):
+            jc.data.read_table(path)
+    else:
+        assert jc.data.read_table(path)["y"].sum() == 1.75 * rows

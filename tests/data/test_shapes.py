@@ -114,7 +114,7 @@ ACTIONS = table(
 def test_dated_actions_with_a_brief_default_and_a_return():
     history = RatingHistory("grade", changes_only=True)
     rows = jc.Panel.from_frame(ACTIONS, rating_history=history, frequency="month").to_frame()
-    assert rows.astype(str).fillna("").to_numpy().tolist() == [
+    assert rows.astype(str).mask(rows.isna(), "").to_numpy().tolist() == [
         ["a", "2001-02", "0", "", "B"],
         ["b", "2001-02", "2", "2001-02-05", "A"],
         ["a", "2001-03", "1", "2001-03-09", "B"],

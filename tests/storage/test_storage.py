@@ -65,7 +65,7 @@ def test_a_rolling_fit_with_failed_windows_comes_back_exactly(panel, frame, tmp_
 @pytest.mark.parametrize(
     "labels",
     [
-        pd.Index(["007", None], name="firm"),
+        pd.Index(["007", np.nan], name="firm"),
         pd.Index([1, "a"]),
         pd.Index([datetime.date(2001, 1, 1), datetime.date(2002, 1, 1)]),
         pd.period_range("2001Q1", periods=2, freq="Q"),

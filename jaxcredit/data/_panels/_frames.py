@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxcredit._core._errors import listing
-from jaxcredit._core._pandas import TEXT
+from jaxcredit._core._pandas import TEXT, with_usual_text
 from jaxcredit.data._panels._histories import RowIndex, refuse_repeats
 from jaxcredit.data._panels._periods import parse_periods
 from jaxcredit.data._panels._timeline import Frequency
@@ -32,7 +32,9 @@ def frame_rows(frame: pd.DataFrame, obligor: str, period: str, frequency: Freque
         require_labels(names, "an obligor")
     file = frame.attrs.get("file")
     timeline, periods = parse_periods(labels, frequency, codes)
-    rows = RowIndex(pd.Index(obligors), codes, timeline, periods, file, frame.index if file else None)
+    rows = RowIndex(
+        with_usual_text(pd.Index(obligors)), codes, timeline, periods, file, frame.index if file else None
+    )
     if file:
         _warn_of_split_obligors(rows)
     return rows

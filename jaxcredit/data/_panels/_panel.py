@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcredit._core._errors import InputError, counted, require_choice
+from jaxcredit._core._pandas import with_usual_text
 from jaxcredit.data._panels._building import from_events
 from jaxcredit.data._panels._counts import from_counts
 from jaxcredit.data._panels._derive import Derived
@@ -179,7 +180,7 @@ class Panel(PanelTable):
         """The rows, under the names obligor, period, event, event_date and weight, and then the covariates."""
         known = {"event": self._events, "event_date": self._dates, "weight": self._weights}
         frame = self.view.labelled({name: values for name, values in known.items() if values is not None})
-        covariates = self._covariates.reset_index(drop=True)
+        covariates = with_usual_text(self._covariates.reset_index(drop=True))
         clashes = {name: f"{name}_covariate" for name in frame.columns}
         return pd.concat([frame, covariates.rename(columns=clashes)], axis=1)
 

@@ -25,6 +25,9 @@ _PLAIN = {
 }
 COMMONLY_MISSING = ("", "NA", ".", "NULL", "#N/A", "n/a", "NaN", "nan")
 _GLANCE = 200
+# Rating scales such as 1, 2, 3A, 4+, 5.1 and D.
+_GRADE = r"[0-9]{1,2}(?:\.[0-9])?[A-Za-z]{0,2}[-+]?|[A-Za-z]{1,3}[0-9]?[-+]?"
+_MOST_GRADES = 40
 _FULL_WIDTH = {0xFEE0 + letter: letter for letter in range(ord("!"), ord("~") + 1)}
 
 
@@ -109,7 +112,8 @@ def _spelled(text: pd.Series, if_unclear: Mark | None) -> Reading:
     missing = means_missing(text)
     bare = _undecorated(text.mask(missing))
     fits: dict[Mark, np.ndarray] = {mark: _matches(bare, _grammar(mark)) | missing for mark in _OTHER}
-    refuse_cells(text, ~(fits["."] | fits[","]), "is not a number", _missing_remedy(text))
+    if (faulty := ~(fits["."] | fits[","])).any():
+        refuse_cells(text, faulty, "is not a number", _remedy(text, faulty))
     mark, proven = _decimal_mark(text, bare, fits, if_unclear)
     numbers = _cast(bare.str.replace(f"[{_OTHER[mark]}{_SPACES}+]", "", regex=True).str.replace(",", "."))
     if (percent := _has(text, "%") | _has(text, "％")).any():
@@ -124,9 +128,26 @@ def _spelled(text: pd.Series, if_unclear: Mark | None) -> Reading:
     return Reading(numbers, mark if proven else None)
 
 
-def _missing_remedy(text: pd.Series) -> str:
-    file = text.attrs.get("file")
-    return f'Correct it, or list it in missing = [...] under [files."{file}"].' if file else ""
+def _remedy(text: pd.Series, faulty: Bool[np.ndarray, " rows"]) -> str:
+    """Calling a grade such as 3A missing would lose its rows, so labels get other advice than stray words."""
+    file, distinct = text.attrs.get("file"), pd.Series(text.dropna().unique())
+    has_digit = text[faulty].str.contains("[0-9]").any()
+    could_be_grades = len(distinct) <= _MOST_GRADES and _matches(distinct, _GRADE).all()
+    if file is None:
+        return (
+            'If the column holds labels, convert it with astype("category").'
+            if has_digit or could_be_grades
+            else ""
+        )
+    as_labels = f'If the column holds labels, set categories = ["{text.name}"] under [files."{file}"].'
+    if has_digit:
+        return f"{as_labels} Otherwise correct the cell."
+    as_missing = f'Correct it, or list it in missing = [...] under [files."{file}"].'
+    return (
+        f"{as_labels} If the cell marks a gap, list it in missing = [...] there."
+        if could_be_grades
+        else as_missing
+    )
 
 
 def _undecorated(text: pd.Series) -> pd.Series:

@@ -6,8 +6,8 @@ import gzip
 import io
 import lzma
 import mmap
+import os
 import re
-import sys
 import zipfile
 from pathlib import Path, PurePosixPath
 
@@ -24,13 +24,28 @@ Content = bytes | mmap.mmap
 
 
 def _content(path: Path) -> Content:
-    """Mapping a file saves a copy of it. Windows would lock it for as long as an error's traceback lives."""
-    require_within("file_bytes", path.stat().st_size)
+    """A copy of the file. Mapping it would kill the process if another program cut it short meanwhile."""
     with path.open("rb") as file:
-        if sys.platform != "win32":
-            with contextlib.suppress(OSError, ValueError):  # an empty file, or a file system that cannot map
-                return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-        return file.read()
+        before = os.fstat(file.fileno())
+        require_within("file_bytes", before.st_size)
+        if before.st_size >= _CHUNK and hasattr(mmap, "MADV_HUGEPAGE"):
+            data = _huge_pages(before.st_size)
+            size = file.readinto(data)
+        else:
+            data = file.read(before.st_size)
+            size = len(data)
+        after = os.fstat(file.fileno())
+    if not size == before.st_size == after.st_size or before.st_mtime_ns != after.st_mtime_ns:
+        raise InputError("It changed while it was being read. Wait until it has been written, and try again.")
+    return data
+
+
+def _huge_pages(size: int) -> mmap.mmap:
+    """Memory that fills several times faster than that of `bytes`, which arrives a small page at a time."""
+    memory = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
+    with contextlib.suppress(OSError):  # a kernel that was built without them
+        memory.madvise(mmap.MADV_HUGEPAGE)
+    return memory
 
 
 def unpacked(path: Path) -> Content:
