@@ -8,12 +8,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxcredit._core._errors import InputError
 from jaxcredit._core._windows import Windows
 from jaxcredit.data._panels._encoding import Terms, coefficient_names, encode
 from jaxcredit.data._panels._panel import Panel
+from jaxcredit.intensity._engine._links import Link, predictor_of
 
 # A column with less than this share of its variance left, after the columns before it, is collinear.
 _COLLINEAR = 1e-11
@@ -21,35 +22,47 @@ _COLLINEAR = 1e-11
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Columns without the intercept. Only the `varying` ones differ between the rows of a period."""
+    """Columns without the intercept. Only the `varying` ones differ between the rows of a period.
+
+    Attributes:
+        offset: what is added to each row's predictor, if anything.
+        counts: the total weight of each period's rows. The `means` and `scatter` are weighted too.
+        offset_levels: the log of each period's total of weight·exp(offset), if there is an offset.
+    """
 
     columns: list[Float[np.ndarray, " rows"]]
+    offset: Float[np.ndarray, " rows"] | None
     varying: Int[np.ndarray, " varying"]
-    counts: Int[np.ndarray, " periods"]
+    counts: Float[np.ndarray, " periods"]
     means: Float[np.ndarray, "periods columns"]
     scatter: Float[np.ndarray, "periods varying varying"]
+    offset_levels: Float[np.ndarray, " periods"] | None
 
     @classmethod
-    def build(cls, terms: Terms, panel: Panel) -> "Design":
-        columns, bounds = encode(terms, panel), panel.view.bounds
-        counts = np.diff(bounds)
+    def build(cls, terms: Terms, panel: Panel, offset: str | None = None) -> "Design":
+        """`offset` names a column of the panel."""
+        columns, bounds, weight = encode(terms, panel), panel.view.bounds, panel.view.weight
+        counts = period_totals(panel, weight)
         filled = np.flatnonzero(counts)
+        varying = [index for index, values in enumerate(columns) if varies_within(values, bounds)]
+        # Measuring from a row of the period leaves a constant column with exactly no spread.
+        origins = bounds[filled]
+        if weight is not None:
+            counted = np.flatnonzero(weight)
+            origins = counted[np.searchsorted(counted, origins)]
         means = np.zeros((len(counts), len(columns)))
-        varying = []
         for index, values in enumerate(columns):
-            means[filled, index] = values[bounds[filled]]
-            if varies_within(values, bounds):
-                varying.append(index)
+            means[filled, index] = values[origins]
         scatter = np.zeros((len(counts), len(varying), len(varying)))
         with np.errstate(over="ignore", invalid="ignore"):
-            for period in filled if varying else ():
-                # Measuring from the first row leaves a constant column with exactly no spread.
-                block = np.stack([columns[index][bounds[period] : bounds[period + 1]] for index in varying])
+            for period in filled.tolist() if varying else ():
+                rows = slice(bounds[period], bounds[period + 1])
+                block = np.array([columns[index][rows] for index in varying])
                 block -= means[period, varying, None]
-                shift = block.mean(1)
+                shift = (block.sum(1) if weight is None else block @ weight[rows]) / counts[period]
                 block -= shift[:, None]
                 means[period, varying] += shift
-                scatter[period] = block @ block.T
+                scatter[period] = (block if weight is None else block * weight[rows]) @ block.T
             size = np.abs(means).max(0)
             size[varying] += np.sqrt(np.diagonal(scatter, axis1=1, axis2=2).max(0))
         if not (size < 1e150).all():
@@ -57,16 +70,49 @@ class Design:
             raise InputError(
                 f"The covariate {name!r} has values too large to square. Is one a code for missing?"
             )
-        return cls(columns, np.array(varying, int), counts, means, scatter)
+        offsets = None if offset is None else panel.view.numbers(offset)
+        levels = None if offsets is None else _log_totals(offsets, panel, counts)
+        return cls(columns, offsets, np.array(varying, int), counts, means, scatter, levels)
 
     def at(self, rows: Int[np.ndarray, " rows"]) -> Float[np.ndarray, "rows columns"]:
         return np.array([values[rows] for values in self.columns]).reshape(len(self.columns), len(rows)).T
 
 
+def row_weights(panel: Panel, rows: Int[np.ndarray, "*chosen"]) -> Float[np.ndarray, "*chosen"]:
+    return np.ones(rows.shape) if panel.view.weight is None else panel.view.weight[rows]
+
+
+def period_totals(panel: Panel, values: Shaped[np.ndarray, " rows"] | None) -> Float[np.ndarray, " periods"]:
+    """Each period's sum of the values, or without any, its number of rows."""
+    bounds = panel.view.bounds
+    totals = np.diff(bounds).astype(float)
+    if values is not None:
+        filled = np.flatnonzero(totals)
+        totals[filled] = np.add.reduceat(values, bounds[filled], dtype=float)
+    return totals
+
+
+def _log_totals(
+    offset: Float[np.ndarray, " rows"], panel: Panel, counts: Float[np.ndarray, " periods"]
+) -> Float[np.ndarray, " periods"]:
+    bounds, weight = panel.view.bounds, panel.view.weight
+    levels = np.full(len(counts), -np.inf)
+    for period in np.flatnonzero(counts):
+        rows = slice(bounds[period], bounds[period + 1])
+        own = offset[rows] if weight is None else np.where(weight[rows] > 0, offset[rows], -np.inf)
+        rates = np.exp(own - own.max())
+        levels[period] = own.max() + np.log(rates.sum() if weight is None else rates @ weight[rows])
+    return levels
+
+
 def varies_within(values: Float[np.ndarray, " rows"], bounds: Int[np.ndarray, " runs+1"]) -> bool:
     """Whether the values change anywhere but at the bounds."""
+    filled = np.flatnonzero(np.diff(bounds))
+    # Most columns that vary show it at the ends of some run, which saves reading them.
+    if (values[bounds[filled]] != values[bounds[filled + 1] - 1]).any():
+        return True
     changes = values[1:] != values[:-1]
-    changes[bounds[(bounds > 0) & (bounds < len(values))] - 1] = False
+    changes[bounds[filled[1:]] - 1] = False
     return bool(changes.any())
 
 
@@ -130,33 +176,37 @@ def _independent(
     return kept
 
 
-def risk_slopes(
-    design: Design, units: Units, windows: Windows, params: Float[np.ndarray, "windows columns+1"]
-) -> Float[np.ndarray, "periods varying"]:
-    """Slopes that rank each period's rows, from the first window that holds the period."""
-    slopes = (params[:, 1:] / units.scale)[:, design.varying]
-    first = np.searchsorted(windows.stop, np.arange(windows.n_periods), side="right")
-    return slopes[np.minimum(first, len(windows) - 1)]
-
-
 def first_guess(
     design: Design, units: Units, windows: Windows, panel: Panel, events: Int[np.ndarray, " events"]
 ) -> Float[np.ndarray, "windows columns+1"]:
     """Standard coefficients of the log rate over its mean. They are exact for normal covariates and rare events."""
     periods = panel.view.period[events] - panel.view.period[0]
     sums = np.zeros_like(design.means)
-    np.add.at(sums, periods, design.at(events))
-    counts = windows.total(np.bincount(periods, minlength=windows.n_periods))[:, None]
+    weight = row_weights(panel, events)
+    np.add.at(sums, periods, weight[:, None] * design.at(events))
+    counts = windows.total(np.bincount(periods, weight, windows.n_periods))[:, None]
     free = units.free[:, 1:] & (counts > 0)
-    gap = free * (windows.total(sums) / np.maximum(counts, 1) - units.centre) / units.scale
+    gap = free * (windows.total(sums) / np.where(counts > 0, counts, 1) - units.centre) / units.scale
     correlation = units.correlation * (free[:, :, None] & free[:, None, :]) + 1e-3 * np.eye(free.shape[1])
     slopes = np.linalg.solve(correlation, gap[..., None])[..., 0]
     return np.column_stack([-(slopes * gap).sum(1) / 2, slopes])
 
 
 def mean_rate(
-    panel: Panel, windows: Windows, events: Int[np.ndarray, " windows"]
+    design: Design, windows: Windows, events: Float[np.ndarray, " windows"], period_length: float
 ) -> Float[np.ndarray, " windows"]:
     """Events per year at risk, kept positive so that even an empty window has a start."""
-    rows = panel.view.bounds[windows.stop] - panel.view.bounds[windows.start]
-    return np.maximum(events, 1) / (np.maximum(rows, 1) * panel.period_length)
+    rows = windows.total(design.counts)
+    return np.where(events > 0, events, 1) / (np.where(rows > 0, rows, 1) * period_length)
+
+
+def flat_level(
+    design: Design, windows: Windows, link: Link, rate: Float[np.ndarray, " windows"]
+) -> Float[np.ndarray, " windows"]:
+    """The intercept at which a model without slopes has about this mean rate."""
+    level = predictor_of(link, rate)
+    if design.offset_levels is None:
+        return level
+    totals = np.logaddexp.reduce(np.where(windows.covers, design.offset_levels, -np.inf), axis=1)
+    rows = windows.total(design.counts)
+    return level - np.where(rows > 0, totals - np.log(np.where(rows > 0, rows, 1)), 0.0)

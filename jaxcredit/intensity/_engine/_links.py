@@ -1,6 +1,7 @@
 """From a linear predictor to an intensity and a default probability, stably at any size."""
 
-from typing import Literal
+from dataclasses import dataclass
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -34,17 +35,52 @@ def intensity(link: Link, predictor: Float[Array, "*shape"]) -> Float[Array, "*s
     return jnp.exp(predictor) if link == "exp" else softplus(predictor)
 
 
-def intensity_derivatives(link: Link, predictor: Float[Array, "*shape"]) -> tuple[Array, Array, Array]:
-    """The intensity and its first two derivatives, from one exponential. For "exp" they are one array."""
+def intensity_derivatives(link: Link, predictor: Float[Any, "*shape"]) -> tuple[Any, Any, Any]:
+    """The intensity and its first two derivatives, in NumPy or JAX. For "exp" they are one array."""
+    xp = predictor.__array_namespace__()
     if link == "exp":
-        value = jnp.exp(predictor)
+        value = xp.exp(predictor)
         return value, value, value
-    small = jnp.exp(-jnp.abs(predictor))
-    # One division serves 1 / (1 + s) and log(1 + s) = 2·artanh(s / (2 + s)).
-    inverse = 1 / ((1 + small) * (2 + small))
-    share = inverse * (2 + small)
-    value = jnp.maximum(predictor, 0) + 2 * _artanh_below_third(small * inverse * (1 + small))
-    return value, jnp.where(predictor > 0, share, small * share), small * share * share
+    small = xp.exp(-xp.abs(predictor))
+    if xp is np:
+        share = 1 / (1 + small)
+        excess = np.log1p(small)
+    else:
+        # One division serves 1 / (1 + s) and log(1 + s) = 2·artanh(s / (2 + s)).
+        inverse = 1 / ((1 + small) * (2 + small))
+        share = inverse * (2 + small)
+        excess = 2 * _artanh_below_third(small * inverse * (1 + small))
+    rest = small * share
+    return xp.maximum(predictor, 0) + excess, xp.where(predictor > 0, share, rest), rest * share
+
+
+@dataclass(frozen=True)
+class IntensityTerm:
+    """The row kernel's term for rows that survive: the intensity itself."""
+
+    link: Link
+
+    def __call__(self, predictor: Float[Any, "*shape"], *_: Any) -> tuple[Any, Any, Any]:
+        return intensity_derivatives(self.link, predictor)
+
+
+def log_intensity_derivatives(link: Link, predictor: Float[Any, "*shape"]) -> tuple[Any, Any, Any]:
+    """The log of the intensity and its first two derivatives, in NumPy or JAX."""
+    if link == "exp":
+        return predictor, 1.0, 0.0
+    xp = predictor.__array_namespace__()
+    value, slope, bend = intensity_derivatives(link, xp.maximum(predictor, -36.0))
+    ratio = slope / value
+    return xp.where(predictor < -36, predictor, xp.log(value)), ratio, bend / value - ratio**2
+
+
+def log_event_derivatives(log_hazard: Float[Any, "*shape"]) -> tuple[Any, Any, Any]:
+    """`log_event_probability` and its first two derivatives, in NumPy or JAX."""
+    xp = log_hazard.__array_namespace__()
+    hazard = xp.exp(xp.clip(log_hazard, -36.0, 6.5))
+    probability = -xp.expm1(-hazard)
+    slope = hazard * xp.exp(-hazard) / probability
+    return xp.where(log_hazard <= -36, log_hazard, xp.log(probability)), slope, slope * (1 - slope - hazard)
 
 
 def log_intensity(link: Link, predictor: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

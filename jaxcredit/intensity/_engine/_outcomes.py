@@ -12,6 +12,7 @@ from jaxcredit._core._windows import Windows
 from jaxcredit.data._panels._events import SURVIVED
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.intensity._baseline import Baseline, estimate_weights, flat_baseline
+from jaxcredit.intensity._engine._design import row_weights
 from jaxcredit.intensity._engine._links import Link, intensity, log_event_probability, log_intensity
 
 Timing = Literal["discrete", "continuous"]
@@ -87,17 +88,12 @@ class Outcomes:
         )
 
     @property
-    def uneventful(self) -> Int[np.ndarray, " survivors"]:
-        keep = np.ones(len(self.panel), bool)
-        keep[self.eventful] = False
-        return np.flatnonzero(keep)
-
-    @property
-    def counts(self) -> Int[np.ndarray, "periods segments"]:
-        """The modelled events in each period and segment."""
+    def counts(self) -> Float[np.ndarray, "periods segments"]:
+        """The total weight of the modelled events in each period and segment."""
         period = self.panel.view.period
-        counts = np.zeros((len(self.panel.view.bounds) - 1, self.total.shape[1]), int)
-        np.add.at(counts, (period[self.eventful] - period[0], self.segment), self.happened[self.eventful])
+        counts = np.zeros((len(self.panel.view.bounds) - 1, self.total.shape[1]))
+        weight = self.happened[self.eventful] * row_weights(self.panel, self.eventful)
+        np.add.at(counts, (period[self.eventful] - period[0], self.segment), weight)
         return counts
 
     def exposure(self, weights: Float[np.ndarray, " segments"]) -> Float[np.ndarray, " rows"]:
@@ -107,10 +103,11 @@ class Outcomes:
         return exposure
 
     def log_baseline(self, weights: Float[np.ndarray, " segments"], rows: slice = slice(0, np.inf)) -> float:
-        """The sum of log μ over the days of the modelled events among the rows."""
+        """The weighted sum of log μ over the days of the modelled events among the rows."""
         chosen = self.happened[self.eventful] & (rows.start <= self.eventful) & (self.eventful < rows.stop)
         total = self.total[chosen]
-        return float(np.log(weights[self.segment[chosen]] * total.sum(1) / (total @ weights)).sum())
+        logs = np.log(weights[self.segment[chosen]] * total.sum(1) / (total @ weights))
+        return float(logs @ row_weights(self.panel, self.eventful[chosen]))
 
     def window_weights(self, windows: Windows) -> Float[np.ndarray, "windows segments"]:
         """The baseline of each window, from the events inside it unless the weights are fixed."""
@@ -118,4 +115,20 @@ class Outcomes:
             return np.tile(self.baseline.weights.to_numpy(), (len(windows), 1))
         periods, counts = self.panel.view.period[0] + np.arange(windows.n_periods), self.counts
         days = self.baseline._days_in(self.panel.view.timeline, periods)
-        return estimate_weights(windows.total(counts), windows.covers * counts.sum(1), days)
+        by_segment, by_period = windows.total(counts), windows.covers * counts.sum(1)
+        if self.panel.view.is_counts:
+            return estimate_weights(by_segment, by_period, days)
+        # The estimate adds one default of its own, which must not depend on the scale of sampling weights.
+        unit = self.mean_event_weight(windows)[:, None]
+        return estimate_weights(by_segment / unit, by_period / unit, days)
+
+    def event_rows(self, windows: Windows) -> Int[np.ndarray, " windows"]:
+        """How many of each window's rows have the modelled event, and some weight."""
+        counted = self.happened[self.eventful] & (row_weights(self.panel, self.eventful) > 0)
+        so_far = np.searchsorted(self.eventful[counted], self.panel.view.bounds)
+        return so_far[windows.stop] - so_far[windows.start]
+
+    def mean_event_weight(self, windows: Windows) -> Float[np.ndarray, " windows"]:
+        """The mean weight of those rows, or 1 if there are none."""
+        rows = self.event_rows(windows)
+        return np.where(rows > 0, windows.total(self.counts.sum(1)) / np.maximum(rows, 1), 1.0)

@@ -1,24 +1,22 @@
-"""Rows packed into tiles of one size, and the order in which the row kernel visits them.
+"""Rows packed into tiles of one size, for the row kernel.
 
 A cell is a period, or a group within a period. Each tile lies within one cell, so one visit can serve
 every window that holds the cell. Array sizes are rounded up so that similar problems share a compilation.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from jaxcredit._core._devices import deal, device_count, platform
+from jaxcredit._core._devices import deal, device_count
 from jaxcredit._core._windows import Windows
 from jaxcredit.intensity._engine._design import Design
 
-_MOST_ROWS = 256
-_MOST_MEMBERS = 32
-# Rows times members in one step of the kernel: what a CPU keeps in cache, or what fills a GPU.
-_STEP_ELEMENTS = {"cpu": 2**17, "gpu": 2**23}
-_SAMPLE_ONE_IN = 16
+_TILE_SIZES = 2 ** np.arange(2, 10)
+_ROWS_A_TILE_COSTS = 16  # the fixed cost of visiting a tile, in rows
 
 
 def round_up(size: int) -> int:
@@ -37,49 +35,13 @@ def pad(array: np.ndarray, length: int, fill: float = 0) -> np.ndarray:
     return np.concatenate([array, np.full((length - len(array), *array.shape[1:]), fill, array.dtype)])
 
 
-class Band(eqx.Module):
-    """How members lie over periods. The members that hold a period are consecutive, from `first`."""
+class Cells(NamedTuple):
+    """Some of a panel's rows, ordered by cell: those of cell c are `rows[bounds[c] : bounds[c + 1]]`.
 
-    first: Int[Array | np.ndarray, " periods"]
-    periods: Int[Array | np.ndarray, "members span"]
-    inside: Bool[Array | np.ndarray, "members span"]
-    block: int = eqx.field(static=True)
-    width: int = eqx.field(static=True)
-
-    @classmethod
-    def of(cls, members: Windows, most: int = _MOST_MEMBERS) -> "Band":
-        width = max(int(members.covers.sum(0).max()), 1)
-        blocks = -(-width // most)
-        block = round_up(-(-width // blocks))
-        first = np.searchsorted(members.stop, np.arange(round_up(members.n_periods)), side="right")
-        periods = members.start[:, None] + np.arange(round_up((members.stop - members.start).max()))
-        inside = periods < members.stop[:, None]
-        return cls(first, np.where(inside, periods, members.start[:, None]), inside, block, block * blocks)
-
-
-class Tiles(eqx.Module):
-    """Rows by tile. A weight of 0 marks padding, whose other entries may hold anything.
-
-    Attributes:
-        rows: each row's weight, then each `varying` column less its period's mean, then any extras
-            that the row's term needs.
-        sampled: marks the tiles of a weighted sample of the rows, which stands in for them in early steps.
-        complete: marks the tiles that hold every row once.
+    `rows` is None for all of the panel's rows in their own order, which saves looking each one up.
     """
 
-    rows: Float[Array, "tiles entries rows"]
-    cell: Int[Array, " tiles"]
-    complete: Bool[Array, " tiles"]
-    sampled: Bool[Array, " tiles"]
-    varying: int = eqx.field(static=True)
-    groups: int = eqx.field(static=True)
-    step_elements: int = eqx.field(static=True)
-
-
-class Cells(NamedTuple):
-    """Some of a panel's rows, ordered by cell: those of cell c are `rows[bounds[c] : bounds[c + 1]]`."""
-
-    rows: Int[np.ndarray, " chosen"]
+    rows: Int[np.ndarray, " chosen"] | None
     bounds: Int[np.ndarray, " cells+1"]
     groups: int = 1
 
@@ -90,13 +52,58 @@ class Cells(NamedTuple):
         return cls(rows, np.searchsorted(rows, period_bounds))
 
 
-def _tile_size(counts: Int[np.ndarray, " cells"]) -> int:
-    """Balance padding against the fixed cost of a tile, which is about that of 16 rows."""
-    sizes = 2 ** np.arange(3, _MOST_ROWS.bit_length())
-    return int(sizes[np.argmin((-(-counts[:, None] // sizes) * (sizes + 16)).sum(0))])
+@dataclass(frozen=True, eq=False)
+class Tiles:
+    """Rows by tile. Padding is all zeros, and so is any row whose weight is 0.
+
+    Attributes:
+        rows: each row's weight, then each `varying` column less its period's mean, then its offset if
+            it `has_offset`, then any extras that the row's term needs.
+        bounds: the tiles of cell c are `rows[bounds[c] : bounds[c + 1]]`.
+        counts: how many rows each cell has, without the padding.
+    """
+
+    rows: Float[np.ndarray, "tiles entries size"]
+    bounds: Int[np.ndarray, " cells+1"]
+    counts: Int[np.ndarray, " cells"]
+    varying: int
+    groups: int
+    has_offset: bool
+
+    @classmethod
+    def empty(
+        cls, counts: Int[np.ndarray, " cells"], entries: int, varying: int, groups: int, has_offset: bool
+    ) -> "Tiles":
+        """Room for so many rows in each cell, in the size of tile that wastes the least."""
+        tiles_by_size = -(-counts[:, None] // _TILE_SIZES)
+        best = np.argmin(tiles_by_size.sum(0) * (_TILE_SIZES + _ROWS_A_TILE_COSTS))
+        bounds = np.append(0, np.cumsum(tiles_by_size[:, best]))
+        total = room_for(-(-bounds[-1] // device_count())) * device_count()
+        return cls(
+            _aligned_zeros(total, entries, _TILE_SIZES[best]), bounds, counts, varying, groups, has_offset
+        )
+
+    @property
+    def size(self) -> int:
+        return self.rows.shape[2]
+
+    @cached_property
+    def on_devices(self) -> Float[Array, "tiles entries size"]:
+        """The rows, dealt out to the devices the first time that they are needed there."""
+        return deal(self.rows)
+
+    def of_cell(self, cell: int) -> Float[np.ndarray, "tiles entries size"]:
+        return self.rows[self.bounds[cell] : self.bounds[cell + 1]]
+
+    def blank(self, cell: int) -> Float[np.ndarray, "entries rows"]:
+        """Zeros for a cell's rows and its padding, to fill in and `store`."""
+        return np.zeros((self.rows.shape[1], len(self.of_cell(cell)) * self.size))
+
+    def store(self, cell: int, block: Float[np.ndarray, "entries rows"]) -> None:
+        self.of_cell(cell)[:] = block.reshape(len(block), -1, self.size).swapaxes(0, 1)
 
 
-def _zeros(*shape: int) -> np.ndarray:
+def _aligned_zeros(*shape: int) -> np.ndarray:
     """Zeros on a 64-byte boundary, which JAX can use on the CPU without a copy."""
     size = int(np.prod(shape))
     memory = np.zeros(size + 8)
@@ -107,69 +114,30 @@ def _zeros(*shape: int) -> np.ndarray:
 def pack(
     design: Design,
     cells: Cells,
+    windows: Windows,
+    weight: Float[np.ndarray, " chosen"],
     extras: Float[np.ndarray, "extras chosen"] | None = None,
-    risk: Float[np.ndarray, "periods varying"] | None = None,
-    *,
-    light: bool = False,
 ) -> Tiles:
-    """Tile the rows. Given rough slopes as `risk`, each cell of several tiles also gets a sample.
-
-    A `light` term is its own derivative, so it fills fewer arrays and a step can be twice as large.
-    """
-    counts = np.diff(cells.bounds)
-    size, varying = _tile_size(counts), len(design.varying)
-    extras = np.zeros((0, len(cells.rows))) if extras is None else extras
-    whole = -(-counts // size)
-    sample = np.where((whole > 1) & (risk is not None), np.maximum(whole // _SAMPLE_ONE_IN, 1), 0)
-    runs = np.concatenate([whole, sample])
-    firsts, total = np.cumsum(runs) - runs, room_for(-(-runs.sum() // device_count())) * device_count()
-    packed = _zeros(total, 1 + varying + len(extras), size)
-
-    def store(first: int, block: Float[np.ndarray, "entries rows"]) -> None:
-        tiles = block.reshape(len(block), -1, size).swapaxes(0, 1)
-        packed[first : first + len(tiles)] = tiles
-
-    for cell in np.flatnonzero(counts):
-        chosen, period = slice(*cells.bounds[cell : cell + 2]), cell // cells.groups
-        block = np.zeros((packed.shape[1], whole[cell] * size))
-        rows = block[:, : counts[cell]]
-        rows[0], rows[1 + varying :] = 1.0, extras[:, chosen]
-        for place, index in enumerate(design.varying, 1):
-            np.subtract(
-                design.columns[index][cells.rows[chosen]], design.means[period, index], out=rows[place]
-            )
-        store(firsts[cell], block)
-        if risk is not None and sample[cell]:
-            store(
-                firsts[len(counts) + cell],
-                _sample(rows, risk[period] @ rows[1 : 1 + varying], sample[cell] * size),
-            )
-    cell = np.repeat(np.tile(np.arange(len(counts)), 2), runs)
-    complete = np.arange(len(cell)) < whole.sum()
-    sampled = ~complete | (sample[cell] == 0)
-    rows, cell, complete, sampled = deal(
-        (packed, *(pad(array, total) for array in (cell, complete, sampled)))
-    )
-    return Tiles(
-        rows,
-        cell,
-        complete,
-        sampled,
-        varying,
-        cells.groups,
-        _STEP_ELEMENTS["cpu" if platform() == "cpu" else "gpu"] * (2 if light else 1),
-    )
-
-
-def _sample(
-    rows: Float[np.ndarray, "entries rows"], log_risk: Float[np.ndarray, " rows"], size: int
-) -> Float[np.ndarray, "entries size"]:
-    """A systematic sample, weighted to stand for all rows. It favours the risky ones, which dominate the sums."""
-    chance = np.exp(log_risk - log_risk.max())
-    chance += chance.mean() / 4
-    running = chance.cumsum()
-    spacing = running[-1] / size
-    drawn = np.searchsorted(running, (np.arange(size) + 0.5) * spacing)
-    sample = rows[:, drawn]
-    sample[0] = spacing / chance[drawn]
-    return sample
+    """Tile the rows of the periods that the windows hold."""
+    varying = len(design.varying)
+    extras = np.zeros((0, len(weight))) if extras is None else extras
+    has_offset = design.offset is not None
+    first_extra = 1 + varying + has_offset
+    counts = np.diff(cells.bounds) * np.repeat(windows.covers.any(0), cells.groups)
+    tiles = Tiles.empty(counts, first_extra + len(extras), varying, cells.groups, has_offset)
+    for cell in np.flatnonzero(counts).tolist():
+        chosen = slice(cells.bounds[cell], cells.bounds[cell + 1])
+        rows = chosen if cells.rows is None else cells.rows[chosen]
+        means = design.means[cell // cells.groups]
+        block = tiles.blank(cell)
+        filled = block[:, : counts[cell]]
+        filled[0] = weight[chosen]
+        for entry, column in enumerate(design.varying.tolist(), 1):
+            np.subtract(design.columns[column][rows], means[column], out=filled[entry])
+        if design.offset is not None:
+            filled[1 + varying] = design.offset[rows]
+        filled[first_extra:] = extras[:, chosen]
+        # A row that does not count could still overflow, and 0 times infinity is not 0.
+        filled[:, np.flatnonzero(filled[0] == 0)] = 0.0
+        tiles.store(cell, block)
+    return tiles

@@ -17,7 +17,7 @@ from jaxcredit.intensity._engine._estimates import FitSettings
 from jaxcredit.intensity._fit import Fit
 from jaxcredit.intensity._fitting import fit, require_model_and_panel
 from jaxcredit.intensity._model import DefaultModel
-from jaxcredit.intensity._models.hierarchical._data import ShockData
+from jaxcredit.intensity._models.hierarchical._data import ShockData, ShockLikelihood
 from jaxcredit.intensity._models.hierarchical._mixture import INDIVIDUAL
 from jaxcredit.intensity._models.hierarchical._model import HierarchicalIntensity
 from jaxcredit.intensity._models.hierarchical._search import Search, find_optima
@@ -109,9 +109,8 @@ def bootstrap_likelihood_ratio(
 def _ratios(
     search: Search, data: ShockData, histories: list[Int[np.ndarray, " defaults"]], room: int
 ) -> Float[np.ndarray, " histories"]:
-    data, events = data.take(np.zeros(len(histories), int)), np.array([len(rows) for rows in histories])
-    finalists = find_optima(
-        search, data, data.window_rows(histories, room), events, FitSettings(max_steps=32)
-    )
-    loss = np.where((events > 0)[:, None], finalists.solution.value, 0.0)
+    data = data.take(np.zeros(len(histories), int))
+    likelihood = ShockLikelihood(data, data.window_rows(histories, room), search.link, search.ridge)
+    finalists = find_optima(search, likelihood, FitSettings(max_steps=32))
+    loss = np.where(likelihood.rows.weight.any(1, keepdims=True), finalists.solution.value, 0.0)
     return 2 * (loss[:, 0] - np.fmin.reduce(loss, axis=1))

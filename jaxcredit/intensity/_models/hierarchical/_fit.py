@@ -1,6 +1,5 @@
 """Maximum likelihood for the hierarchical model, on every window at once."""
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -8,10 +7,10 @@ from jaxcredit._core._errors import InputError
 from jaxcredit._core._windows import Windows
 from jaxcredit.data._panels._events import DEFAULTED
 from jaxcredit.data._panels._panel import Panel
+from jaxcredit.intensity._engine._design import period_totals, row_weights
 from jaxcredit.intensity._engine._estimates import Estimates, FitSettings
-from jaxcredit.intensity._models.hierarchical._data import ShockData
+from jaxcredit.intensity._models.hierarchical._data import ShockData, ShockLikelihood
 from jaxcredit.intensity._models.hierarchical._mixture import INDIVIDUAL
-from jaxcredit.intensity._models.hierarchical._objective import ShockObjective
 from jaxcredit.intensity._models.hierarchical._search import Finalists, Search, find_optima
 from jaxcredit.intensity._models.standard._fit import runaway_columns
 from jaxcredit.optim._covariance import inverse_information, transformed
@@ -22,18 +21,22 @@ from jaxcredit.optim._status import Status
 _FLAT = 1e-7
 
 
-def estimate(search: Search, panel: Panel, windows: Windows, settings: FitSettings) -> Estimates:
+def estimate(
+    search: Search, panel: Panel, windows: Windows, settings: FitSettings, offset: str | None = None
+) -> Estimates:
     if settings.cov == "obligor":
         raise InputError(
             'Shocks tie the obligors of a period together, so errors cannot be clustered by obligor. Use cov="period".'
         )
     defaulted = panel.view.event == DEFAULTED
-    data = ShockData.of(search.blocks, panel, windows, defaulted, penalised=search.ridge > 0)
+    data = ShockData.of(search.blocks, panel, windows, defaulted, penalised=search.ridge > 0, offset=offset)
     rows = np.flatnonzero(defaulted)
+    rows = rows[row_weights(panel, rows) > 0]
     first, last = (np.searchsorted(rows, panel.view.bounds[ends]) for ends in (windows.start, windows.stop))
     events = last - first
     defaults = [rows[start:stop] for start, stop in zip(first, last, strict=True)]
-    finalists = find_optima(search, data, data.window_rows(defaults, events.max()), events, settings)
+    likelihood = ShockLikelihood(data, data.window_rows(defaults, events.max()), search.link, search.ridge)
+    finalists = find_optima(search, likelihood, settings)
 
     winner = np.arange(len(windows)), finalists.score.argmax(1)
     best, free = Minima(*(part[winner] for part in finalists.solution)), finalists.free[winner]
@@ -44,19 +47,16 @@ def estimate(search: Search, panel: Panel, windows: Windows, settings: FitSettin
     estimated = free & ~flat
     covariance = inverse_information(_only(np.asarray(best.hessian), estimated))
     if settings.cov != "hessian":
-        members = finalists.objective.members
-        scores = jax.jit(ShockObjective.period_scores)(
-            finalists.objective, np.repeat(best.params, members, axis=0)
-        )
-        scores = np.asarray(scores)[::members] * estimated[:, None]
-        periods = windows.total(np.diff(panel.view.bounds) > 0)
+        objective = likelihood.objective(likelihood.all_rows, np.arange(len(windows)), free)
+        scores = objective.period_scores(np.asarray(best.params)) * estimated[:, None]
+        periods = windows.total(period_totals(panel, panel.view.weight) > 0)
         factor = (
             np.where(periods > 1, periods / np.maximum(periods - 1, 1), np.nan)
             if settings.cov == "period"
             else np.ones(len(windows))
         )
         covariance = transformed(covariance, factor[:, None, None] * scores.mT @ scores)
-    log_likelihood = (np.asarray(finalists.objective.penalty) * best.params**2).sum(1) / 2 - best.value
+    log_likelihood = (likelihood.penalty * best.params**2).sum(1) / 2 - best.value
     return Estimates.from_standard_units(
         best, status, blamed, log_likelihood, covariance, estimated, data.to_original
     )

@@ -19,8 +19,10 @@ INDIVIDUAL, COMMON, GROUP = "individual", "common", "group"
 SHOCKS = COMMON, GROUP
 
 # Stands for the log of 0, which would turn gradients into NaN.
-_IMPOSSIBLE = -1e7
+IMPOSSIBLE = -1e7
 LEAST_HAZARD = 1e-100
+MOST_LOG_INTENSITY = 200.0
+MOST_LOG_ARRIVAL = 30.0
 # In which states, of the common shock and then the group's, each layer acts.
 STRUCK = {INDIVIDUAL: np.ones((1, 1)), COMMON: np.array([[0.0], [1.0]]), GROUP: np.array([[0.0, 1.0]])}
 
@@ -32,7 +34,7 @@ def hazard_block(layer: str) -> str:
 
 def bounded(link: Link, predictor: Float[Array, "*rows"]) -> Float[Array, "*rows"]:
     """An infinite hazard would turn gradients into NaN."""
-    return jnp.minimum(predictor, 200) if link == "exp" else predictor
+    return jnp.minimum(predictor, MOST_LOG_INTENSITY) if link == "exp" else predictor
 
 
 def hazards(link: Link, predictors: Mapping[str, Array], years: Float[ArrayLike, ""]) -> dict[str, Array]:
@@ -49,7 +51,7 @@ def log_arrival(
     link: Link, predictor: Float[Array, "*cells"], years: Float[ArrayLike, ""]
 ) -> Float[Array, "*cells 2"]:
     """The log probabilities of no shock and of a shock."""
-    log_hazard = jnp.minimum(log_intensity(link, predictor) + jnp.log(years), 30.0)
+    log_hazard = jnp.minimum(log_intensity(link, predictor) + jnp.log(years), MOST_LOG_ARRIVAL)
     return jnp.stack([-jnp.exp(log_hazard), log_event_probability(log_hazard)], axis=-1)
 
 
@@ -64,7 +66,7 @@ def by_state(layers: Mapping[str, Float[Array, "*rows"]]) -> Float[Array, "*rows
 
 def log_default(hazard: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     possible = hazard > LEAST_HAZARD
-    return jnp.where(possible, jnp.log(-jnp.expm1(-jnp.where(possible, hazard, 1.0))), _IMPOSSIBLE)
+    return jnp.where(possible, jnp.log(-jnp.expm1(-jnp.where(possible, hazard, 1.0))), IMPOSSIBLE)
 
 
 class Mixture(NamedTuple):

@@ -4,23 +4,21 @@ The likelihood has several optima, and its highest point often lies where a shoc
 does. Those boundaries are searched as models of their own, and compete with the interior starts.
 """
 
-import functools
 import itertools
 from typing import Literal, NamedTuple
 
-import jax
 import numpy as np
-import optax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jaxcredit.intensity._engine._design import mean_rate
+from jaxcredit.intensity._engine._descent import converged
+from jaxcredit.intensity._engine._design import flat_level, mean_rate
 from jaxcredit.intensity._engine._estimates import FitSettings
 from jaxcredit.intensity._engine._links import Link, predictor_of
 from jaxcredit.intensity._models.hierarchical._cells import Blocks
-from jaxcredit.intensity._models.hierarchical._data import ShockData
+from jaxcredit.intensity._models.hierarchical._data import ShockData, ShockLikelihood
 from jaxcredit.intensity._models.hierarchical._mixture import INDIVIDUAL, SHOCKS
-from jaxcredit.intensity._models.hierarchical._objective import ShockObjective, WindowRows
-from jaxcredit.optim._solve import Minima, solve
+from jaxcredit.intensity._models.hierarchical._runner import Runner
+from jaxcredit.optim._solve import Minima
 from jaxcredit.optim._status import Status
 
 Mode = Literal["free", "always", "off"]
@@ -30,9 +28,6 @@ _CERTAIN = 700.0  # a hazard at which a shock always comes
 _FINALISTS = 3
 _HEAT_STEPS = 14
 _SAMPLE_ERROR = 2.0  # how far a sample can misjudge the gap between two optima
-# Rows times starts beyond which a second compilation, for one start at a time, saves time.
-_WORTH_COMPILING = 3e7
-_ROUGH, _VALUE_ONLY, _EXACT = 1e-4, 1e-5, 1e-10  # Newton decrements
 _TIE = 1e-5
 
 
@@ -68,7 +63,6 @@ class Finalists(NamedTuple):
     free: Bool[np.ndarray, "windows finalists params"]
     modes: np.ndarray
     score: Float[np.ndarray, "windows finalists"]
-    objective: ShockObjective
 
 
 def entrants(shocks: int, starts: int) -> list[tuple[Entrant, ...]]:
@@ -111,12 +105,12 @@ def _starts(
     data: ShockData,
     starts: list[tuple[Entrant, ...]],
     base: Float[np.ndarray, "windows params"],
-    events: Int[np.ndarray, " windows"],
+    rate: Float[np.ndarray, " windows"],
 ) -> tuple[Float[np.ndarray, "windows starts params"], Bool[np.ndarray, "windows starts params"]]:
     """Parameters near `base` at which each shock explains its share of the defaults, and which are free."""
     params, free = (np.repeat(part[:, None], len(starts), axis=1) for part in (base, data.free))
     years = data.panel.period_length
-    per_row = mean_rate(data.panel, data.windows, events) * years
+    per_row = rate * years
     for index, start in enumerate(starts):
         for layer, entrant in zip(search.shocks, start, strict=True):
             arrival, impact = data.slices[f"{layer}.arrival"], data.slices[f"{layer}.impact"]
@@ -138,112 +132,57 @@ def _starts(
     return params, free
 
 
-@functools.partial(jax.jit, static_argnames="optimizer")
-def _minimise(
-    objective: ShockObjective,
-    start: Float[Array, "members params"],
-    free: Bool[Array, "members params"],
-    wanted: Bool[Array, " members"],
-    sampled: Bool[Array, ""],
-    max_steps: Int[Array, ""],
-    optimizer: optax.GradientTransformation | None,
-) -> Minima:
-    # The bootstrap needs only the value of each optimum.
-    tolerance = jax.numpy.where(sampled, _ROUGH, _VALUE_ONLY if objective.overlapping else _EXACT)
-    evaluate = functools.partial(objective, free=free, sampled=sampled)
-    return solve(
-        evaluate,
-        start,
-        optimizer,
-        tolerance=tolerance,
-        runaway_gain=tolerance,
-        max_steps=max_steps,
-        wanted=wanted,
-    )
-
-
-class _Runner:
-    """Minimises some starts in every window. Arrays have the axes (windows, starts)."""
-
-    def __init__(
-        self,
-        search: Search,
-        data: ShockData,
-        rows: WindowRows,
-        events: Int[np.ndarray, " windows"],
-        settings: FitSettings,
-        starts: int,
-    ) -> None:
-        self.price, self.optimizer, self.has_events = (
-            max(search.min_gain, _TIE),
-            settings.optimizer,
-            events > 0,
-        )
-        self.wide = self.narrow = data.objective(rows, starts, search.link, search.ridge)
-        if starts * data.windows.total(np.diff(data.panel.view.bounds)).sum() > _WORTH_COMPILING:
-            self.narrow = data.objective(rows, 1, search.link, search.ridge)
-
-    def __call__(
-        self, params: np.ndarray, free: np.ndarray, wanted: np.ndarray | bool, sampled: bool, steps: int
-    ) -> tuple[Minima, Float[np.ndarray, "windows starts"]]:
-        """The solutions and their scores."""
-        windows, starts, size = params.shape
-        objective = self.wide if starts == self.wide.members else self.narrow
-        width = objective.members
-        wanted = np.broadcast_to(wanted & self.has_events[:, None], (windows, starts))
-        parts = []
-        for first in range(0, starts, width):
-            columns = first + np.arange(width)
-            start, mask, running = (
-                part.take(columns, axis=1, mode="clip") for part in (params, free, wanted)
-            )
-            arguments = (
-                start.reshape(-1, size),
-                mask.reshape(-1, size),
-                (running & (columns < starts)).ravel(),
-            )
-            found = _minimise(objective, *arguments, np.bool_(sampled), np.int64(steps), self.optimizer)
-            parts.append([np.asarray(part).reshape(windows, width, *part.shape[1:]) for part in found])
-        solution = Minima._make(np.concatenate(part, axis=1)[:, :starts] for part in zip(*parts, strict=True))
-        score = -np.asarray(solution.value) - self.price * free.sum(2)
-        return solution, np.where(np.isnan(score), -np.inf, score)
-
-
-def find_optima(
-    search: Search,
-    data: ShockData,
-    rows: WindowRows,
-    events: Int[np.ndarray, " windows"],
-    settings: FitSettings,
-) -> Finalists:
+def find_optima(search: Search, likelihood: ShockLikelihood, settings: FitSettings) -> Finalists:
     """Run every start a little way on a sample of the survivors, and take the best on to all rows."""
+    data = likelihood.data
     starts = entrants(len(search.shocks), search.starts)
-    run = _Runner(search, data, rows, events, settings, len(starts))
-    heat_steps = _HEAT_STEPS if settings.optimizer is None else settings.max_steps // 10
-    base = np.zeros(data.free.shape)
-    if INDIVIDUAL in data.slices:
-        base[:, 0] = predictor_of(search.link, mean_rate(data.panel, data.windows, events))
-        guess = base.copy()
-        guess[:, data.slices[INDIVIDUAL]] += data.guesses[INDIVIDUAL]
-        rough, _ = run(*_starts(search, data, starts[:1], guess, events), True, True, heat_steps)
-        # Extreme covariates can make the guess worse than none.
-        misled = np.asarray(rough.status) != Status.CONVERGED.code
-        again, _ = run(*_starts(search, data, starts[:1], base, events), misled, True, heat_steps)
-        base = np.where(misled, again.params[:, 0], rough.params[:, 0])
-    params, free = _starts(search, data, starts, base, events)
-    solution, score = run(params, free, True, True, heat_steps)
+    run = Runner(likelihood, settings.optimizer, len(starts))
+    price = max(search.min_gain, _TIE)
 
-    order, wanted = _shortlist(score, min(_FINALISTS, len(starts)))
+    def scored(solution: Minima, free: np.ndarray) -> Float[np.ndarray, "windows starts"]:
+        score = -np.asarray(solution.value) - price * free.sum(2)
+        return np.where(np.isnan(score), -np.inf, score)
+
+    events = likelihood.rows.weight.sum(1)
+    rate = mean_rate(next(iter(data.designs.values())), data.windows, events, data.panel.period_length)
+    params, free = _starts(search, data, starts, _without_shocks(search, likelihood, starts[0], rate), rate)
+    heat_steps = _HEAT_STEPS if settings.optimizer is None else settings.max_steps // 10
+    solution = run.on_sample(params, free, True, heat_steps)
+
+    order, wanted = _shortlist(scored(solution, free), min(_FINALISTS, len(starts)))
     params, free = (
         np.take_along_axis(np.asarray(part), order[..., None], axis=1) for part in (solution.params, free)
     )
-    solution, score = run(params, free, wanted, True, settings.max_steps // 4)
+    solution = run.on_sample(params, free, wanted, settings.max_steps // 4)
+    score = scored(solution, free)
     wanted &= score > score.max(1, keepdims=True) - _SAMPLE_ERROR
     # The bootstrap needs the exact value without shocks, and so does the verdict when that model is in doubt.
     wanted[:, 0] |= data.overlapping | (solution.status[:, 0] != Status.CONVERGED.code)
-    solution, score = run(np.asarray(solution.params), free, wanted, False, settings.max_steps)
+    solution = run.on_all_rows(solution, score.argmax(1), free, wanted, settings.max_steps)
     modes = np.array([[entrant.mode for entrant in start] for start in starts], str)
-    return Finalists(solution, free, modes[order], score, run.narrow)
+    return Finalists(solution, free, modes[order], scored(solution, free))
+
+
+def _without_shocks(
+    search: Search,
+    likelihood: ShockLikelihood,
+    start: tuple[Entrant, ...],
+    rate: Float[np.ndarray, " windows"],
+) -> Float[np.ndarray, "windows params"]:
+    """The individual layer's rough optimum on its own, near which every start lies."""
+    data = likelihood.data
+    base = np.zeros(data.free.shape)
+    if INDIVIDUAL not in data.slices:
+        return base
+    base[:, 0] = flat_level(data.designs[INDIVIDUAL], data.windows, search.link, rate)
+    guess = base.copy()
+    guess[:, data.slices[INDIVIDUAL]] += data.guesses[INDIVIDUAL]
+    run = Runner(likelihood, None, 1)
+    rough = run.on_sample(*_starts(search, data, [start], guess, rate), True, _HEAT_STEPS)
+    # Extreme covariates can make the guess worse than none.
+    misled = ~converged(rough)
+    again = run.on_sample(*_starts(search, data, [start], base, rate), misled, _HEAT_STEPS)
+    return np.where(misled, again.params[:, 0], rough.params[:, 0])
 
 
 def _shortlist(

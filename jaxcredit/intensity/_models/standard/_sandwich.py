@@ -1,71 +1,103 @@
-"""The middle of the sandwich: how much the rows' scores vary, alone or in clusters."""
+"""The middle of the sandwich: how much the rows' scores vary, alone or in clusters.
 
-import functools
+With sampling weights a row's score is its weight times that of its term. With counts a row stands for so
+many obligors, each with the term's own score. A row whose weight is 0 is absent.
+"""
 
-import jax
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxcredit._core._windows import Windows
-from jaxcredit.intensity._engine._design import Design, Units
+from jaxcredit.data._panels._panel import Panel
+from jaxcredit.intensity._engine._design import period_totals, row_weights
 from jaxcredit.intensity._engine._estimates import Covariance
-from jaxcredit.intensity._engine._links import Link
-from jaxcredit.intensity._engine._outcomes import Outcomes, Timing, row_log_likelihood
-from jaxcredit.intensity._engine._tiles import pad, round_up
+from jaxcredit.intensity._engine._kernel import RowTerm, Sweep
+from jaxcredit.intensity._engine._links import IntensityTerm
+from jaxcredit.intensity._models.standard._objective import StandardData
+from jaxcredit.intensity._models.standard._obligor_scores import obligor_scatter
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _slopes(
-    link: Link,
-    timing: Timing,
-    predictor: Float[Array, " rows"],
-    happened: Bool[Array, " rows"],
-    exposure: Float[Array, " rows"],
-) -> Float[Array, " rows"]:
-    return jax.grad(lambda at: row_log_likelihood(link, timing, at, happened, exposure).sum())(predictor)
+@dataclass(frozen=True)
+class _SquaredSlope:
+    """A term whose second derivative is another's squared slope. Its Hessian is then the scores' scatter."""
 
+    term: RowTerm
 
-def clustered(
-    totals: Float[np.ndarray, "params clusters"], rows: int, params: int
-) -> Float[np.ndarray, "params params"]:
-    """The scatter of clusters' scores, with the small-sample factor that Stata and statsmodels use."""
-    clusters = totals.shape[1]
-    factor = (
-        clusters / (clusters - 1) * (rows - 1) / (rows - params)
-        if min(clusters - 1, rows - params) > 0
-        else np.nan
-    )
-    return factor * totals @ totals.T
+    def __call__(self, *arguments: Any) -> tuple[Any, Any, Any]:
+        square = self.term(*arguments)[1] ** 2
+        return square, square, square
 
 
 def score_covariance(
-    design: Design,
-    units: Units,
-    link: Link,
-    outcomes: Outcomes,
-    windows: Windows,
+    data: StandardData,
     params: Float[np.ndarray, "windows params"],
-    baseline: Float[np.ndarray, "windows segments"],
     wanted: Bool[np.ndarray, " windows"],
     cov: Covariance,
 ) -> Float[np.ndarray, "windows params params"]:
-    """In each window's standard units."""
-    panel = outcomes.panel
-    starts, stops = panel.view.bounds[windows.start], panel.view.bounds[windows.stop]
-    length = round_up((stops - starts).max())
+    """In each window's standard units, for the `wanted` windows."""
+    members = np.flatnonzero(wanted)
     scatter = np.zeros((*params.shape, params.shape[1]))
-    for window in np.flatnonzero(wanted):
-        rows = slice(starts[window], stops[window])
-        scores = np.ones((params.shape[1], rows.stop - rows.start))
-        for index, values in enumerate(design.columns):
-            scores[index + 1] = (values[rows] - units.centre[window, index]) / units.scale[window, index]
-        parts = params[window] @ scores, outcomes.happened[rows], outcomes.exposure(baseline[window])[rows]
-        slopes = _slopes(link, outcomes.timing, *(pad(part, length, 1) for part in parts))
-        scores *= np.asarray(slopes)[: scores.shape[1]]
-        if cov == "robust":
-            scatter[window] = scores @ scores.T
-            continue
-        cluster = (panel.view.obligor if cov == "obligor" else panel.view.position)[rows]
-        totals = np.stack([np.bincount(cluster, score) for score in scores])[:, np.bincount(cluster) > 0]
-        scatter[window] = clustered(totals, len(cluster), int(units.free[window].sum()))
-    return scatter
+    if not len(members):
+        return scatter
+    if cov == "robust":
+        scatter[members] = _row_scatter(data, params[members], members)
+        return scatter
+    panel = data.outcomes.panel
+    if cov == "period":
+        objective = data.objective(data.pack_survivors(), members)
+        losses = objective.cell_losses(params[members], with_hessian=False)
+        scores = losses.cell_gradients(objective.predictor)[:, :, 0]
+        scatter[members] = scores.mT @ scores
+        clusters = data.windows.total(data.design.counts > 0)
+    else:
+        scatter[members] = obligor_scatter(data, params[members], members)
+        clusters = _obligors_in(panel, data.windows)
+    rows = data.windows.total(_observations(panel))
+    return _small_sample_factor(clusters, rows, data.units.free.sum(1))[:, None, None] * scatter
+
+
+def _row_scatter(
+    data: StandardData, params: Float[np.ndarray, "members params"], members: Int[np.ndarray, " members"]
+) -> Float[np.ndarray, "members params params"]:
+    panel = data.outcomes.panel
+    power = 1 if panel.view.is_counts else 2
+    weight = data.survivors_exposure() ** 2
+    if panel.view.weight is not None:
+        weight *= panel.view.weight**power
+    band, predictor = data.band.take(members), data.predictor.take(members)
+    local = predictor.local(params)
+    survivors = Sweep.of(data.pack_survivors(weight), band)
+    events = Sweep.of(data.pack_events(row_weights(panel, data.event_rows) ** power), band)
+    of_survivors = survivors(_SquaredSlope(IntensityTerm(data.link)), local)
+    of_events = events(_SquaredSlope(data.event_term), local, data.baseline[members])
+    return of_survivors.hessian(predictor) + of_events.hessian(predictor)
+
+
+def _observations(panel: Panel) -> Float[np.ndarray, " periods"]:
+    weight = panel.view.weight
+    return period_totals(panel, weight if weight is None or panel.view.is_counts else weight > 0)
+
+
+def _obligors_in(panel: Panel, windows: Windows) -> Int[np.ndarray, " windows"]:
+    bounds, obligor, weight = panel.view.bounds, panel.view.obligor, panel.view.weight
+    last_seen = np.full(len(panel.view.obligors), -1)
+    counts = np.zeros(len(windows), int)
+    for period in range(windows.start[0], windows.stop[-1]):
+        rows = slice(bounds[period], bounds[period + 1])
+        last_seen[obligor[rows] if weight is None else obligor[rows][weight[rows] > 0]] = period
+        for window in np.flatnonzero(windows.stop == period + 1):
+            counts[window] = np.count_nonzero(last_seen >= windows.start[window])
+    return counts
+
+
+def _small_sample_factor(
+    clusters: Int[np.ndarray, " windows"],
+    rows: Float[np.ndarray, " windows"],
+    params: Int[np.ndarray, " windows"],
+) -> Float[np.ndarray, " windows"]:
+    """The factor that Stata and statsmodels use."""
+    enough = (clusters > 1) & (rows > params)
+    return clusters * (rows - 1) / np.where(enough, (clusters - 1) * (rows - params), np.nan)

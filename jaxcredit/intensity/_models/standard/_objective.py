@@ -1,0 +1,199 @@
+"""The standard model's likelihood on the tiled row kernel."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxcredit._core._windows import Windows
+from jaxcredit.intensity._engine._descent import EvaluateSome, constrained
+from jaxcredit.intensity._engine._design import Design, Units, row_weights
+from jaxcredit.intensity._engine._kernel import Sweep
+from jaxcredit.intensity._engine._links import (
+    IntensityTerm,
+    Link,
+    intensity_derivatives,
+    log_event_derivatives,
+    log_intensity_derivatives,
+)
+from jaxcredit.intensity._engine._members import Band, CellSums, Predictor
+from jaxcredit.intensity._engine._outcomes import Outcomes, Timing
+from jaxcredit.intensity._engine._tiles import Cells, Tiles, pack
+from jaxcredit.optim._solve import Quadratic
+
+
+@dataclass(frozen=True)
+class EventTerm:
+    """The row kernel's term for rows that end in an event: their negative log-likelihood.
+
+    A row's extras are whether its event is the modelled one, its years at risk in each segment of the
+    baseline, and each segment's share of its period. A member's extras are its baseline's weights.
+    """
+
+    link: Link
+    timing: Timing
+
+    def __call__(self, predictor: Any, extras: Any, baseline: Any) -> tuple[Any, Any, Any]:
+        xp = predictor.__array_namespace__()
+        years, shares = xp.split(extras[:, 1:], 2, axis=1)
+        mean_weight = baseline @ shares
+        real = mean_weight > 0  # padding has no period
+        exposure = xp.where(real, baseline @ years / xp.where(real, mean_weight, 1.0), 1.0)
+        logs = log_intensity_derivatives(self.link, predictor)
+        if self.timing == "continuous":
+            rates = intensity_derivatives(self.link, predictor)
+            value, slope, bend = (
+                exposure * rate - extras[:, :1] * log for rate, log in zip(rates, logs, strict=True)
+            )
+            return value, slope, bend
+        value, slope, bend = log_event_derivatives(logs[0] + xp.log(exposure))
+        return -value, -slope * logs[1], -bend * logs[1] ** 2 - slope * logs[2]
+
+
+class StandardObjective(eqx.Module):
+    """Some members' negative penalised log-likelihoods, in their standard units.
+
+    Attributes:
+        unit: the mean weight of a member's events. The objective is divided by it, so that no tolerance
+            depends on the scale of the weights.
+    """
+
+    survivors: Sweep
+    events: Sweep
+    predictor: Predictor
+    free: Bool[Any, "members params"]
+    ridge: Float[Any, "members params"]
+    baseline: Float[Any, "members segments"]
+    unit: Float[Any, " members"]
+    event_term: EventTerm = eqx.field(static=True)
+
+    def cell_losses(
+        self, params: Float[Any, "members params"], running: Array | None = None, *, with_hessian: bool
+    ) -> CellSums:
+        local = self.predictor.local(params)
+        hazard = IntensityTerm(self.event_term.link)
+        survivors = self.survivors.only(running)(hazard, local, with_hessian=with_hessian)
+        events = self.events.only(running)(self.event_term, local, self.baseline, with_hessian=with_hessian)
+        return CellSums(*(one + other for one, other in zip(survivors, events, strict=True)))
+
+    def __call__(
+        self, params: Float[Any, "members params"], running: Bool[Array, " members"] | None = None
+    ) -> Quadratic:
+        """A compiled search says which members are `running`, since it cannot leave the others out."""
+        sums = self.cell_losses(params, running, with_hessian=True)
+        loss = Quadratic(
+            sums.value.sum((1, 2)) / self.unit,
+            sums.gradient(self.predictor) / self.unit[:, None],
+            sums.hessian(self.predictor) / self.unit[:, None, None],
+        )
+        return constrained(loss, params, self.ridge / self.unit[:, None], self.free)
+
+    def gradient(self, params: Float[np.ndarray, "members params"]) -> Float[np.ndarray, "members params"]:
+        """With many columns, this costs a fraction of the Hessian."""
+        loss = self.cell_losses(params, with_hessian=False).gradient(self.predictor)
+        return np.where(self.free, (loss + self.ridge * params) / self.unit[:, None], 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class StandardData:
+    """A panel prepared for the standard model over some windows.
+
+    Rows come in two kinds. A survivor adds its intensity times its weight and its years at risk. An event
+    has a term of its own.
+    """
+
+    design: Design
+    units: Units
+    outcomes: Outcomes
+    windows: Windows
+    link: Link
+    ridge: float
+
+    @cached_property
+    def band(self) -> Band:
+        return Band.of(self.windows)
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        return Predictor.of(self.design, self.units, self.band)
+
+    @cached_property
+    def baseline(self) -> Float[np.ndarray, "windows segments"]:
+        return self.outcomes.window_weights(self.windows)
+
+    @cached_property
+    def unit(self) -> Float[np.ndarray, " windows"]:
+        return self.outcomes.mean_event_weight(self.windows)
+
+    @property
+    def event_term(self) -> EventTerm:
+        return EventTerm(self.link, self.outcomes.timing)
+
+    @cached_property
+    def _has_own_term(self) -> Bool[np.ndarray, " eventful"]:
+        """An exit of the other kind is a survivor for part of its period, unless that part depends on the window."""
+        return self.outcomes.happened[self.outcomes.eventful] | (not self.outcomes.baseline.fixed)
+
+    @property
+    def event_rows(self) -> Int[np.ndarray, " events"]:
+        return self.outcomes.eventful[self._has_own_term]
+
+    def survivors_exposure(self) -> Float[np.ndarray, " rows"]:
+        """Each row's years at risk as a survivor, which for an event is 0."""
+        exposure = self.outcomes.exposure(self.baseline[0])
+        exposure[self.event_rows] = 0.0
+        return exposure
+
+    def pack_survivors(
+        self, weight: Float[np.ndarray, " rows"] | None = None, label: np.ndarray | None = None
+    ) -> Tiles:
+        """By default a row weighs what it does in the likelihood. A `label` becomes its last extra."""
+        panel = self.outcomes.panel
+        if weight is None:
+            weight = self.survivors_exposure()
+            if panel.view.weight is not None:
+                weight *= panel.view.weight
+        extras = None if label is None else label[None]
+        return pack(self.design, Cells(None, panel.view.bounds), self.windows, weight, extras)
+
+    def pack_events(
+        self, weight: Float[np.ndarray, " events"] | None = None, label: np.ndarray | None = None
+    ) -> Tiles:
+        """As `pack_survivors`, for the `event_rows`."""
+        outcomes, rows = self.outcomes, self.event_rows
+        before, total = outcomes.before[self._has_own_term].T, outcomes.total[self._has_own_term].T
+        days = total.sum(0)
+        extras = [outcomes.happened[rows], outcomes.panel.period_length * before / days, total / days]
+        if label is not None:
+            extras.append(label[rows])
+        weight = row_weights(outcomes.panel, rows) if weight is None else weight
+        cells = Cells.by_period(rows, outcomes.panel.view.bounds)
+        return pack(self.design, cells, self.windows, weight, np.vstack(extras))
+
+    @cached_property
+    def events(self) -> Tiles:
+        return self.pack_events()
+
+    def objective(
+        self, survivors: Tiles, members: Int[np.ndarray, " chosen"], *, traced: bool = False
+    ) -> StandardObjective:
+        """The objective of some windows, with these tiles for the survivors: all of them, or a sample."""
+        band = self.band.take(members)
+        ridge = np.full(self.units.free[members].shape, self.ridge)
+        ridge[:, 0] = 0.0
+        return StandardObjective(
+            survivors=Sweep.of(survivors, band, traced=traced),
+            events=Sweep.of(self.events, band, traced=traced),
+            predictor=self.predictor.take(members),
+            free=self.units.free[members],
+            ridge=ridge,
+            baseline=self.baseline[members],
+            unit=self.unit[members],
+            event_term=self.event_term,
+        )
+
+    def evaluator(self, survivors: Tiles) -> EvaluateSome:
+        return lambda params, members: self.objective(survivors, members)(params)
