@@ -1,5 +1,6 @@
 """Checks on the array arguments of kernels. Known values stay in NumPy, so checking compiles nothing."""
 
+import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ def between(low: float, high: float) -> Range:
 FINITE = Range(lambda x: abs(x) < np.inf, "a finite number")
 NOT_NEGATIVE = Range(lambda x: (x >= 0) & (x < np.inf), "a finite number of at least 0")
 POSITIVE = Range(lambda x: (x > 0) & (x < np.inf), "a finite number above 0")
+YEARS = Range(POSITIVE.holds, "a positive number of years")
 FRACTION = between(0, 1)
 UNCERTAIN = Range(lambda x: (x >= 0) & (x < 1), "a probability in [0, 1), written as a fraction")
 
@@ -50,6 +52,13 @@ def within(name: str, values: Any, allowed: Range) -> Any:
     bad = ~allowed.holds(values)
     place = f" at index {np.argwhere(bad)[0].tolist()}" if values.ndim else ""
     raise InputError(f"{name} must be {allowed.words}, not {values[bad][0]:g}{place}.")
+
+
+def one_number(name: str, value: Any, allowed: Range) -> float:
+    """`within`, for an option of a call on frames: one real number, and no text or array."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{name} must be {allowed.words}, not {value!r}.")
+    return float(within(name, value, allowed))
 
 
 def possible(name: str, values: Any, allowed: Range) -> Any:

@@ -1,11 +1,13 @@
 """Long work in batches, each of which a study keeps on disk so that a killed run can resume."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any, Literal
 
+import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Int, PyTree
 
 from jaxcredit._core._progress import track
 
@@ -25,20 +27,31 @@ def kept_by(keeper: Keeper) -> Iterator[None]:
         _keeper.reset(token)
 
 
+def batches_of(count: int, size: int) -> Int[np.ndarray, "batches size"]:
+    """The members from 0 to `count` in batches of one size, so that one compilation serves all.
+
+    The last batch repeats its final member to fill up.
+    """
+    return np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
+
+
+def join_batches(parts: Sequence[PyTree], count: int, axis: Literal[0, -1] = 0) -> Any:
+    """The results of `batches_of` as one, on the host and without the members that only filled up."""
+    kept = (slice(count),) if axis == 0 else (..., slice(count))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis)[kept], *parts)
+
+
 def in_batches(
     work: Callable[[Int[np.ndarray, " batch"]], Arrays], count: int, most: int, description: str
 ) -> Arrays:
-    """Call `work` on the members from 0 to `count`, at most `most` at a time, and join its arrays.
-
-    Batches are of one size, so that one compilation serves all. The last repeats its final member to fill up.
-    """
+    """Call `work` on the members from 0 to `count`, at most `most` at a time, and join its arrays."""
     batches = -(-count // most)
     size, keeper = -(-count // batches), _keeper.get()
-    members = list(np.minimum(np.arange(batches * size), count - 1).reshape(batches, size))
+    members = list(batches_of(count, size))
     parts = [
         work(batch)
         if keeper is None
         else keeper(f"{description} {batch[0]}+{size} of {count}", lambda batch=batch: work(batch))
         for batch in (track(members, description) if batches > 1 else members)
     ]
-    return {name: np.concatenate([part[name] for part in parts])[:count] for name in parts[0]}
+    return join_batches(parts, count)

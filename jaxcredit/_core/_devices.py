@@ -15,6 +15,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
+from jaxcredit._core._arguments import POSITIVE, Range, one_number
+from jaxcredit._core._batches import batches_of
 from jaxcredit._core._errors import InputError, require_choice, require_count
 
 _AXIS = "jaxcredit"
@@ -45,8 +47,8 @@ def use_devices(
             default 1.5 on a CPU and a quarter of a GPU.
     """
     devices = _find(kind, count)
-    if memory is not None and not 0 < memory < np.inf:
-        raise InputError(f"memory is in gigabytes and must be above 0, not {memory!r}.")
+    if memory is not None:
+        one_number("memory", memory, Range(POSITIVE.holds, "a number of gigabytes above 0"))
     with ExitStack() as stack:
         stack.callback(_choice.reset, _choice.set(_Choice(devices, memory)))
         stack.enter_context(jax.default_device(jax.local_devices(backend=kind)[0]))
@@ -62,7 +64,8 @@ def _find(kind: str | None, count: int | None) -> list[Any]:
         devices = jax.devices(kind)
     except RuntimeError as error:
         raise InputError(
-            f'JAX finds no {kind} on this machine. For an NVIDIA card, install the extra: pip install ".[cuda]".'
+            f"JAX finds no {kind} on this machine. For an NVIDIA card, install an extra: "
+            'pip install ".[cuda13]", or ".[cuda12]" for a V100 or a driver older than 580.'
         ) from error
     if count is None:
         return devices
@@ -184,7 +187,7 @@ def _moved(tree: PyTree, source: int, destination: int) -> Any:
 def _filled(members: PyTree, axis: int) -> tuple[int, Any]:
     """How many members there are, and them on the first axis, with the last repeated until they divide evenly."""
     count = jax.tree.leaves(members)[0].shape[axis]
-    filled = np.minimum(np.arange(count + -count % device_count()), count - 1)
+    filled = batches_of(count, device_count()).ravel()
     return count, jax.tree.map(lambda leaf: leaf[filled], _moved(members, axis, 0))
 
 

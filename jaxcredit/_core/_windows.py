@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Bool, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxcredit._core._errors import InputError, counted, require_count
 from jaxcredit._core._limits import require_within
@@ -29,15 +29,29 @@ class Windows:
     def rolling(cls, n_periods: int, window: int, step: int, expanding: bool) -> "Windows":
         """Every `step`-th window from the first, and always the one that ends with the data."""
         require_within("periods", n_periods, _CHECK_PERIODS)
+        return cls.sliding(n_periods, window, step, expanding, "the data, which span")
+
+    @classmethod
+    def sliding(
+        cls, n_periods: int, window: int, step: int, expanding: bool, span: str = "the series, which spans"
+    ) -> "Windows":
+        """As `rolling`, for a single series, which may be longer than any panel. `span` is for the message."""
         require_count("window", window)
         require_count("step", step)
         if window > n_periods:
             raise InputError(
-                f"window = {window} is longer than the data, which span {counted(n_periods, 'period')}. "
+                f"window = {window} is longer than {span} {counted(n_periods, 'period')}. "
                 "A window is counted in periods."
             )
         stop = np.append(np.arange(window, n_periods, step), n_periods)
         return cls(np.zeros_like(stop) if expanding else stop - window, stop, n_periods)
+
+    @classmethod
+    def trailing(cls, n_periods: int, window: int) -> "Windows":
+        """One that ends with each period. The first ones are short."""
+        require_count("window", window)
+        stop = np.arange(1, n_periods + 1)
+        return cls(np.maximum(stop - window, 0), stop, n_periods)
 
     def __len__(self) -> int:
         return len(self.start)
@@ -49,6 +63,14 @@ class Windows:
     def covers(self) -> Bool[np.ndarray, "windows periods"]:
         periods = np.arange(self.n_periods)
         return (self.start[:, None] <= periods) & (periods < self.stop[:, None])
+
+    def cut(
+        self, by_period: Float[np.ndarray, "periods *rest"]
+    ) -> Float[np.ndarray, "longest *rest windows"]:
+        """Each window's own periods, followed by NaN if it is shorter than the longest."""
+        places = self.start + np.arange((self.stop - self.start).max())[:, None]
+        padded = np.concatenate([by_period, np.full_like(by_period[:1], np.nan)])
+        return np.moveaxis(padded[np.where(places < self.stop, places, -1)], 1, -1)
 
     def total(self, by_period: Shaped[np.ndarray, "periods *rest"]) -> Shaped[np.ndarray, "windows *rest"]:
         """Sum over each window. Differences of a running sum would let one window's rounding reach the next."""

@@ -1,14 +1,13 @@
 """From series of default probabilities to intensities."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Literal, get_args
 
 import jax
 import pandas as pd
 
-from jaxcredit._core._arguments import POSITIVE, possible
-from jaxcredit._core._errors import EstimationWarning, InputError, counted, require_choice, require_count
+from jaxcredit._core._arguments import POSITIVE, within
+from jaxcredit._core._errors import InputError, counted, require_choice, require_count
 from jaxcredit._core._precision import in_float64
 from jaxcredit._core._text import Summary
 from jaxcredit.cir._moments import estimate
@@ -17,14 +16,15 @@ from jaxcredit.data._panels._firm_series import firm_series, require_probabiliti
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.data._panels._timeline import Frequency, Timeline
 from jaxcredit.data._reading._tables import Frame
+from jaxcredit.optim._results import BatchResult
 from jaxcredit.optim._status import Status, statuses
-from jaxcredit.optim._tally import quartiles, tally
+from jaxcredit.optim._tally import quartiles
 
 Volatility = Literal["level", "mean"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CIRFit:
+class CIRFit(BatchResult):
     """A square-root process for each obligor, and the intensities that its PDs imply.
 
     Attributes:
@@ -46,15 +46,6 @@ class CIRFit:
     def intensities(self) -> pd.DataFrame:
         """Per year, with a row for each period and a column for each obligor. A missing PD stays missing."""
         return self._intensities.set_axis(self._timeline.labels(self._intensities.index.to_numpy()))
-
-    @property
-    def converged(self) -> pd.Series:
-        """Whether a process was fitted to the obligor. The others have constant-intensity values."""
-        return (self.status == Status.CONVERGED).rename("converged")
-
-    @property
-    def message(self) -> str:
-        return " ".join(tally(self.status, "obligor")) or Status.CONVERGED.message
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each known PD: obligor, period, pd and intensity."""
@@ -78,12 +69,17 @@ class CIRFit:
             "",
             quartiles(self.params).to_string(float_format="{:.4g}".format),
             "",
-            *tally(self.status, "obligor"),
+            *self._shortfalls(),
         ]
         return Summary("\n".join(lines).rstrip())
 
-    def __repr__(self) -> str:
-        return self.summary()
+    @property
+    def _noun(self) -> str:
+        return "obligor"
+
+    def _has_estimates(self, kind: Status) -> bool:
+        """The other statuses are usable too, but for their constant intensities, not for any parameters."""
+        return kind == Status.CONVERGED
 
 
 @in_float64
@@ -112,7 +108,7 @@ def fit(
     """
     require_choice("volatility", volatility, get_args(Volatility))
     require_count("min_changes", min_changes, least=3)
-    if possible("horizon", horizon, POSITIVE).ndim:
+    if within("horizon", horizon, POSITIVE).ndim:
         raise InputError("horizon must be one number of years, the same for all PDs.")
     timeline, wide = firm_series(pds, obligor=obligor, period=period, value=value, frequency=frequency)
     require_probabilities(timeline, wide)
@@ -130,6 +126,4 @@ def fit(
         wide,
         pd.DataFrame(found.intensity, wide.index, wide.columns),
     )
-    if not result.converged.all():
-        warnings.warn(result.message, EstimationWarning, stacklevel=3)
-    return result
+    return result._warned()

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from jaxcredit._core._arguments import YEARS, one_number
 from jaxcredit._core._errors import InputError, counted, listing
 from jaxcredit.data._panels._firm_series import (
     firm_series,
@@ -104,12 +105,11 @@ def from_pds(
 
     The other arguments are those of `from_series`.
     """
-    if isinstance(horizon, bool) or not isinstance(horizon, int | float) or not 0 < horizon < np.inf:
-        raise InputError(f"horizon must be a positive number of years, not {horizon!r}.")
+    horizon = one_number("horizon", horizon, YEARS)
     timeline, pds, codes, labels = _read(frame, obligor, period, value, group, frequency)
     require_probabilities(timeline, pds)
     intensities = pd.DataFrame(-np.log1p(-pds.to_numpy()) / horizon, pds.index, pds.columns)
-    return _with_groups(timeline, intensities, codes, labels, float(horizon))
+    return _with_groups(timeline, intensities, codes, labels, horizon)
 
 
 def from_predictions(

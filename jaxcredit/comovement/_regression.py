@@ -12,11 +12,12 @@ from scipy import special
 from jaxcredit._core._errors import InputError, counted, require_count
 from jaxcredit._core._text import Summary
 from jaxcredit.optim._covariance import standard_errors, transformed
+from jaxcredit.optim._results import Summarised
 from jaxcredit.regimes._sample import covariates_on, series_sample
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Regression:
+class Regression(Summarised):
     """Least squares estimates. The constant is "intercept", and an interaction is named as in "vol:debt"."""
 
     params: pd.Series
@@ -38,9 +39,6 @@ class Regression:
             f"Standard errors: Newey-West with {counted(self.lags, 'lag')}"
         )
         return Summary(f"{title}\n\n{self.table().rename_axis(None).to_string(float_format='{:.4g}'.format)}")
-
-    def __repr__(self) -> str:
-        return self.summary()
 
 
 def regression(series: Any, factors: Any, *, lags: int = 6, interactions: bool = True) -> Regression:

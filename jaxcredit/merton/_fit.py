@@ -1,8 +1,6 @@
 """Estimating Merton's model from daily prices, over whole histories or rolling windows."""
 
 import dataclasses
-import warnings
-from numbers import Real
 from typing import Literal, NamedTuple, get_args
 
 import jax
@@ -11,8 +9,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Int
 
-from jaxcredit._core._errors import EstimationWarning, InputError, require_choice, require_count
+from jaxcredit._core._arguments import FRACTION, YEARS, one_number
+from jaxcredit._core._errors import InputError, require_choice, require_count
 from jaxcredit._core._precision import in_float64
+from jaxcredit._core._windows import Windows
 from jaxcredit.data._panels._timeline import PERIODS_PER_YEAR, Frequency, Timeline
 from jaxcredit.merton._batches import estimate_windows, screen
 from jaxcredit.merton._estimators import AssetEstimates, Method
@@ -21,7 +21,6 @@ from jaxcredit.merton._result import MertonFit
 from jaxcredit.merton._solve import MEASURES, solution
 from jaxcredit.optim._covariance import inverse_information, standard_errors
 from jaxcredit.optim._status import Status, statuses, usable
-from jaxcredit.optim._tally import tally
 
 Drift = Literal["rate", "estimated", "neutral"]
 _PARAMS = ["asset_vol", "drift", "other_share"]
@@ -63,7 +62,7 @@ def fit(
     """
     options = _checked(prices, _Options(method, other_share, horizon, drift, min_days, filters))
     bounds = np.searchsorted(prices._days.firm, np.arange(len(prices._obligors) + 1))
-    return _warned(_estimate(prices, bounds[:-1], bounds[1:] - 1, prices._obligors, options))
+    return _estimate(prices, bounds[:-1], bounds[1:] - 1, prices._obligors, options)._warned()
 
 
 @in_float64
@@ -92,13 +91,15 @@ def fit_rolling(
     period = timeline.containing(prices._days.date)
     key = keys(firm, period)
     last = np.flatnonzero(np.append(np.diff(key) > 0, True))
-    first = np.searchsorted(key, key[last] - min(window - 1, np.ptp(period)))
+    origin = period.min()
+    starts = origin + Windows.trailing(np.ptp(period) + 1, window).start
+    first = np.searchsorted(key, keys(firm[last], starts[period[last] - origin]))
     obligors, ahead = prices._obligors.take(firm[last]), period[last] + 1
     result = _estimate(
         prices, first, last, pd.MultiIndex.from_arrays([obligors, timeline.labels(ahead)]), options
     )
     by_period = result.distances["distance_to_default"].set_axis(pd.MultiIndex.from_arrays([ahead, obligors]))
-    return _warned(dataclasses.replace(result, _timeline=timeline, _by_period=by_period.unstack()))
+    return dataclasses.replace(result, _timeline=timeline, _by_period=by_period.unstack())._warned()
 
 
 def _checked(prices: Prices, options: _Options) -> _Options:
@@ -108,10 +109,9 @@ def _checked(prices: Prices, options: _Options) -> _Options:
     require_choice("drift", options.drift, get_args(Drift))
     require_count("min_days", options.min_days, least=5)
     share = options.other_share
-    if not (isinstance(options.horizon, Real) and 0 < float(options.horizon) < np.inf):
-        raise InputError(f"horizon must be a number of years above 0, not {options.horizon!r}.")
-    if share is not None and not (prices._has_other and isinstance(share, Real) and 0 <= float(share) <= 1):
-        raise InputError(f"other_share must lie in [0, 1], and needs other_liabilities. It is {share!r}.")
+    horizon = one_number("horizon", options.horizon, YEARS)
+    if share is not None and not prices._has_other:
+        raise InputError("other_share needs other_liabilities. Name that column in Prices.from_frame.")
     if share is None and prices._has_other and options.method != "duan":
         raise InputError(
             'Only method "duan" estimates the share of other liabilities. Use it, or set other_share.'
@@ -119,16 +119,8 @@ def _checked(prices: Prices, options: _Options) -> _Options:
     if prices._has_book and options.method == "inversion":
         raise InputError('Method "inversion" uses no asset returns, so leave book_assets out.')
     estimated = share is None and prices._has_other
-    return options._replace(
-        other_share=None if estimated else float(share or 0), horizon=float(options.horizon)
-    )
-
-
-def _warned(result: MertonFit) -> MertonFit:
-    if not result.converged.all():
-        shown = result.status.where(~result.converged, Status.CONVERGED)
-        warnings.warn(" ".join(tally(shown, result._noun)), EstimationWarning, stacklevel=4)
-    return result
+    share = None if estimated else one_number("other_share", share or 0, FRACTION)
+    return options._replace(other_share=share, horizon=horizon)
 
 
 def _all_estimates(prices: Prices, first: np.ndarray, last: np.ndarray, options: _Options) -> AssetEstimates:

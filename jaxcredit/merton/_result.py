@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from jaxcredit._core._arguments import Range, one_number
 from jaxcredit._core._errors import InputError, counted
 from jaxcredit._core._text import Summary
 from jaxcredit.data._panels._firm_join import with_firm_series
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.data._panels._timeline import Timeline
 from jaxcredit.merton._estimators import Method
-from jaxcredit.optim._status import Status
-from jaxcredit.optim._tally import quartiles, tally
+from jaxcredit.optim._results import BatchResult
+from jaxcredit.optim._tally import quartiles
 
 METHOD_NAMES: dict[Method, str] = {
     "inversion": "the two-equation inversion",
@@ -21,7 +22,7 @@ METHOD_NAMES: dict[Method, str] = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MertonFit:
+class MertonFit(BatchResult):
     """Estimates by obligor or, from `fit_rolling`, by obligor and the period that they forecast.
 
     A window without an estimate is NaN, and its `status` says why.
@@ -45,15 +46,6 @@ class MertonFit:
     _timeline: Timeline | None = None
     _by_period: pd.DataFrame | None = None
 
-    @property
-    def converged(self) -> pd.Series:
-        """Whether each window has estimates to use."""
-        return self.status.isin([kind for kind in Status if kind.usable]).rename("converged")
-
-    @property
-    def message(self) -> str:
-        return " ".join(self._shortfalls()) or Status.CONVERGED.message
-
     def add_to(self, panel: Panel, column: str = "dtd", *, cap: float | None = None) -> Panel:
         """The panel with each row's distance to default, as it was known when the row's period began.
 
@@ -62,8 +54,8 @@ class MertonFit:
         """
         if self._timeline is None or self._by_period is None:
             raise InputError("This fit used each whole history, so it would look ahead. Use fit_rolling.")
-        if cap is not None and not cap > 0:
-            raise InputError(f"cap must be a distance above 0, not {cap!r}.")
+        if cap is not None:
+            one_number("cap", cap, Range(lambda x: x > 0, "a distance above 0"))
         return with_firm_series(panel, column, self._timeline, self._by_period.clip(upper=cap), lag=0)
 
     def summary(self) -> str:
@@ -79,12 +71,6 @@ class MertonFit:
         ]
         return Summary("\n".join(lines).rstrip())
 
-    def __repr__(self) -> str:
-        return self.summary()
-
     @property
     def _noun(self) -> str:
         return "obligor" if self._timeline is None else "window"
-
-    def _shortfalls(self) -> list[str]:
-        return tally(self.status, self._noun)

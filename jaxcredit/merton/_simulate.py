@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxcredit._core._errors import InputError, require_count
+from jaxcredit._core._arguments import FRACTION, POSITIVE, one_number
+from jaxcredit._core._errors import require_count
 from jaxcredit._core._limits import require_within
 
 _RATE, _DRIFT, _DAYS_PER_YEAR, _QUARTER = 0.03, 0.06, 252, 63
@@ -23,10 +24,8 @@ def simulate_prices(
     require_count("days", days)
     require_count("seed", seed, least=0)
     require_within("simulations", obligors * days, "Each obligor has a price on every day.")
-    if not (0 < asset_vol < np.inf and 0 <= other_share <= 1):
-        raise InputError(
-            f"asset_vol must be above 0 and other_share in [0, 1], not {asset_vol} and {other_share}."
-        )
+    one_number("asset_vol", asset_vol, POSITIVE)
+    one_number("other_share", other_share, FRACTION)
     random = np.random.default_rng(seed)
     returns = random.normal(
         (_DRIFT - asset_vol**2 / 2) / _DAYS_PER_YEAR, asset_vol / np.sqrt(_DAYS_PER_YEAR), (obligors, days)

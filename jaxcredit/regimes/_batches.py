@@ -1,6 +1,6 @@
 """The results of many regime fits: one for each series of a frame, or for each window of a series."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,21 +12,19 @@ from jaxcredit._core._errors import InputError, counted, suggest
 from jaxcredit._core._text import Summary
 from jaxcredit.data._panels._periods import parse_period
 from jaxcredit.optim._covariance import standard_errors
+from jaxcredit.optim._results import BatchResult
 from jaxcredit.optim._status import Status
-from jaxcredit.optim._tally import tally
 from jaxcredit.regimes._estimates import RegimeEstimates, parameter_names
 from jaxcredit.regimes._fit import RegimeFit
 from jaxcredit.regimes._sample import RegimeSample
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Batch(ABC):
+class _Batch(BatchResult):
     """Tables with a row for each fit. A fit that failed is NaN."""
 
     _estimates: RegimeEstimates
     _sample: RegimeSample
-
-    _member = "fit"
 
     @property
     @abstractmethod
@@ -52,21 +50,10 @@ class _Batch(ABC):
     def status(self) -> pd.Series:
         return pd.Series(list(map(Status, self._estimates.status)), self._labels, name="status", dtype=object)
 
-    @property
-    def converged(self) -> pd.Series:
-        return pd.Series([status.usable for status in self.status], self._labels, name="converged")
-
-    @property
-    def message(self) -> str:
-        return " ".join(tally(self.status, self._member)) or "Every fit converged."
-
     def summary(self) -> str:
         spread = self.params.quantile([0.05, 0.5, 0.95]).set_axis(["5%", "median", "95%"]).T
         title = f"Switching AR(1), {len(self.regimes)} regimes, {counted(len(self._labels), 'fit')}"
         return Summary("\n\n".join([title, spread.to_string(float_format="{:.4g}".format), self.message]))
-
-    def __repr__(self) -> str:
-        return self.summary()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -116,7 +103,9 @@ class RollingRegimes(_Batch):
     _starts: Int[np.ndarray, " windows"]
     _stops: Int[np.ndarray, " windows"]
 
-    _member = "window"
+    @property
+    def _noun(self) -> str:
+        return "window"
 
     @property
     def _labels(self) -> pd.Index:

@@ -1,6 +1,5 @@
 """Each rating class's AR(1) in each regime, with the regimes taken as known: eqs. 9 to 11 of the paper."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,12 +7,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxcredit._core._errors import EstimationWarning, InputError
+from jaxcredit._core._errors import InputError
+from jaxcredit._core._precision import in_float64
 from jaxcredit._core._text import Summary
 from jaxcredit.data._panels._timeline import Timeline
 from jaxcredit.data._reading._tables import Frame, is_frame
+from jaxcredit.optim._results import BatchResult
 from jaxcredit.optim._status import Status
-from jaxcredit.optim._tally import tally
 from jaxcredit.regimes._fit import RegimeFit
 from jaxcredit.regimes._sample import by_period, periods_on, series_sample
 
@@ -23,7 +23,7 @@ _NAMES = ["beta", "theta", "v"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ClassFit:
+class ClassFit(BatchResult):
     """Tables with a row for each class and regime. A pair that could not be estimated is NaN.
 
     Attributes:
@@ -41,21 +41,10 @@ class ClassFit:
     def status(self) -> pd.Series:
         return pd.Series(list(map(Status, self._status)), self._status.index, name="status", dtype=object)
 
-    @property
-    def converged(self) -> pd.Series:
-        return (self._status == Status.CONVERGED.value).rename("converged")
-
-    @property
-    def message(self) -> str:
-        return " ".join(tally(self.status, "fit")) or "Every fit converged."
-
     def summary(self) -> str:
         table = self.params.map("{:.4g}".format) + self.std_errors.map(" ({:.2g})".format)
         title = "AR(1) by class and regime, with standard errors that take the regimes as known"
         return Summary("\n\n".join([title, table.assign(periods=self.n_periods).to_string(), self.message]))
-
-    def __repr__(self) -> str:
-        return self.summary()
 
 
 def regime_of(regimes: Any, timeline: Timeline, periods: Int[np.ndarray, " periods"]) -> pd.Categorical:
@@ -70,6 +59,7 @@ def regime_of(regimes: Any, timeline: Timeline, periods: Int[np.ndarray, " perio
     return pd.Categorical(known)
 
 
+@in_float64
 def fit_classes(series: Any, regimes: RegimeFit | Frame) -> ClassFit:
     """Estimate β, θ and v for each class in each regime.
 
@@ -93,9 +83,7 @@ def fit_classes(series: Any, regimes: RegimeFit | Frame) -> ClassFit:
         pd.Series(count, index, name="n_periods"),
         pd.Series([cause.value for cause in status], index),
     )
-    if not result.converged.all():
-        warnings.warn(result.message, EstimationWarning, stacklevel=2)
-    return result
+    return result._warned()
 
 
 def _autoregression(

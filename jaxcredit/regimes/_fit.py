@@ -12,6 +12,7 @@ from jaxcredit._core._limits import require_within
 from jaxcredit._core._precision import in_float64
 from jaxcredit._core._text import Summary
 from jaxcredit.optim._covariance import standard_errors
+from jaxcredit.optim._results import Summarised
 from jaxcredit.optim._status import Status
 from jaxcredit.regimes import _paths
 from jaxcredit.regimes._chain import long_run_shares
@@ -22,7 +23,7 @@ from jaxcredit.regimes._sample import RegimeSample, future_covariates
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RegimeFit:
+class RegimeFit(Summarised):
     """Regimes estimated from one series, or from default counts. They run from the lowest to the highest."""
 
     _estimates: RegimeEstimates
@@ -206,9 +207,6 @@ class RegimeFit:
             ]
         ending = "" if self.status == Status.CONVERGED else f" {self.message}"
         return Summary("\n".join([*lines, f"Status: {self.status}.{ending}"]))
-
-    def __repr__(self) -> str:
-        return self.summary()
 
     def _cautions(self) -> list[str]:
         """What a reader could take from the estimates, but should not."""

@@ -1,14 +1,14 @@
 """The calls that estimate regimes."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import optax
 
-from jaxcredit._core._errors import EstimationError, EstimationWarning, InputError, listing, require_count
+from jaxcredit._core._errors import EstimationError, InputError, listing, require_count
 from jaxcredit._core._limits import require_within
 from jaxcredit._core._precision import in_float64
+from jaxcredit._core._windows import Windows
 from jaxcredit.data._panels._timeline import Frequency
 from jaxcredit.data._reading._tables import Frame
 from jaxcredit.optim._solve import require_optimizer
@@ -63,7 +63,7 @@ def fit(
     estimates = estimates_of(problem, search(problem, options, first))
     if is_one_series(series):
         return _single(estimates, sample, throw)
-    return _warned(RegimeFits(estimates, sample))
+    return RegimeFits(estimates, sample)._warned()
 
 
 @in_float64
@@ -94,19 +94,11 @@ def fit_rolling(
         raise InputError("A rolling fit takes one series. Choose a column.")
     values, rows = sample.values.to_numpy()[:, 0], _covariate_rows(sample)[:, :, 0]
     require_count("window", window, least=least_observations(regimes, rows.shape[1]) + 1)
-    require_count("step", step)
-    if window > len(values):
-        raise InputError(
-            f"The window of {window} periods is longer than the series, which has {len(values)}."
-        )
-    stops = np.append(np.arange(window, len(values), step), len(values))
-    require_within("periods", len(stops), "Each period gets a fit of its own, unless step is above 1.")
-    firsts = np.zeros_like(stops) if expanding else stops - window
-    places = firsts + np.arange((stops - firsts).max())[:, None]
-    windows = np.where(places < stops, values[places], np.nan)
-    window_rows = np.where((places < stops)[:, None], np.swapaxes(rows[places], 1, 2), np.nan)
-    problem = series_problem(windows, window_rows, regimes)
-    return _warned(RollingRegimes(estimates_of(problem, search(problem, options)), sample, firsts, stops))
+    windows = Windows.sliding(len(values), window, step, expanding)
+    require_within("periods", len(windows), "Each period gets a fit of its own, unless step is above 1.")
+    problem = series_problem(windows.cut(values), windows.cut(rows), regimes)
+    estimates = estimates_of(problem, search(problem, options))
+    return RollingRegimes(estimates, sample, windows.start, windows.stop)._warned()
 
 
 @in_float64
@@ -178,10 +170,4 @@ def _single(estimates: RegimeEstimates, sample: RegimeSample, throw: bool) -> Re
     result = RegimeFit(estimates.one(0, len(sample.index)), sample)
     if throw and not result.converged:
         raise EstimationError(result.message)
-    return result
-
-
-def _warned(result: Any) -> Any:
-    if not result.converged.all():
-        warnings.warn(result.message, EstimationWarning, stacklevel=4)
     return result

@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxcredit._core._devices import device_count, platform
 from jaxcredit._core._progress import track
+from jaxcredit.optim._shortlist import shortlist
 from jaxcredit.optim._solve import Minima
 from jaxcredit.optim._status import Status, usable
 from jaxcredit.regimes._families import Gaussian
@@ -144,9 +145,7 @@ def _finalists(
     )
     value = np.where(np.isfinite(value), value, -1e300).reshape(-1, starts)
     sound = np.where(collapsed.reshape(value.shape), -1e300, value)
-    order = np.argsort(-sound, axis=1, kind="stable")
-    distinct = -np.diff(np.take_along_axis(sound, order, 1), prepend=np.inf) > _SAME_OPTIMUM
-    chosen = distinct & (np.cumsum(distinct, 1) <= -(-starts // _STARTS_PER_FINALIST))
+    order, chosen = shortlist(sound, -(-starts // _STARTS_PER_FINALIST), _SAME_OPTIMUM)
     return params, (order + starts * np.arange(len(value))[:, None])[chosen], value.max(1) > sound.max(1)
 
 
