@@ -58,20 +58,24 @@ RESULTS = {
     ),
 }
 
+_MODEL = "coefficients event offset ridge timing baseline"
+
 KINDS = RESULTS | {
-    "intensity": Kind(intensity.Intensity, "coefficients link timing event ridge baseline terms:_encoding"),
+    "intensity": Kind(intensity.Intensity, f"{_MODEL} link terms:_encoding"),
     "hierarchical intensity": Kind(
-        intensity.HierarchicalIntensity, "coefficients link event ridge starts min_gain blocks:_encoding"
+        intensity.HierarchicalIntensity, f"{_MODEL} link starts min_gain blocks:_encoding"
     ),
     "baseline": Kind(intensity.Baseline, "segments by roll_forward fixed _weights"),
+    "spline": Kind(intensity.Spline, "covariate df knots _learned"),
+    "interaction": Kind(intensity.Interaction, "factors"),
     "term": Kind(Term, "covariate categories"),
     "timeline": Kind(Timeline, "frequency dated"),
     "estimates": Kind(
         Estimates,
-        "params reported covariance log_likelihood status blamed steps baseline",
+        "params reported covariance log_likelihood status blamed steps baseline state",
         coded_status=True,
     ),
-    "sample": Kind(_sample.Sample, "timeline start stop rows events simulated ranges"),
+    "sample": Kind(_sample.Sample, "timeline start stop rows events simulated ranges weighting"),
     "range": Kind(_ranges.Range, "covariate least low high most"),
     "regime estimates": Kind(
         regime_estimates.RegimeEstimates,

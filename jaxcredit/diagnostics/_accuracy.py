@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxcredit._core._errors import InputError
 from jaxcredit.data._panels._events import EVENT_CODES, Event
@@ -62,6 +62,8 @@ def accuracy(
         horizon: in years; by default one period.
     """
     scored, ahead = match(forecast, panel, event), horizon_periods(horizon, panel)
+    if ahead > 1 and panel.view.weight is not None:
+        _require_whole_histories(panel)
     wait = periods_until(panel, EVENT_CODES[event])[scored.rows]
     periods, starts = np.unique(scored.period, return_index=True)
     spans = list(map(slice, starts, np.append(starts[1:], len(wait))))
@@ -69,7 +71,11 @@ def accuracy(
     if not len(periods):
         raise InputError(f"No forecast is followed by {horizon:g} years of data. Use a shorter horizon.")
     figures, curves = zip(
-        *(_power(scored.probability[span], wait[span] < ahead) for span in spans[: len(periods)]), strict=True
+        *(
+            _power(scored.probability[span], wait[span] < ahead, scored.weight[span])
+            for span in spans[: len(periods)]
+        ),
+        strict=True,
     )
     labels = panel.view.timeline.labels(periods)
     return Accuracy(
@@ -90,6 +96,19 @@ def horizon_periods(horizon: float | None, panel: Panel) -> int:
     return round(periods)
 
 
+def _require_whole_histories(panel: Panel) -> None:
+    view = panel.view
+    assert view.weight is not None
+    own_weight = np.zeros(len(view.obligors))
+    own_weight[view.obligor] = view.weight
+    if view.is_counts or (own_weight[view.obligor] != view.weight).any():
+        what = "Counts" if view.is_counts else "Weights that differ between an obligor's rows"
+        raise InputError(
+            f"{what} do not follow obligors from period to period, so accuracy can be judged over one "
+            f"{panel.frequency} only."
+        )
+
+
 def periods_until(panel: Panel, event: int) -> Int[np.ndarray, " rows"]:
     """How long after each row its obligor next has the event; more than the panel's span if never."""
     rows, position, span = panel.view.index, panel.view.position, len(panel.view.bounds)
@@ -100,15 +119,17 @@ def periods_until(panel: Panel, event: int) -> Int[np.ndarray, " rows"]:
 
 
 def _power(
-    risk: Float[np.ndarray, " obligors"], defaulted: Bool[np.ndarray, " obligors"]
-) -> tuple[tuple[int, int, float, float], Float[np.ndarray, " shares"]]:
+    risk: Float[np.ndarray, " obligors"],
+    defaulted: Bool[np.ndarray, " obligors"],
+    weight: Shaped[np.ndarray, " obligors"],
+) -> tuple[tuple[float, float, float, float], Float[np.ndarray, " shares"]]:
     """One period's counts, ratios and power curve. The curve runs straight through tied obligors."""
-    obligors, defaults = len(risk), int(defaulted.sum())
-    if defaults in (0, obligors):
+    obligors, defaults = weight.sum(), weight[defaulted].sum()
+    if not (defaults and weight[~defaulted].any()):
         return (obligors, defaults, np.nan, np.nan), np.full(len(_SHARES), np.nan)
     order = np.argsort(-risk)
     ends = np.flatnonzero(np.append(np.diff(risk[order]) != 0, True))
-    ranked = np.append(0, ends + 1) / obligors
-    caught = np.append(0, defaulted[order].cumsum()[ends]) / defaults
+    ranked = np.append(0, weight[order].cumsum()[ends]) / obligors
+    caught = np.append(0, (weight * defaulted)[order].cumsum()[ends]) / defaults
     area = float(2 * np.trapezoid(caught, ranked) - 1)
     return (obligors, defaults, area / (1 - defaults / obligors), area), np.interp(_SHARES, ranked, caught)

@@ -18,12 +18,17 @@ _EDGES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3)
 
 
 def _tally(scored: Scored, keys: Int[np.ndarray, " scored"]) -> pd.DataFrame:
-    probability = scored.probability
+    probability, weight = scored.probability, scored.weight
+    variance = weight * probability * (1 - probability)
+    if weight.dtype.kind == "f":
+        # A sampled row's surprise counts by its weight. Survivors are sampled more thinly than defaults, so only
+        # the surprises seen tell the variance.
+        variance = (weight * (scored.happened - probability)) ** 2
     parts = {
-        "rows": 1,
-        "expected": probability,
-        "std": probability * (1 - probability),
-        "observed": scored.happened,
+        "rows": weight,
+        "expected": weight * probability,
+        "std": variance,
+        "observed": weight * scored.happened,
     }
     totals = pd.DataFrame(parts).groupby(keys).sum()
     return totals.assign(std=np.sqrt(totals["std"]))
@@ -64,5 +69,9 @@ def log_score(forecast: Frame, panel: Panel, *, event: Event = "default") -> pd.
     scored = match(forecast, panel, event)
     with np.errstate(divide="ignore"):
         scores = np.where(scored.happened, np.log(scored.probability), np.log1p(-scored.probability))
-    totals = pd.Series(scores, name="log_score").groupby(scored.period).sum()
+    totals = (
+        pd.Series(np.where(scored.weight > 0, scores, 0.0) * scored.weight, name="log_score")
+        .groupby(scored.period)
+        .sum()
+    )
     return totals.set_axis(panel.view.timeline.labels(totals.index.to_numpy()))

@@ -1,7 +1,7 @@
 """Judging the predicted distribution of each period's default count (Duan, sections 2.2 and 4.2)."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,38 +12,13 @@ from scipy import special
 from jaxcredit._core._errors import InputError, require_count
 from jaxcredit._core._precision import in_float64
 from jaxcredit.data._panels._events import EVENT_CODES
-from jaxcredit.data._panels._panel import Panel
+from jaxcredit.data._panels._panel import Panel, require_panel
+from jaxcredit.diagnostics._portfolios import Mixtures, Portfolios, portfolios_of
 from jaxcredit.intensity import Fit, RollingFit
-from jaxcredit.intensity._engine._tiles import round_up
-from jaxcredit.portfolio import ShockLayer, count_distribution
-from jaxcredit.portfolio._counts import enough_counts
+from jaxcredit.intensity._rows import room
+from jaxcredit.intensity._simulate import one_row_each
 
 _TERCILES = ("bottom third", "middle third", "top third")
-
-
-class _Portfolios(NamedTuple):
-    """Each period's obligors, padded with zeros."""
-
-    pds: Float[np.ndarray, "periods obligors"]
-    common: ShockLayer | None
-    group: ShockLayer | None
-
-    @in_float64
-    def log_pmf(self, max_count: int) -> Float[np.ndarray, "periods counts"]:
-        with np.errstate(divide="ignore"):
-            plain = np.log(np.asarray(count_distribution(*self, max_count=max_count).pmf))
-            if self.common is not None or self.group is not None or np.isfinite(plain[:, -1]).all():
-                return plain
-            # A shock's count can be rarer than 1e-308 without shocks. Scaling all odds up brings it in range.
-            tilt = np.maximum(max_count / np.e / np.maximum(self.pds.sum(1, keepdims=True), 1e-200), 1.0)
-            norm = 1 + self.pds * (tilt - 1)
-            tilted = count_distribution(np.minimum(self.pds * tilt / norm, 1.0), max_count=max_count).pmf
-            restored = (
-                np.log(np.asarray(tilted))
-                + np.log(norm).sum(1, keepdims=True)
-                - np.arange(max_count + 1) * np.log(tilt)
-            )
-        return np.where(plain > -600, plain, restored)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,7 +26,7 @@ class CountForecast:
     """A model's distribution of the number of defaults in each period, beside the number observed."""
 
     observed: pd.Series
-    _portfolios: _Portfolios
+    _portfolios: Portfolios | Mixtures
     _log_pmf: Float[np.ndarray, "periods counts"]
 
     @property
@@ -97,37 +72,15 @@ def count_forecast(fit: Fit | RollingFit, panel: Panel) -> CountForecast:
     """The exact count distribution of every period that a fit predicts: out of sample, for a rolling fit."""
     if not isinstance(fit, Fit | RollingFit):
         raise InputError(f"Expected the result of fit or fit_rolling, not a {type(fit).__name__}.")
-    panel, params, which = fit._applied_to(panel)
-    estimated = np.isfinite(params[:, 0])[which]
-    panel, which = panel.view.take(estimated, "No window has estimates to forecast with."), which[estimated]
-    periods, starts, period = np.unique(panel.view.period, return_index=True, return_inverse=True)
-    place = np.arange(len(panel)) - starts[period]
-
-    obligors = round_up(place.max() + 1)
-
-    def spread(values: Any, column: np.ndarray = place, width: int = obligors) -> np.ndarray:
-        table = np.zeros((len(periods), width), values.dtype)
-        table[period, column] = values
-        return table
-
-    def chance(rate: Any) -> np.ndarray:
-        return -np.expm1(-rate * panel.period_length)
-
-    own, shocks = fit.model._row_rates(panel, params, which)
-    common = group = None
-    if "common" in shocks:
-        common = ShockLayer(chance(shocks["common"][0])[starts], spread(shocks["common"][1]))
-    if "group" in shocks:
-        codes, names = panel.view.categories(str(panel.view.group))
-        group = ShockLayer(
-            spread(chance(shocks["group"][0]), codes, len(names)), spread(shocks["group"][1]), spread(codes)
-        )
-    portfolios = _Portfolios(spread(chance(own)), common, group)
-    counts = np.bincount(period, panel.view.event == EVENT_CODES[fit.model.event]).astype(int)
-    observed = pd.Series(counts, index=panel.view.timeline.labels(periods), name="observed")
-    return CountForecast(
-        observed, portfolios, portfolios.log_pmf(round_up(max(enough_counts(*portfolios), counts.max(), 32)))
-    )
+    require_panel(panel)
+    applied = fit._applied_to(one_row_each(panel, "A count forecast"))
+    view = applied.panel.view
+    counts = np.bincount(view.position, view.event == EVENT_CODES[fit.model.event]).astype(int)
+    periods, portfolios = portfolios_of(applied, counts)
+    counts = counts[periods - view.period[0]]
+    observed = pd.Series(counts, index=view.timeline.labels(periods), name="observed")
+    most = room(max(portfolios.enough_counts(), counts.max(), 32))
+    return CountForecast(observed, portfolios, portfolios.log_pmf(most))
 
 
 def kullback_leibler(base: CountForecast, other: CountForecast) -> pd.Series:

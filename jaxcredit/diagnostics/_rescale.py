@@ -16,6 +16,7 @@ from jaxcredit.diagnostics._clock import MOST_HAZARD, Spread, accumulate, has_da
 from jaxcredit.diagnostics._sources import Kind, Source, model_of, row_intensities
 from jaxcredit.intensity._baseline import Baseline, estimate_weights, flat_baseline
 from jaxcredit.intensity._rolling import RollingFit
+from jaxcredit.intensity._simulate import one_row_each
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,6 +94,10 @@ def rescale(
     require_choice("spread", spread, get_args(Spread))
     require_count("seed", seed, least=0)
     intensity = row_intensities(source, panel, kind, horizon)
+    if panel.view.weight is not None:
+        copies = panel.view.weight.astype(int)
+        panel = one_row_each(panel, "Time rescaling")
+        intensity = np.repeat(intensity, copies)
     covered = ~np.isnan(intensity)
     hazard = np.minimum(np.where(covered, intensity, 0.0) * panel.period_length, MOST_HAZARD)
     calendar, weights = _calendar(source, panel, baseline)
@@ -128,7 +133,8 @@ def _calendar(
 ) -> tuple[Baseline, Float[np.ndarray, "periods segments"]]:
     """The baseline, and the weights that hold in each period."""
     own = isinstance(choice, str) and choice == "model"
-    baseline = getattr(model_of(source), "baseline", None) if own else choice
+    model = model_of(source)
+    baseline = (model and model.baseline) if own else choice
     baseline = flat_baseline() if baseline is None else baseline
     if not isinstance(baseline, Baseline):
         raise InputError(f'baseline must be a Baseline, None or "model", not {choice!r}.')

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxcredit._core._errors import InputError, require_choice
 from jaxcredit.data._panels._events import EVENT_CODES, Event
@@ -14,12 +14,13 @@ from jaxcredit.data._reading._tables import Frame, as_frame
 
 
 class Scored(NamedTuple):
-    """The panel's rows that have a forecast, in the panel's order."""
+    """The panel's rows that have a forecast, in the panel's order. Weights are integers but for sampling."""
 
     rows: Int[np.ndarray, " scored"]
     period: Int[np.ndarray, " scored"]
     probability: Float[np.ndarray, " scored"]
     happened: Bool[np.ndarray, " scored"]
+    weight: Shaped[np.ndarray, " scored"]
 
 
 def match(forecast: Frame, panel: Panel, event: Event) -> Scored:
@@ -36,4 +37,13 @@ def match(forecast: Frame, panel: Panel, event: Event) -> Scored:
     by_row = np.full(len(panel), np.nan)
     by_row[panel.view.locate(forecast)] = values
     rows = np.flatnonzero(~np.isnan(by_row))
-    return Scored(rows, panel.view.period[rows], by_row[rows], panel.view.event[rows] == EVENT_CODES[event])
+    weight = np.ones(len(panel), int) if panel.view.weight is None else panel.view.weight
+    if panel.view.is_counts:
+        weight = weight.astype(int)
+    return Scored(
+        rows,
+        panel.view.period[rows],
+        by_row[rows],
+        panel.view.event[rows] == EVENT_CODES[event],
+        weight[rows],
+    )

@@ -8,14 +8,15 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxcredit._core._errors import EstimationError, InputError, require_choice
+from jaxcredit._core._precision import in_float64
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.data._panels._view import MISSING_REMEDY
 from jaxcredit.data._reading._columns import column
 from jaxcredit.data._reading._numbers import parse_numbers
 from jaxcredit.data._reading._tables import Frame, as_frame, is_frame
+from jaxcredit.intensity._applied import Applied, Schedule
 from jaxcredit.intensity._fit import Fit
 from jaxcredit.intensity._model import DefaultModel
-from jaxcredit.intensity._models.standard._model import Intensity
 from jaxcredit.intensity._rolling import RollingFit
 
 Source = Fit | RollingFit | DefaultModel | Frame | str
@@ -28,15 +29,7 @@ def model_of(source: Source) -> DefaultModel | None:
     return source if isinstance(source, DefaultModel) else None
 
 
-def why_not_rescalable(model: DefaultModel) -> str | None:
-    if not isinstance(model, Intensity):
-        return (
-            "a shock defaults several obligors at once, so they are not conditionally independent. "
-            "Judge the model's count distribution with jaxcredit.diagnostics.count_calibration instead"
-        )
-    return "it models other exits, not defaults" if model.event != "default" else None
-
-
+@in_float64
 def row_intensities(
     source: Source, panel: Panel, kind: Kind | None, horizon: float | None
 ) -> Float[np.ndarray, " rows"]:
@@ -50,21 +43,25 @@ def row_intensities(
             "Time rescaling takes a fit, a rolling fit, a model with parameters, a frame or the name of a "
             f"panel column, not {type(source).__name__}."
         )
-    if reason := why_not_rescalable(model):
+    if reason := model.refusals.get("time rescaling"):
         raise InputError(f"Time rescaling does not apply to this model: {reason}.")
     if kind is not None or horizon is not None:
         raise InputError("kind and horizon describe a column or a frame. Leave them out for a model.")
     if isinstance(source, RollingFit):
-        source._sample.require_same_timeline(panel)
-        which = source._window_for(panel.view.period)
-        values = model._intensities(panel, source._estimates.params, np.maximum(which, 0))
-        values = np.where(which >= 0, values, np.nan)
-        if np.isnan(values).all():
-            raise EstimationError(f"The rolling fit forecasts no period of this panel. {source.message}")
-    else:
-        if isinstance(source, Fit):
-            source._require_estimates()
-        values = model._intensities(panel, np.asarray(model._coefficients)[None], np.zeros(len(panel), int))
+        return _out_of_sample(source, panel)
+    applied = (
+        source._applied_to(panel) if isinstance(source, Fit) else Applied(Schedule.of(model), panel, panel)
+    )
+    return applied.intensities()
+
+
+def _out_of_sample(rolling: RollingFit, panel: Panel) -> Float[np.ndarray, " rows"]:
+    rolling._sample.require_same_timeline(panel)
+    values = np.full(len(panel), np.nan)
+    if (forecast := rolling._window_for(panel.view.period) >= 0).any():
+        values[forecast] = rolling._applied_to(panel).intensities()
+    if np.isnan(values).all():
+        raise EstimationError(f"The rolling fit forecasts no period of this panel. {rolling.message}")
     return values
 
 

@@ -5,18 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool
 from scipy import special
 
 from jaxcredit._core._errors import EstimationError, InputError, counted, listing
-from jaxcredit._core._precision import in_float64
 from jaxcredit._core._text import Summary
-from jaxcredit.data._panels._panel import Panel
+from jaxcredit.data._panels._panel import Panel, require_panel
+from jaxcredit.intensity._applied import Applied, Schedule
 from jaxcredit.intensity._engine._estimates import Covariance, Estimates
 from jaxcredit.intensity._model import DefaultModel
+from jaxcredit.intensity._predicting import Predicting
 from jaxcredit.intensity._sample import Sample
-from jaxcredit.intensity._wild_rows import watched_forecast
-from jaxcredit.optim._covariance import standard_errors
 from jaxcredit.optim._status import Status, statuses
 
 COVARIANCE_NAMES: dict[Covariance, str] = {
@@ -25,6 +24,17 @@ COVARIANCE_NAMES: dict[Covariance, str] = {
     "obligor": "clustered by obligor",
     "period": "clustered by period",
 }
+_MOST_SHOWN = 60
+
+
+def errors_in_words(model: DefaultModel, cov: Covariance, sample: Sample) -> str:
+    """How the standard errors were found, with a caution where that way does not suit the data."""
+    if reason := model.refusals.get("standard errors"):
+        return f"none, since {reason}"
+    if cov == "hessian" and sample.weighting == "sampling":
+        suited = "robust" if model.has_independent_rows else "period"
+        return f'{COVARIANCE_NAMES[cov]}, which is too small under sampling weights: use cov="{suited}"'
+    return COVARIANCE_NAMES[cov]
 
 
 def explain(status: Status, names: Sequence[str], blamed: Bool[np.ndarray, " params"]) -> str:
@@ -33,12 +43,8 @@ def explain(status: Status, names: Sequence[str], blamed: Bool[np.ndarray, " par
     return f"Cannot estimate {listing(columns)}. {status.message}" if columns else status.message
 
 
-def predictions(panel: Panel, intensity: Float[np.ndarray, " rows"]) -> pd.DataFrame:
-    return panel.view.labelled({"intensity": intensity, "pd": -np.expm1(-intensity * panel.period_length)})
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Predicting):
     """A model estimated on a whole panel.
 
     Attributes:
@@ -58,12 +64,13 @@ class Fit:
 
     @property
     def std_errors(self) -> pd.Series:
-        return pd.Series(
-            standard_errors(self._estimates.covariance[0]), index=self.model.names, name="std_error"
-        )
+        """NaN where there is none."""
+        return pd.Series(self._estimates.std_errors[0], index=self.model.names, name="std_error")
 
     @property
     def covariance(self) -> pd.DataFrame:
+        self.model._require("standard errors", "This model has no standard errors")
+        assert self._estimates.covariance is not None
         return pd.DataFrame(self._estimates.covariance[0], index=self.model.names, columns=self.model.names)
 
     @property
@@ -125,12 +132,12 @@ class Fit:
         table = self.table().rename(columns={"lower": "lower 95%", "upper": "upper 95%"}).rename_axis(None)
         formats = {"z": "{:.2f}".format, "p_value": "{:.4f}".format}
         lines = [
-            self.model._description,
+            self.model.description,
             f"{rows}, {counted(self.n_events, self.model.event)}, {self._sample.span(0)}",
             f"Log-likelihood {self.log_likelihood:,.3f}   AIC {self.aic:,.1f}   BIC {self.bic:,.1f}",
-            f"Standard errors: {COVARIANCE_NAMES[self.cov]}",
+            f"Standard errors: {errors_in_words(self.model, self.cov, self._sample)}",
             "",
-            table.to_string(formatters=formats, float_format="{:.5g}".format),
+            table.to_string(formatters=formats, max_rows=_MOST_SHOWN, float_format="{:.5g}".format),
             "",
             *(
                 f"{t.covariate} is measured against {t.categories[0]!r}."
@@ -144,29 +151,20 @@ class Fit:
     def __repr__(self) -> str:
         return self.summary()
 
-    @in_float64
-    def predict(self, panel: Panel) -> pd.DataFrame:
-        """Each row's yearly intensity, and its probability (`pd`) of the event within its period."""
-        return predictions(panel, self.model._intensities(*self._applied_to(panel)))
-
-    def forecast(self, panel: Panel) -> pd.DataFrame:
-        """The period after the panel, for the obligors still at risk, at their last known covariates."""
-        return watched_forecast(self, panel.view.next_period())
-
-    @in_float64
-    def shock_probabilities(self, panel: Panel, *, prior: bool = False) -> pd.DataFrame:
-        """By period, the probability that the common shock struck, and each group's, given who defaulted.
-
-        With `prior`, the probability as the period began.
-        """
-        return self.model._shock_probabilities(*self._applied_to(panel), prior)
-
-    def _applied_to(
-        self, panel: Panel
-    ) -> tuple[Panel, Float[np.ndarray, "sets params"], Int[np.ndarray, " rows"]]:
-        """The rows that this result predicts, its sets of parameters, and which set serves each row."""
+    def _applied_to(self, panel: Panel, history: Panel | None = None) -> Applied:
+        require_panel(panel)
         self._require_estimates()
-        return panel, self._estimates.params, np.zeros(len(panel), int)
+        history = panel if history is None else history
+        schedule = Schedule.of(self.model)
+        if self.model.has_state and not self._is_within(history):
+            self._sample.require_same_timeline(history)
+            schedule = schedule._replace(states=self._estimates.state, states_at=self._sample.stop)
+        return Applied(schedule, panel, history)
+
+    def _is_within(self, history: Panel) -> bool:
+        """Whether a panel goes back as far as the fit's own data, so that the state can be found from it alone."""
+        same = history.view.timeline == self._sample.timeline
+        return same and history.view.period[0] <= self._sample.start[0]
 
     def _require_estimates(self) -> None:
         if not self.converged:

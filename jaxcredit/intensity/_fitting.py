@@ -1,7 +1,7 @@
 """The calls that estimate a model on a panel."""
 
 import warnings
-from typing import Any, get_args
+from typing import get_args
 
 import numpy as np
 import optax
@@ -15,13 +15,13 @@ from jaxcredit._core._errors import (
     require_choice,
     require_count,
 )
-from jaxcredit._core._precision import in_float64, is_traced, require_float64
+from jaxcredit._core._precision import in_float64
 from jaxcredit._core._windows import Windows
 from jaxcredit.data._panels._events import EVENT_CODES
 from jaxcredit.data._panels._panel import Panel, require_panel
 from jaxcredit.intensity._engine._estimates import Covariance, Estimates, FitSettings
 from jaxcredit.intensity._fit import Fit
-from jaxcredit.intensity._model import DefaultModel
+from jaxcredit.intensity._model import DefaultModel, require_model
 from jaxcredit.intensity._ranges import ranges_of
 from jaxcredit.intensity._rolling import RollingFit
 from jaxcredit.intensity._sample import Sample
@@ -49,7 +49,8 @@ def fit(
         max_steps: by default 200 for Newton's method and 10,000 for another optimiser.
         throw: whether a fit that fails raises `EstimationError`, or returns with its status.
     """
-    model, settings = _prepare(model, panel, cov, optimizer, max_steps)
+    settings = _settings(model, panel, cov, optimizer, max_steps)
+    model = model._fitted_to(panel)
     windows = Windows.whole(len(panel.periods))
     estimates = _estimate_in_batches(model, panel, windows, settings)
     sample = Sample.of(panel, windows, EVENT_CODES[model.event], ranges_of(model, panel))
@@ -81,8 +82,9 @@ def fit_rolling(
         step: how many periods pass between estimates. The period after the data always gets one.
         expanding: use all earlier periods, with `window` as the least.
     """
-    model, settings = _prepare(model, panel, cov, optimizer, max_steps)
+    settings = _settings(model, panel, cov, optimizer, max_steps)
     windows = Windows.rolling(len(panel.periods), window, step, expanding)
+    model = model._fitted_to(panel, known_periods=window)
     estimates = _estimate_in_batches(model, panel, windows, settings._replace(rolling=True))
     sample = Sample.of(panel, windows, EVENT_CODES[model.event], ranges_of(model, panel))
     result = RollingFit(model, cov, window, step, expanding, estimates, sample)
@@ -92,21 +94,8 @@ def fit_rolling(
     return result
 
 
-def log_likelihood(model: DefaultModel, panel: Panel) -> Any:
-    """The log-likelihood at the model's parameters, without any penalty.
-
-    It is a float. With float64 switched on it also works under `jax.grad` and `jax.hessian` of the model.
-    """
-    require_model_and_panel(model, panel)
-    if is_traced(model):
-        require_float64()
-        return model._log_likelihood(panel)
-    return float(in_float64(model._log_likelihood)(panel))
-
-
 def require_model_and_panel(model: object, panel: object) -> None:
-    if not isinstance(model, DefaultModel):
-        raise InputError(f"Expected a model such as Intensity([...]), not a {type(model).__name__}.")
+    require_model(model)
     require_panel(panel)
 
 
@@ -120,20 +109,29 @@ def _estimate_in_batches(
         found = vars(model._estimate(panel, windows.take(members), settings))
         return {name: values for name, values in found.items() if values is not None}
 
-    return Estimates(**in_batches(estimate, len(windows), batch_size(cost), "Windows"))
+    found = in_batches(estimate, len(windows), batch_size(cost), "Windows")
+    return Estimates(covariance=found.pop("covariance", None), **found)
 
 
-def _prepare(
+def _settings(
     model: DefaultModel,
     panel: Panel,
     cov: Covariance,
     optimizer: optax.GradientTransformation | None,
     max_steps: int | None,
-) -> tuple[DefaultModel, FitSettings]:
+) -> FitSettings:
     require_model_and_panel(model, panel)
     require_choice("cov", cov, get_args(Covariance))
+    if cov != "hessian":
+        model._require("standard errors", f"cov={cov!r} does not apply, as this model has no standard errors")
+    if cov == "obligor":
+        model._require("errors by obligor", "This model's errors cannot be clustered by obligor")
+        if panel.view.is_counts:
+            raise InputError(
+                'Counts do not follow obligors, so errors cannot be clustered by obligor. Use cov="period".'
+            )
     require_optimizer(optimizer)
     if max_steps is None:
-        max_steps = 200 if optimizer is None else 10_000
+        max_steps = model._default_steps(optimizer)
     require_count("max_steps", max_steps)
-    return model._fitted_to(panel), FitSettings(cov, optimizer, max_steps)
+    return FitSettings(cov, optimizer, max_steps)

@@ -1,88 +1,195 @@
-"""What every default model offers to `fit`, `fit_rolling` and their results."""
+"""The protocol of a default model. All that fits, forecasts or judges a model goes through it."""
 
-import copy
 from abc import abstractmethod
-from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from jaxcredit._core._errors import InputError, listing, suggest
-from jaxcredit._core._precision import is_traced
+from jaxcredit._core._arguments import NOT_NEGATIVE, within
+from jaxcredit._core._errors import InputError, require_choice
 from jaxcredit._core._windows import Windows
-from jaxcredit.data._panels._encoding import Term, Terms, coefficient_names, design_matrix, learn_terms
-from jaxcredit.data._panels._events import Event
-from jaxcredit.data._panels._panel import Panel
+from jaxcredit.data._panels._events import EVENT_CODES, Event
+from jaxcredit.data._panels._panel import Panel, require_panel
+from jaxcredit.data._panels._terms import Covariates, terms_of
 from jaxcredit.data._panels._timeline import Timeline
 from jaxcredit.intensity._engine._estimates import Estimates, FitSettings
+from jaxcredit.intensity._engine._generic import estimate, filtered
+from jaxcredit.intensity._engine._outcomes import Outcomes
+from jaxcredit.intensity._exhibits import Exhibits
+from jaxcredit.intensity._parameters import Parametrised
+from jaxcredit.intensity._prediction import Prediction, drawn_from
+from jaxcredit.intensity._rows import Rows, by_period, plain_rows, with_events
 from jaxcredit.portfolio._layers import ShockLayer
 
-
-class Risks(NamedTuple):
-    """Each row's own yearly rate and, by layer, each shock's yearly rate and its impact on the row."""
-
-    own: Float[Any, "*rows"]
-    shocks: dict[str, tuple[Float[Any, "*rows"], Float[Any, "*rows"]]]
-
-
-def require_ridge(ridge: float) -> None:
-    if not 0 <= ridge < np.inf:
-        raise InputError(f"ridge must be 0 or more, not {ridge!r}.")
+Ability = Literal[
+    "standard errors",
+    "errors by obligor",
+    "likelihood ratio",
+    "bootstrap",
+    "time rescaling",
+    "long horizons",
+]
+State = PyTree
 
 
-class DefaultModel(eqx.Module):
-    """A model of which rows end in an event. Its only array is `coefficients`, in the order of `names`."""
+class DefaultModel(Parametrised):
+    """The base class of every model of which rows end in an event, and of your own.
 
-    coefficients: eqx.AbstractVar[Float[ArrayLike, " params"] | None]
-    event: eqx.AbstractVar[Event]
+    A model whose rows are independent states only `probability`. One that ties them together also states
+    `period_log_likelihood` and `prediction`, and, if periods depend on earlier ones, `initial_state`. It then works
+    in every fit, test, forecast and gradient. The manual's "Write your own model" has examples.
 
-    @property
-    @abstractmethod
-    def names(self) -> list[str]:
-        """The parameters' names. Those of dummies are known once the model has been fitted."""
+    Args:
+        covariates: columns of the panel, splines and interactions.
+        event: "default", or "exit" for a model of leaving for other reasons.
+        offset: a column that `linear_predictor` adds with a coefficient of 1.
+        ridge: subtracts ridge/2 · Σ (βⱼ · sdⱼ)² from the log-likelihood, with each column's standard deviation
+            taken over the rows fitted.
+    """
 
-    @property
-    def params(self) -> pd.Series:
-        """The coefficients by name. On the result of `jax.grad`, this labels the gradient."""
-        return pd.Series(np.asarray(self._coefficients), index=self.names, name="estimate")
+    def __init__(
+        self,
+        covariates: Covariates = (),
+        *,
+        event: Event = "default",
+        offset: str | None = None,
+        ridge: float = 0.0,
+    ) -> None:
+        require_choice("event", event, EVENT_CODES)
+        if not isinstance(offset, str | None):
+            raise InputError(f"offset is the name of one column, not {offset!r}.")
+        self.coefficients = None
+        self._encoding = terms_of(covariates)
+        self.event = event
+        self.offset = offset
+        self.ridge = float(within("ridge", ridge, NOT_NEGATIVE))
+        self.timing = "discrete"
+        self.baseline = None
 
-    def with_params(self, params: Mapping[str, Any] | pd.Series) -> Self:
-        """A copy with these parameters. A model that has none yet needs them all."""
-        given, names = dict(params.items()), self.names
-        for name in given:
-            if name not in names:
-                raise InputError(f"The model has no parameter {name!r}. {suggest(name, names)}")
-        if self.coefficients is None and (missing := [name for name in names if name not in given]):
-            raise InputError(f"The model also needs a value for {listing(missing)}.")
-        values = [
-            given[name] if name in given else self._coefficients[index] for index, name in enumerate(names)
-        ]
-        if is_traced(values):
-            return self._replace(coefficients=jnp.stack([jnp.asarray(value, float) for value in values]))
-        coefficients = np.array(values, np.float64)
-        if not np.isfinite(coefficients).all():
-            raise InputError(f"The parameter {names[np.argmin(np.isfinite(coefficients))]!r} is not finite.")
-        return self._replace(coefficients=coefficients)
+    def __check_init__(self) -> None:
+        if self._states("period_log_likelihood") != self._states("prediction"):
+            raise InputError(
+                f"{type(self).__name__} must state both period_log_likelihood and prediction, or neither. "
+                "Otherwise it would be fitted with one dependence between obligors and forecast with another."
+            )
 
-    @property
-    def columns(self) -> list[str]:
-        """The columns of `design`: the intercept, then each covariate or dummy once."""
-        return coefficient_names(self._terms)
-
-    def design(self, panel: Panel) -> Float[np.ndarray, "rows columns"]:
-        """The panel's rows as numbers, for the model's kernels."""
-        return design_matrix(self._terms, panel)
+    # What every model states.
 
     @abstractmethod
     def probability(
         self, design: Float[ArrayLike, "*rows columns"], horizon: Float[ArrayLike, ""]
     ) -> Float[Array, "*rows"]:
-        """Kernel: each row's probability of the event within `horizon` years, at constant covariates."""
+        """Kernel: each row's probability of the event within one period of `horizon` years, all else unknown."""
+
+    def start(self, rows: Rows) -> Float[Array, " params"]:
+        """Kernel: where a fit begins, from its window's own rows. By default 0, but for the log of the mean rate."""
+        rate = jnp.maximum(rows.weight @ rows.event, 0.5) / (rows.weight @ rows.exposure)
+        if self.offset is not None:
+            offset = rows.design[:, -1]
+            rate /= jnp.exp(jnp.average(offset, weights=rows.weight))
+        return jnp.where(np.array(self.names) == "intercept", jnp.log(rate), 0.0)
+
+    def row_log_likelihood(self, rows: Rows) -> Float[Array, " rows"]:
+        """Kernel: each independent row's log-likelihood, before its weight. By default from `probability`."""
+        probability = self.probability(rows.design, rows.period_length)
+        happened = rows.event > 0
+        # Each branch gets a harmless value where the other applies, or it would spoil the gradient.
+        event = jnp.log(jnp.where(happened, probability, 1.0))
+        return event + jnp.log1p(-jnp.where(happened, 0.0, probability))
+
+    # What a model states if it ties obligors or periods together.
+
+    def initial_state(self) -> State:
+        """Kernel: what is known before the first period, as a pytree of floats. Most models have None."""
+        return None
+
+    def period_log_likelihood(self, state: State, rows: Rows) -> tuple[Float[Array, ""], State]:
+        """Kernel: the log-likelihood of one period's rows given the state, and the next period's state.
+
+        Each row must count by its `weight`: a period is filled up with rows of weight 0, and may hold no others.
+        """
+        return rows.sum_by_period(self.row_log_likelihood(rows)).sum(), state
+
+    def prediction(self, state: State, rows: Rows) -> Prediction:
+        """Kernel: what to expect of one period's rows given the state. It must not read their events."""
+        return Prediction(self.probability(rows.design, rows.period_length)[None])
+
+    def draw(self, state: State, rows: Rows, random: np.random.Generator) -> Bool[np.ndarray, " rows"]:
+        """Which of one period's rows have the event. By default a draw from `prediction`."""
+        return drawn_from(predicted(self, state, rows), random)
+
+    def state_path(self, state: State, normals: Float[Array, " periods"]) -> State:
+        """Kernel: a state for each period ahead, stacked, given which the periods are independent.
+
+        Forecasts of several periods need it of a model with a state. It must be smooth in the parameters.
+
+        Args:
+            state: that of the first period ahead.
+            normals: a standard normal number for each period.
+        """
+        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(normals), *jnp.shape(leaf))), state)
+
+    # What any model may add.
+
+    def null(self) -> "DefaultModel | None":
+        """The simpler model that `bootstrap_likelihood_ratio` tests this one against, if there is one."""
+        return None
+
+    def exhibits(self, fit: Any, panel: Panel) -> Exhibits:
+        """What a study's report shows of this model's `fit`, beyond what it shows of every model."""
+        return Exhibits()
+
+    @property
+    def description(self) -> str:
+        """The model in a line, for summaries."""
+        return ", ".join([type(self).__name__, *self._options_in_words])
+
+    @property
+    def refusals(self) -> dict[Ability, str]:
+        """What the model cannot do, each with the reason as the end of a sentence. Extend it to state more."""
+        found: dict[Ability, str] = {}
+        if not self.has_independent_rows:
+            found["errors by obligor"] = 'it ties the obligors of a period together. Use cov="period"'
+            found["likelihood ratio"] = "the ratio is not χ² for it, so use bootstrap_likelihood_ratio"
+            found["time rescaling"] = (
+                "its obligors do not default independently. Judge its count distribution with "
+                "jaxcredit.diagnostics.count_calibration instead"
+            )
+        if self.event != "default":
+            found["time rescaling"] = "it models other exits, not defaults"
+        if not self._states("null"):
+            found["bootstrap"] = "it states no null model to be tested against"
+        if self.has_state and not self._states("state_path"):
+            found["long horizons"] = "it has a state but no state_path, so it forecasts one period at a time"
+        return found
+
+    # What follows for every model.
+
+    @property
+    def has_independent_rows(self) -> bool:
+        """Whether the log-likelihood is a sum over rows."""
+        return not self._states("period_log_likelihood")
+
+    @property
+    def has_state(self) -> bool:
+        """Whether a period depends on what happened in earlier ones."""
+        return self._states("initial_state")
+
+    def rows(self, panel: Panel) -> Rows:
+        """The panel as a pytree of arrays, for `jaxcredit.log_likelihood`."""
+        require_panel(panel)
+        self._require_usable(panel)
+        outcomes = self._outcomes(panel)
+        rows = with_events(plain_rows(panel, self.design(panel)), outcomes.happened)
+        weights = outcomes.baseline.weights.to_numpy()
+        dated = outcomes.eventful[outcomes.happened[outcomes.eventful]]
+        rates = weights[outcomes.segment] * outcomes.total.sum(1) / (outcomes.total @ weights)
+        rows.log_baseline[dated] = np.log(rates[outcomes.happened[outcomes.eventful]])
+        return rows.replace(exposure=outcomes.exposure(weights))
 
     def layers(
         self,
@@ -98,99 +205,114 @@ class DefaultModel(eqx.Module):
             group: each row's group, counted from 0, for a model with a group layer.
             n_groups: needed only when `group` is traced.
         """
-        own, shocks = self._rates(design)
-        common = grouped = None
-        if "common" in shocks:
-            rate, impact = shocks["common"]
-            common = ShockLayer(-jnp.expm1(-rate.mean() * horizon), impact)
-        if "group" in shocks:
-            if group is None:
-                raise InputError("The model has a group layer, so it needs each row's group.")
-            n_groups = int(np.max(group)) + 1 if n_groups is None else n_groups
-            rate, impact = shocks["group"]
-            total, count = (
-                jax.ops.segment_sum(part, group, n_groups) for part in (rate, jnp.ones_like(rate))
-            )
-            grouped = ShockLayer(-jnp.expm1(-total / jnp.maximum(count, 1) * horizon), impact, group)
-        return -jnp.expm1(-own * horizon), common, grouped
+        if not self.has_independent_rows:
+            raise InputError("This model's obligors depend on each other. Get its cases from `prediction`.")
+        return self.probability(design, horizon), None, None
 
-    @abstractmethod
-    def _rates(self, design: Float[ArrayLike, "*rows columns"]) -> Risks: ...
+    def _states(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(DefaultModel, method)
 
-    def _row_rates(
-        self, panel: Panel, params: Float[np.ndarray, "sets params"], which: Int[np.ndarray, " rows"]
-    ) -> Risks:
-        """`_rates` in NumPy, with each row under its own set of parameters."""
-        return Risks(self._intensities(panel, params, which), {})
-
-    def _shock_probabilities(
-        self,
-        panel: Panel,
-        params: Float[np.ndarray, "sets params"],
-        which: Int[np.ndarray, " rows"],
-        prior: bool,
-    ) -> pd.DataFrame:
-        raise InputError(
-            "This model has no shocks. Those belong to a HierarchicalIntensity with a common or group layer."
-        )
-
-    def _fitted_to(self, panel: Panel) -> Self:
-        """A copy without parameters that knows the categories of the panel's text covariates."""
-        return self._with_terms({term.covariate: term for term in learn_terms(self._terms, panel)})
+    def _require(self, ability: Ability, lead: str) -> None:
+        if reason := self.refusals.get(ability):
+            raise InputError(f"{lead}: {reason}.")
 
     @property
-    def _coefficients(self) -> Any:
-        if self.coefficients is None:
-            raise InputError("This model has no parameters yet. Use fit(model, panel).model, or with_params.")
-        return self.coefficients
+    def _options_in_words(self) -> list[str]:
+        offset = [] if self.offset is None else [f"offset {self.offset!r}"]
+        return offset + ([f"ridge {self.ridge:g}"] if self.ridge else [])
 
-    def _replace(self, **fields: Any) -> Self:
-        changed = copy.copy(self)
-        for name, value in fields.items():
-            object.__setattr__(changed, name, value)
-        return changed
+    @property
+    def _form(self) -> tuple:
+        """What two models must share for one to be nested in the other, beside their terms."""
+        return type(self), self.timing, self.event
 
-    def _holding(self, estimates: Estimates, window: int) -> Self:
-        return self._replace(coefficients=estimates.params[window])
+    def _outcomes(self, panel: Panel) -> Outcomes:
+        return Outcomes.of(panel, EVENT_CODES[self.event], self.timing, self.baseline)
+
+    # The package's own models override what follows, for speed or to show more. Tests hold each fast
+    # override to the generic path.
+
+    def _require_usable(self, panel: Panel) -> None:
+        """Refuse a panel that breaks an assumption of the model."""
+
+    def _estimate(self, panel: Panel, windows: Windows, settings: FitSettings) -> Estimates:
+        return estimate(self, panel, windows, settings)
+
+    def _default_steps(self, optimizer: object) -> int:
+        return 200 if optimizer is None else 10_000
 
     def _window_bytes(self, panel: Panel, span: int) -> int:
         """Roughly the working memory of a window of `span` periods: a few copies of its sums by period."""
         return 8 * 4 * span * (len(self.names) + 2) ** 2
 
+    def _holding(self, estimates: Estimates, window: int) -> Self:
+        return self._replace(coefficients=estimates.params[window])
+
     def _hidden_params(self, timeline: Timeline) -> int:
         """How many estimated parameters are not among the coefficients."""
         return 0
 
-    @property
-    @abstractmethod
-    def _description(self) -> str:
-        """The model in a line, for summaries."""
+    def _period_terms(self, rows: Rows) -> Float[Array, " periods"]:
+        """Kernel: each period's log-likelihood, given the periods before it."""
+        if self.has_independent_rows:
+            return rows.sum_by_period(self.row_log_likelihood(rows))
+        return filtered(self, by_period(rows))[0]
 
-    @property
-    @abstractmethod
-    def _terms(self) -> Terms:
-        """Every covariate that the model reads."""
-
-    @abstractmethod
-    def _with_terms(self, terms: Mapping[str, Term]) -> Self:
-        """A copy without parameters that encodes its covariates as in `terms`."""
-
-    @abstractmethod
-    def _estimate(self, panel: Panel, windows: Windows, settings: FitSettings) -> Estimates: ...
-
-    @abstractmethod
     def _intensities(
         self, panel: Panel, params: Float[np.ndarray, "sets params"], which: Int[np.ndarray, " rows"]
-    ) -> Float[np.ndarray, " rows"]:
-        """Each row's intensity λ under its own set of parameters. Its event has probability 1 − exp(−λΔt)."""
+    ) -> Float[np.ndarray, " rows"] | None:
+        """Each row's intensity under its own set of parameters, if there is a faster way than `prediction`."""
+        return None
 
-    @abstractmethod
-    def _log_likelihood(
-        self, panel: Panel, weights: Float[ArrayLike, " rows"] | None = None
-    ) -> Float[Array, ""]:
-        """Row by row, without the tiled kernel, so that it can be differentiated to any order."""
+    def _draw_all(
+        self, panel: Panel, random: np.random.Generator
+    ) -> tuple[Bool[np.ndarray, " rows"], Float[np.ndarray, " rows"]] | None:
+        """Every row's event, with the intensity that dates it, if there is a faster way than `draw`."""
+        return None
 
-    def _draw(self, panel: Panel, random: np.random.Generator) -> Bool[np.ndarray, " rows"]:
-        """Which rows have the event, each as if its obligor were still at risk."""
-        rate = self._intensities(panel, self._coefficients[None], np.zeros(len(panel), int))
-        return random.exponential(size=len(panel)) < rate * panel.period_length
+    def _bootstrap_ratios(
+        self, panel: Panel, null_fit: Any, replications: int, seed: int
+    ) -> Float[np.ndarray, " replications+1"] | None:
+        """The likelihood ratio of the data and of each simulated history, if there is a faster way than two fits."""
+        return None
+
+    def _sharpened(self, state: State, rows: Rows, seen: float = 0) -> Self:
+        """A copy whose `prediction` has cases enough for the count of these rows' events, and for one `seen`."""
+        return self
+
+    def _state_levers(self, state: State) -> dict[str, tuple[float, float]]:
+        """The name, value and standard deviation of each part of the state that figures have a slope in."""
+        return {}
+
+    def _moved_state(self, state: State, moves: Float[Array, " levers"]) -> State:
+        return state
+
+    @property
+    def _ties_obligors(self) -> bool:
+        """Whether obligors can default together."""
+        return not self.has_independent_rows
+
+    @property
+    def _shock_layers(self) -> dict[str, list[str]]:
+        """The layers of shocks, each with the covariates of its arrival."""
+        return {}
+
+    def _shock_probabilities(self, applied: Any, prior: bool) -> pd.DataFrame:
+        raise InputError(
+            "This model has no shocks. Those belong to a HierarchicalIntensity with a common or group layer."
+        )
+
+
+@jax.jit
+def predicted(model: DefaultModel, state: State, rows: Rows) -> Prediction:
+    return model.prediction(state, rows)
+
+
+@jax.jit
+def next_state(model: DefaultModel, state: State, rows: Rows) -> State:
+    return model.period_log_likelihood(state, rows)[1]
+
+
+def require_model(model: object) -> None:
+    if not isinstance(model, DefaultModel):
+        raise InputError(f"Expected a model such as Intensity([...]), not a {type(model).__name__}.")

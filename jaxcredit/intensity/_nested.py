@@ -1,12 +1,13 @@
-"""The likelihood-ratio test of nested intensity models."""
+"""The likelihood-ratio test of nested models."""
 
 from dataclasses import dataclass
 
 from scipy import special
 
 from jaxcredit._core._errors import InputError, listing
+from jaxcredit.data._panels._terms import Spline, Term
 from jaxcredit.intensity._fit import Fit
-from jaxcredit.intensity._models.standard._model import Intensity
+from jaxcredit.intensity._model import DefaultModel
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,7 @@ class LikelihoodRatio:
 
 
 def likelihood_ratio(restricted: Fit, full: Fit) -> LikelihoodRatio:
-    """Test whether the covariates that `full` adds to `restricted` improve the fit."""
+    """Test whether the terms that `full` adds to `restricted` improve the fit."""
     if obstacle := why_not_nested(restricted, full):
         raise InputError(f"The likelihood-ratio test does not apply: {obstacle}.")
     statistic = max(2 * (full.log_likelihood - restricted.log_likelihood), 0.0)
@@ -29,23 +30,31 @@ def likelihood_ratio(restricted: Fit, full: Fit) -> LikelihoodRatio:
 
 def why_not_nested(restricted: Fit, full: Fit) -> str | None:
     small, large = restricted.model, full.model
-    if not (isinstance(small, Intensity) and isinstance(large, Intensity)):
-        return "the ratio is not χ² for a hierarchical model, so use bootstrap_likelihood_ratio"
+    if reason := small.refusals.get("likelihood ratio") or large.refusals.get("likelihood ratio"):
+        return reason
+    lacking = _lacking(small, large)
     obstacles = {
         "a fit has no estimates": not (restricted.converged and full.converged),
         "the fits used different rows": not restricted._sample.same_as(full._sample),
-        "the models differ in link, timing or event": (small.link, small.timing, small.event)
-        != (large.link, large.timing, large.event),
+        "the ratio is not χ² under sampling weights": full._sample.weighting == "sampling",
+        "the models differ in link, timing or event, or are of different kinds": small._form != large._form,
         "the ratio is not χ² under a ridge penalty": bool(small.ridge or large.ridge),
         "the second model's baseline does not include the first's": not _baselines_nest(small, large),
-        f"the second model lacks {listing(sorted(set(small.names) - set(large.names)))}": not set(small.names)
-        <= set(large.names),
+        "the models have different offsets": small.offset != large.offset
+        and not (large.offset is None and Term(str(small.offset)) in large._features),
+        f"the second model lacks {listing(lacking)}": bool(lacking),
         "the second model has no more parameters than the first": full.n_params <= restricted.n_params,
     }
     return next((obstacle for obstacle, applies in obstacles.items() if applies), None)
 
 
-def _baselines_nest(small: Intensity, large: Intensity) -> bool:
+def _lacking(small: DefaultModel, large: DefaultModel) -> list[str]:
+    """A spline includes the straight line, but not a spline with other knots."""
+    lines = [Term(term.covariate) for term in large._features if isinstance(term, Spline)]
+    return sorted(term.label for term in small._features if term not in (*large._features, *lines))
+
+
+def _baselines_nest(small: DefaultModel, large: DefaultModel) -> bool:
     inner, outer = small.baseline, large.baseline
     if outer is None or outer.fixed:
         return inner == outer

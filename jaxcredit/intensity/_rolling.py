@@ -6,19 +6,18 @@ from typing import TypeVar
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from jaxcredit._core._errors import InputError, counted
-from jaxcredit._core._precision import in_float64
 from jaxcredit._core._text import Summary
-from jaxcredit.data._panels._panel import Panel
+from jaxcredit.data._panels._panel import Panel, require_panel
 from jaxcredit.data._panels._periods import parse_period
+from jaxcredit.intensity._applied import Applied, Schedule
 from jaxcredit.intensity._engine._estimates import Covariance, Estimates
-from jaxcredit.intensity._fit import COVARIANCE_NAMES, Fit, explain, predictions
+from jaxcredit.intensity._fit import Fit, errors_in_words, explain
 from jaxcredit.intensity._model import DefaultModel
+from jaxcredit.intensity._predicting import Predicting
 from jaxcredit.intensity._sample import Sample
-from jaxcredit.intensity._wild_rows import watched_forecast
-from jaxcredit.optim._covariance import standard_errors
 from jaxcredit.optim._status import Status, statuses, usable
 from jaxcredit.optim._tally import tally
 
@@ -26,7 +25,7 @@ T = TypeVar("T", Estimates, Sample)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RollingFit:
+class RollingFit(Predicting):
     """A model estimated at each past date. Rows are labelled by the period that they forecast.
 
     Attributes:
@@ -53,9 +52,7 @@ class RollingFit:
 
     @property
     def std_errors(self) -> pd.DataFrame:
-        return pd.DataFrame(
-            standard_errors(self._estimates.covariance), index=self.periods, columns=self.model.names
-        )
+        return pd.DataFrame(self._estimates.std_errors, index=self.periods, columns=self.model.names)
 
     @property
     def log_likelihood(self) -> pd.Series:
@@ -81,7 +78,7 @@ class RollingFit:
     @property
     def baseline(self) -> pd.DataFrame:
         """Each window's baseline weights."""
-        baseline = getattr(self.model, "baseline", None)
+        baseline = self.model.baseline
         if baseline is None:
             raise InputError("This model has no baseline.")
         return pd.DataFrame(self._estimates.baseline, index=self.periods, columns=baseline.names)
@@ -105,31 +102,14 @@ class RollingFit:
         estimates, sample = _one(self._estimates, window), _one(self._sample, window)
         return Fit(self.model._holding(estimates, 0), self.cov, estimates, sample)
 
-    @in_float64
-    def predict(self, panel: Panel) -> pd.DataFrame:
-        """Out of sample: each row under the latest estimates made before its period.
-
-        Rows before the first forecast are left out, and those of a failed window are NaN. A coefficient
-        that a window could not identify counts as 0.
-        """
-        later, params, which = self._applied_to(panel)
-        return predictions(later, self.model._intensities(later, params, which))
-
-    def forecast(self, panel: Panel) -> pd.DataFrame:
-        """The period after the panel, for the obligors still at risk, at their last known covariates.
-
-        If newer covariates are at hand, put them in a panel with `event=None` and use `predict`.
-        """
-        return watched_forecast(self, panel.view.next_period())
-
     def summary(self) -> str:
         kind = f"expanding from {self.window}" if self.expanding else f"of {self.window}"
         paths = self.params.agg(["min", "median", "max"]).T.assign(latest=self.params.iloc[-1])
         lines = [
-            self.model._description + (", on simulated data" if self._sample.simulated else ""),
+            self.model.description + (", on simulated data" if self._sample.simulated else ""),
             f"{counted(len(self.periods), 'window')} {kind} {self._sample.timeline.frequency}s, forecasting "
             f"{' to '.join(self.periods[[0, -1]].astype(str))}",
-            f"Standard errors: {COVARIANCE_NAMES[self.cov]}",
+            f"Standard errors: {errors_in_words(self.model, self.cov, self._sample)}",
             "",
             paths.assign(std_error=self.std_errors.iloc[-1]).to_string(float_format="{:.4g}".format),
             "",
@@ -140,21 +120,16 @@ class RollingFit:
     def __repr__(self) -> str:
         return self.summary()
 
-    @in_float64
-    def shock_probabilities(self, panel: Panel, *, prior: bool = False) -> pd.DataFrame:
-        """As `Fit.shock_probabilities`, with each period under the estimates made before it."""
-        return self.model._shock_probabilities(*self._applied_to(panel), prior)
-
-    def _applied_to(
-        self, panel: Panel
-    ) -> tuple[Panel, Float[np.ndarray, "sets params"], Int[np.ndarray, " rows"]]:
-        """The rows that this result predicts, its sets of parameters, and which set serves each row."""
+    def _applied_to(self, panel: Panel, history: Panel | None = None) -> Applied:
+        require_panel(panel)
         self._sample.require_same_timeline(panel)
-        which = self._window_for(panel.view.period)
+        estimates, ends = self._estimates, self._sample.stop
         later = panel.view.take(
-            which >= 0, f"The panel ends before the first forecast, which is for {self.periods[0]}."
+            panel.view.period >= ends[0],
+            f"The panel ends before the first forecast, which is for {self.periods[0]}.",
         )
-        return later, self._estimates.params, which[which >= 0]
+        schedule = Schedule(self.model, estimates.params, ends, estimates.state, ends)
+        return Applied(schedule, later, panel if history is None else history)
 
     def _window_for(self, periods: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
         """The latest window that ended before each period, or −1."""

@@ -1,6 +1,7 @@
 """What a result remembers of the data it came from."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from jaxtyping import Int
@@ -23,26 +24,33 @@ class Sample:
     events: Int[np.ndarray, " windows"]
     simulated: bool
     ranges: tuple[Range, ...] = ()
+    weighting: Literal["none", "counts", "sampling"] = "none"
 
     @classmethod
     def of(cls, panel: Panel, windows: Windows, event: int, ranges: tuple[Range, ...] = ()) -> "Sample":
-        first, bounds = panel.view.period[0], panel.view.bounds
-        events = np.searchsorted(np.flatnonzero(panel.view.event == event), bounds)
-        rows, events = (so_far[windows.stop] - so_far[windows.start] for so_far in (bounds, events))
+        view = panel.view
+        rows = np.diff(view.bounds)
+        happened = view.event == event
+        events = np.diff(np.searchsorted(np.flatnonzero(happened), view.bounds))
+        if view.weight is not None and view.is_counts:
+            rows, events = (
+                np.bincount(view.position, view.weight * part).astype(int) for part in (1, happened)
+            )
         return cls(
-            panel.view.timeline,
-            first + windows.start,
-            first + windows.stop,
-            rows,
-            events,
+            view.timeline,
+            view.period[0] + windows.start,
+            view.period[0] + windows.stop,
+            windows.total(rows),
+            windows.total(events),
             panel.simulated,
             ranges,
+            "none" if view.weight is None else "counts" if view.is_counts else "sampling",
         )
 
     def same_as(self, other: "Sample") -> bool:
         parts = "start", "stop", "rows", "events"
         same_counts = all(np.array_equal(getattr(self, part), getattr(other, part)) for part in parts)
-        return same_counts and self.timeline == other.timeline
+        return same_counts and (self.timeline, self.weighting) == (other.timeline, other.weighting)
 
     def span(self, window: int) -> str:
         return f"{self.timeline.name(self.start[window])} to {self.timeline.name(self.stop[window] - 1)}"
@@ -50,6 +58,6 @@ class Sample:
     def require_same_timeline(self, panel: Panel) -> None:
         if panel.view.timeline != self.timeline:
             raise InputError(
-                f"The model was rolled over {self.timeline.frequency}s, which this panel's periods "
+                f"The model was fitted on {self.timeline.frequency}s, which this panel's periods "
                 f"({panel.frequency}s from {panel.periods[0]}) do not match."
             )

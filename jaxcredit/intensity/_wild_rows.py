@@ -71,13 +71,6 @@ def warn_of(found: Iterable[WildRows]) -> None:
         warnings.warn(text, WildRowWarning, stacklevel=4)
 
 
-def watched_forecast(result: "Fit | RollingFit", rows: Panel) -> pd.DataFrame:
-    """The predictions for the rows of one period, with a warning of any that a wild value makes extreme."""
-    forecast = result.predict(rows)
-    warn_of(dominating_forecast(result, rows, forecast["pd"].to_numpy()))
-    return forecast
-
-
 def dominating_fit(fit: "Fit", panel: Panel) -> list[WildRows]:
     """The far rows that hold a slope away from where all the other rows would put it."""
     far = dict(_far_rows(fit._sample.ranges, panel)) if fit.converged else {}

@@ -15,7 +15,7 @@ from jaxcredit.risk._measures import (
     ValueAtRisk,
 )
 from jaxcredit.risk._stress import Stress
-from jaxcredit.risk._through_fit import influence, interval, sensitivities
+from jaxcredit.risk._through_fit import covariate_slopes, influence, interval, sensitivities
 
 __all__ = [
     "DefaultCorrelation",
@@ -30,6 +30,7 @@ __all__ = [
     "Stress",
     "TrancheLoss",
     "ValueAtRisk",
+    "covariate_slopes",
     "factor_forecast",
     "fit_dynamics",
     "forecast",

@@ -82,9 +82,17 @@ def _groups(table: pd.DataFrame, places: Int[np.ndarray, " loans"]) -> pd.Index 
     return pd.Index(labels).take(shared_by_loans(cells, codes, places))
 
 
-def book_in_panel(exposures: Exposures | None, panel: Panel) -> tuple[Book, Panel, pd.Index]:
+def book_in_panel(
+    exposures: Exposures | None, panel: Panel, covariates: list[str] | None = None
+) -> tuple[Book, Panel, pd.Index]:
     """The book in the panel's order, its obligors' rows for the next period, and the obligors left out."""
-    ahead = panel.view.next_period()
+    if panel.view.is_counts or (panel.view.weight is not None and exposures is None):
+        what = "counts" if panel.view.is_counts else "a weighted sample"
+        raise InputError(
+            f"A portfolio needs a row for each of its obligors, and this panel holds {what}. Forecast with the "
+            "same fit on a panel of the obligors themselves."
+        )
+    ahead = panel.view.next_period(covariates)
     at_risk = ahead.view.obligors.take(ahead.view.obligor).rename("obligor")
     if exposures is None:
         exposures = pd.DataFrame({"obligor": at_risk, "exposure": 1.0, "lgd": 1.0})

@@ -53,6 +53,11 @@ def fit_dynamics(panel: Panel, covariates: Iterable[str]) -> Dynamics:
     Persistence is kept within ±1, so that no path explodes.
     """
     require_panel(panel)
+    if panel.view.weight is not None:
+        raise InputError(
+            "Dynamics follow each obligor from period to period, so they cannot use weights or counts. Fit them "
+            "on the full panel."
+        )
     names = [term.covariate for term in plain_terms(covariates)]
     if not names:
         raise InputError("Name at least one covariate to fit dynamics to.")

@@ -87,7 +87,24 @@ class Paths:
     def _draw(self, random: np.random.Generator) -> Draws:
         states = self.motion.simulate(self.today, self.groups, self._width, random)
         uniforms = random.random((self.periods, self._width, 1 + self.projection.n_groups))
-        return jax.device_put(Draws(states, uniforms))
+        normals = random.standard_normal((self.periods, self._width, 2))
+        return jax.device_put(Draws(states, uniforms, normals))
+
+
+class OnePeriod(Paths):
+    """One period at known covariates, in which all of a model's cases can be kept and nothing is drawn."""
+
+    def run(self, levers: Levers, anchor: Levers) -> tuple[Cases, Curves]:
+        cases = jax.device_get(self.projection.all_cases(levers, self._inputs))
+        mean = (np.exp(cases.log_weights) @ cases.marginal)[None]
+        return cases, np.stack([mean, 0 * mean])
+
+    def pull_back(self, levers: Levers, anchor: Levers, slopes: Cases) -> Levers:
+        return jax.vjp(lambda at: self.projection.all_cases(at, self._inputs), levers)[1](slopes)[0]
+
+    @property
+    def _inputs(self) -> Float[np.ndarray, "obligors columns"]:
+        return self.motion.simulate(self.today, self.groups, 1, np.random.default_rng(0))[0, 0]
 
 
 class Factors(eqx.Module):

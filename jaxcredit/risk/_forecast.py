@@ -1,5 +1,6 @@
 """A portfolio's forecast, and all that can be asked of it."""
 
+import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +17,7 @@ from jaxcredit.data._panels._panel import Panel
 from jaxcredit.intensity._fit import Fit
 from jaxcredit.portfolio._counts import count_distribution, enough_counts
 from jaxcredit.portfolio._losses import shortfall_contributions
+from jaxcredit.risk._engines import Paths
 from jaxcredit.risk._measures import (
     ExpectedDefaults,
     ExpectedLoss,
@@ -27,7 +29,14 @@ from jaxcredit.risk._measures import (
     require_measure,
 )
 from jaxcredit.risk._stress import Stress, reverse_stress
-from jaxcredit.risk._through_fit import By, data_slopes, known_covariance, normal_quantile, slope_table
+from jaxcredit.risk._through_fit import (
+    By,
+    data_slopes,
+    known_covariance,
+    normal_quantile,
+    row_slopes,
+    slope_table,
+)
 from jaxcredit.risk._valuation import Valuation
 
 # The step in an input that has no standard deviation, as a share of its value.
@@ -156,7 +165,9 @@ class Forecast:
         )
         shift, stretch = (part[columns["place"].to_numpy(int)] for part in (levers.shift, levers.stretch))
         tables = {
-            "parameter": slope_table(figure, parameters["value"], levers.coefficients, parameters["step"]),
+            "parameter": slope_table(
+                figure, parameters["value"], np.append(levers.coefficients, levers.state), parameters["step"]
+            ),
             # The factor model's columns are its parameters, and it has no others.
             "covariate" if self._fits else "parameter": slope_table(
                 figure, columns["value"], shift, columns["step"], stretch
@@ -195,6 +206,20 @@ class Forecast:
             slopes[by] @ gradient
             for slopes, (_, gradient) in zip(self._data_slopes, self._by_fit(measure), strict=True)
         ).rename("influence")  # pyright: ignore[reportAttributeAccessIssue]
+
+    @in_float64
+    def covariate_slopes(self, measure: Measure) -> pd.DataFrame:
+        """How the measure moves, through the fit, with each numeric covariate in each of the panel's rows.
+
+        It shows which cells of the data a figure rests on. The forecast's own covariates stay as they are.
+
+        Returns:
+            The columns obligor and period, and one of slopes for each covariate.
+        """
+        require_gradient(measure)
+        panel: Any = self._panel
+        parts = [row_slopes(fit, panel, gradient) for fit, gradient in self._by_fit(measure)]
+        return panel.view.labelled(functools.reduce(lambda total, part: total.add(part, fill_value=0), parts))
 
     @in_float64
     def reverse_stress(
@@ -264,6 +289,12 @@ class Forecast:
 
     def _fit_error(self, measure: Measure) -> float:
         fits, parts = zip(*self._by_fit(measure), strict=True)
+        engine = self._valuation.engine
+        if isinstance(engine, Paths) and engine.projection.origin.jacobian is None:
+            raise InputError(
+                "The interval depends on what the fit's own data say of today's state, so it needs a panel that "
+                "goes back as far as they do."
+            )
         gradient = np.concatenate(parts)
         return float(np.sqrt(gradient @ linalg.block_diag(*map(known_covariance, fits)) @ gradient))
 

@@ -4,6 +4,7 @@ import numbers
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -14,14 +15,17 @@ from jaxcredit.data._panels._panel import Panel
 from jaxcredit.diagnostics._accuracy import horizon_periods
 from jaxcredit.intensity import Fit, Intensity
 from jaxcredit.intensity._fitting import require_model_and_panel
-from jaxcredit.intensity._model import DefaultModel
+from jaxcredit.intensity._model import DefaultModel, predicted
+from jaxcredit.intensity._ranges import covariates_read
+from jaxcredit.intensity._rows import plain_rows
 from jaxcredit.portfolio._factor import FactorIntensity
 from jaxcredit.portfolio._mixture import checked_weights
 from jaxcredit.risk._book import Exposures, book_in_panel, book_of, obligor_table
 from jaxcredit.risk._dynamics import Dynamics
-from jaxcredit.risk._engines import Factors, Paths
+from jaxcredit.risk._engines import Factors, OnePeriod, Paths
 from jaxcredit.risk._forecast import STEP_SHARE, Forecast
 from jaxcredit.risk._motion import Motion, Scenario
+from jaxcredit.risk._origin import Origin
 from jaxcredit.risk._projection import Levers, Projection
 from jaxcredit.risk._valuation import Valuation
 
@@ -63,33 +67,30 @@ def forecast(
     periods = horizon_periods(horizon, panel)
     _require_horizon(periods * panel.period_length)
     _require_lattice(unit, points)
-    book, ahead, left_out = book_in_panel(exposures, panel)
+    if periods > 1:
+        defaults._require("long horizons", "This model cannot forecast over several periods")
+    models = [defaults] if leaving is None else [defaults, leaving]
+    read = [name for part in models for name in covariates_read(part)] + _moving(dynamics, panel)
+    book, ahead, left_out = book_in_panel(exposures, panel, list(dict.fromkeys(read)))
     require_within(
         "simulations", periods * len(ahead), "Each period of each obligor counts as one simulation."
     )
-    models = [defaults] if leaving is None else [defaults, leaving]
     inputs = {
         name: values
         for part in models
-        for name, values in zip(part.columns, part.design(ahead).T, strict=True)
+        for name, values in zip(part._input_names, part._inputs(ahead).T, strict=True)
     }
     state = inputs | {name: ahead.view.numbers(name) for name in _moving(dynamics, panel)}
     motion = Motion.of(list(state), ahead, periods, dynamics, scenario)
-    # This also refuses a panel that the model's shocks cannot be read from.
-    shocks = defaults._row_rates(ahead, defaults._coefficients[None], np.zeros(len(ahead), int)).shocks
-    draws_shocks = periods > 1 and bool(shocks)
-    groups = (
-        np.zeros(len(ahead), int) if panel.view.group is None else ahead.view.categories(panel.view.group)[0]
-    )
-    length = np.float64(panel.period_length)
-    engine = Paths(
-        Projection(defaults, leaving, groups, length, tuple(state), int(groups.max()) + 1, draws_shocks),
-        motion,
-        np.column_stack(list(state.values())),
-        *_simulation(paths, seed, len(ahead), motion.is_random or draws_shocks),
-    )
+    origin = Origin.of(defaults, fits[0], panel, ahead)
+    engine = _engine(defaults, leaving, origin, ahead, motion, state, paths, seed)
+    length = panel.period_length
+    moves = defaults._state_levers(origin.state)
     parameters = _parameter_table(models, fits)
-    levers = Levers(parameters["value"].to_numpy(), np.zeros(len(state)), np.zeros(len(state)))
+    no_change = np.zeros(len(state))
+    levers = Levers(parameters["value"].to_numpy(), no_change, no_change, np.zeros(len(moves)))
+    if moves:
+        parameters = pd.concat([parameters, pd.DataFrame(moves, ["value", "step"]).T])
     steps = np.arange(periods)
     labels = {
         "period": panel.view.timeline.labels(ahead.view.period[0] + steps),
@@ -105,6 +106,34 @@ def forecast(
         fits,
         panel,
     )
+
+
+def _engine(
+    model: DefaultModel,
+    exits: DefaultModel | None,
+    origin: Origin,
+    ahead: Panel,
+    motion: Motion,
+    inputs: dict[str, np.ndarray],
+    paths: int,
+    seed: int | None,
+) -> Paths:
+    """Exact if nothing needs to be drawn, and otherwise by simulation."""
+    model._require_usable(ahead)
+    rows = plain_rows(ahead, model.design(ahead))
+    rows = rows.replace(weight=np.ones(len(ahead)))
+    model = model._sharpened(origin.state, rows)
+    shape = jax.eval_shape(predicted, model, origin.state, rows)
+    several = len(motion.pinned) > 1
+    draws_shocks = several and (shape.common is not None or shape.group is not None)
+    draws_cases = several and (model.has_state or len(shape.weights) > 1)
+    groups = rows.group.astype(int)
+    projection = Projection(
+        model, exits, origin, groups, ahead.period_length, tuple(inputs), int(groups.max()) + 1, draws_shocks
+    )
+    simulation = _simulation(paths, seed, len(ahead), motion.is_random or draws_shocks or draws_cases)
+    kind = Paths if several or motion.is_random else OnePeriod
+    return kind(projection, motion, np.column_stack(list(inputs.values())), *simulation)
 
 
 @in_float64
@@ -162,7 +191,10 @@ def _model_of(model: Any, panel: Panel, event: str) -> DefaultModel:
 
 def _exit_model(exits: Any, panel: Panel) -> DefaultModel | None:
     if not isinstance(exits, numbers.Real):
-        return None if exits is None else _model_of(exits, panel, "exit")
+        model = None if exits is None else _model_of(exits, panel, "exit")
+        if model is not None and not model.has_independent_rows:
+            raise InputError("exits must be a model in which obligors leave independently of each other.")
+        return model
     if isinstance(exits, bool) or not 0 <= (rate := float(exits)) < np.inf:
         raise InputError(f"exits must be a model, or a yearly rate of 0 or more, not {exits!r}.")
     return Intensity(event="exit").with_params({"intercept": np.log(rate)}) if rate else None
@@ -206,7 +238,8 @@ def _simulation(paths: int, seed: int | None, obligors: int, needed: bool) -> tu
 def _parameter_table(models: list[DefaultModel], fits: tuple[Fit | None, ...]) -> pd.DataFrame:
     tables = []
     for prefix, model, fit in zip(("", "exit."), models, fits, strict=False):
-        step = STEP_SHARE * model.params.abs() if fit is None else fit.std_errors
+        has_errors = fit is not None and "standard errors" not in model.refusals
+        step = fit.std_errors if fit and has_errors else STEP_SHARE * model.params.abs()
         tables.append(pd.DataFrame({"value": model.params, "step": step}).add_prefix(prefix, axis=0))
     return pd.concat(tables)
 

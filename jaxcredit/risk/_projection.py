@@ -8,16 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxcredit.intensity._model import DefaultModel
+from jaxcredit.intensity._model import DefaultModel, State
+from jaxcredit.intensity._prediction import Prediction, in_case
+from jaxcredit.intensity._rows import rows_ahead
 from jaxcredit.portfolio._layers import ShockLayer, either, for_each_obligor, marginal
+from jaxcredit.risk._origin import Origin
 
 
 class Levers(NamedTuple):
-    """What figures are differentiated in. In every period, a column x becomes x·(1 + stretch) + shift."""
+    """What figures are differentiated in. In every period, a column x becomes x·(1 + stretch) + shift.
+
+    `state` moves the parts of the model's state that it names in `_state_levers`.
+    """
 
     coefficients: Float[Any, " params"]
     shift: Float[Any, " columns"]
     stretch: Float[Any, " columns"]
+    state: Float[Any, " moves"] = np.zeros(0)
 
 
 class Cases(NamedTuple):
@@ -36,10 +43,17 @@ class Cases(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """The covariates of some paths, and a uniform number for the common shock and for each group's."""
+    """What is random in some paths.
+
+    Attributes:
+        states: the covariates.
+        uniforms: one for the common shock and one for each group's.
+        normals: one that moves the model's own state, and one that picks among its cases.
+    """
 
     states: Float[Any, "periods paths obligors columns"]
     uniforms: Float[Any, "periods paths shocks"]
+    normals: Float[Any, "periods paths 2"]
 
 
 class Survival(NamedTuple):
@@ -54,13 +68,17 @@ class Projection(eqx.Module):
     """One period's shocks stay as layers, which the portfolio kernels treat exactly.
 
     Over more periods they are drawn at the `anchor` levers and reweighted to the actual ones, which keeps
-    figures smooth in everything that moves their arrival. The model's columns lead `columns`.
+    figures smooth in everything that moves their arrival. A model's weighted cases are drawn likewise.
+
+    Attributes:
+        columns: the names of the covariates and dummies, from which each model makes its design.
     """
 
     model: DefaultModel
     exits: DefaultModel | None
+    origin: Origin
     groups: Int[ArrayLike, " obligors"]
-    period_length: Float[ArrayLike, ""]
+    period_length: float = eqx.field(static=True)
     columns: tuple[str, ...] = eqx.field(static=True)
     n_groups: int = eqx.field(static=True)
     draws_shocks: bool = eqx.field(static=True)
@@ -76,56 +94,86 @@ class Projection(eqx.Module):
     def pull_back(self, levers: Levers, anchor: Levers, draws: Draws, slopes: Cases) -> Levers:
         return jax.vjp(lambda at: self(at, anchor, draws)[0], levers)[1](slopes)[0]
 
+    @eqx.filter_jit
+    def all_cases(self, levers: Levers, inputs: Float[Any, "obligors columns"]) -> Cases:
+        """One period, exactly."""
+        found = self._prediction(levers, self._first_state(levers), inputs)
+        seen, total = (
+            self._chances(pds, levers, inputs)[0]
+            for pds in (found.pds, marginal(found.pds, found.common, found.group))
+        )
+        uncoded = found.group and ShockLayer(found.group.probability, found.group.impact)
+        return Cases(seen, found.common, uncoded, total, jnp.log(jnp.maximum(found.weights, 1e-300)))
+
     def _path(self, levers: Levers, anchor: Levers, draws: Draws) -> tuple[Cases, Array]:
-        def step(carry: tuple, period: Draws) -> tuple[tuple, tuple]:
+        def step(carry: tuple, inputs: tuple[Draws, State, State]) -> tuple[tuple, tuple]:
             averaged, drawn, log_weight = carry
-            pds, *layers = self._layers(levers, period.states)
-            averaged = averaged.after(*self._chances(marginal(pds, *layers), levers, period.states))
+            period, state, anchor_state = inputs
+            actual = self._prediction(levers, state, period.states)
+            proposed = self._prediction(anchor, anchor_state, period.states)
+            case, log_ratio = _picked(actual, proposed, period.normals[1])
+            log_weight += log_ratio
+            pds, *layers = in_case(actual, case)
+            by_case = self._chances(marginal(actual.pds, actual.common, actual.group), levers, period.states)
+            averaged = averaged.after(*(jnp.asarray(actual.weights) @ part for part in by_case))
             if self.draws_shocks:
-                pds, log_ratio = _struck(
-                    pds, layers, self._layers(anchor, period.states)[1:], period.uniforms
-                )
+                pds, log_ratio = _struck(pds, layers, in_case(proposed, case)[1:], period.uniforms)
                 layers, log_weight = [None, None], log_weight + log_ratio
-            drawn = drawn.after(*self._chances(pds, levers, period.states))
+            drawn = drawn.after(*(part[0] for part in self._chances(pds[None], levers, period.states)))
             uncoded = [layer and ShockLayer(layer.probability, layer.impact) for layer in layers]
             return (averaged, drawn, log_weight), (uncoded, averaged.defaulted)
 
         obligors = draws.states.shape[1]
         start = Survival(jnp.ones(obligors), jnp.zeros(obligors))
-        (*ends, log_weight), (layers, curve) = jax.lax.scan(step, (start, start, jnp.zeros(())), draws)
+        states = (
+            self._model(at).state_path(self._first_state(at), draws.normals[:, 0]) for at in (levers, anchor)
+        )
+        (*ends, log_weight), (layers, curve) = jax.lax.scan(
+            step, (start, start, jnp.zeros(())), (draws, *states)
+        )
         common, group = jax.tree.map(lambda by_period: by_period[0], layers)
         total, pds = (jnp.minimum(end.defaulted, 1.0) for end in ends)
         return Cases(pds, common, group, total, log_weight), curve
 
-    def _at(
-        self, model: Any, coefficients: Array, levers: Levers, state: Array
-    ) -> tuple[DefaultModel, Array]:
-        places = np.array([self.columns.index(name) for name in model.columns])
+    def _model(self, levers: Levers) -> DefaultModel:
+        return self.model._replace(coefficients=levers.coefficients[: len(self.model.names)])
+
+    def _first_state(self, levers: Levers) -> State:
+        model = self._model(levers)
+        return model._moved_state(self.origin.at(model._coefficients), levers.state)
+
+    def _design(self, model: DefaultModel, levers: Levers, inputs: Array) -> Float[Array, "obligors design"]:
+        places = np.array([self.columns.index(name) for name in model._input_names])
         own = slice(len(places)) if np.array_equal(places, np.arange(len(places))) else places
-        design = state[:, own] * (1 + levers.stretch[None, own]) + levers.shift[None, own]
-        return model._replace(coefficients=coefficients), design
+        return model._design_from(inputs[:, own] * (1 + levers.stretch[None, own]) + levers.shift[None, own])
 
-    def _defaults(self, levers: Levers, state: Array) -> tuple[DefaultModel, Array]:
-        return self._at(self.model, levers.coefficients[: len(self.model.names)], levers, state)
+    def _prediction(self, levers: Levers, state: State, inputs: Array) -> Prediction:
+        model = self._model(levers)
+        rows = rows_ahead(self._design(model, levers, inputs), self.groups, self.n_groups, self.period_length)
+        return model.prediction(state, rows)
 
-    def _layers(self, levers: Levers, state: Array) -> tuple:
-        model, design = self._defaults(levers, state)
-        return model.layers(design, self.period_length, self.groups, self.n_groups)
-
-    def _chances(self, pds: Array, levers: Levers, state: Array) -> tuple[Array, Array]:
+    def _chances(
+        self, pds: Float[Array, "cases obligors"], levers: Levers, inputs: Array
+    ) -> tuple[Array, Array]:
         """The probabilities of being seen to default within the period, and of leaving in any way."""
         if self.exits is None:
             return pds, pds
-        exits, design = self._at(self.exits, levers.coefficients[len(self.model.names) :], levers, state)
-        leaving = exits._rates(design).own * self.period_length
-        if getattr(self.model, "timing", "discrete") == "discrete":
+        exits = self.exits._replace(coefficients=levers.coefficients[len(self.model.names) :])
+        leaving = exits.probability(self._design(exits, levers, inputs), self.period_length)[None]
+        leaves = either(pds, leaving)
+        if self.model.timing == "discrete":
             # The model was fitted with those who left as survivors, so its PD already allows for exits.
-            return pds, either(pds, 1 - jnp.exp(-leaving))
-        model, design = self._defaults(levers, state)
-        hazard = model._rates(design).own * self.period_length
-        both = jnp.maximum(hazard + leaving, 1e-100)
-        leaves = -jnp.expm1(-both)
-        return hazard / both * leaves, leaves
+            return pds, leaves
+        hazard, exit_hazard = (-jnp.log1p(-jnp.minimum(part, 1 - 1e-16)) for part in (pds, leaving))
+        return hazard / jnp.maximum(hazard + exit_hazard, 1e-100) * leaves, leaves
+
+
+def _picked(actual: Prediction, proposed: Prediction, normal: Float[Array, ""]) -> tuple[Any, Array]:
+    """A case drawn by the proposed weights, and the log of the draw's likelihood ratio."""
+    if len(actual.weights) == 1:
+        return 0, jnp.zeros(())
+    case = (jnp.cumsum(proposed.weights)[:-1] < jax.scipy.special.ndtr(normal)).sum()
+    return case, jnp.log(jnp.asarray(actual.weights)[case] / jnp.asarray(proposed.weights)[case])
 
 
 def _struck(pds: Array, layers: list, anchors: tuple, uniforms: Array) -> tuple[Array, Array]:

@@ -111,11 +111,8 @@ def reverse_stress(
 
 
 def _moves_drawn_shocks(engine: Paths, covariates: Sequence[str]) -> bool:
-    model: Any = engine.projection.model
-    blocks = model._blocks if engine.projection.draws_shocks else {}
-    return any(
-        term.covariate in covariates for name in blocks if name.endswith(".arrival") for term in blocks[name]
-    )
+    layers = engine.projection.model._shock_layers if engine.projection.draws_shocks else {}
+    return any(name in covariates for arrival in layers.values() for name in arrival)
 
 
 def _macro_history(engine: Paths, panel: Panel, covariates: Sequence[str] | None) -> pd.DataFrame:

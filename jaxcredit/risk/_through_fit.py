@@ -12,15 +12,14 @@ from scipy import special
 
 from jaxcredit._core._errors import InputError, require_choice
 from jaxcredit._core._precision import in_float64
-from jaxcredit.data._panels._encoding import coefficient_names
-from jaxcredit.data._panels._panel import Panel
+from jaxcredit.data._panels._panel import Panel, require_panel
+from jaxcredit.data._panels._terms import coefficient_names
 from jaxcredit.intensity._fit import Fit
-from jaxcredit.intensity._fitting import log_likelihood
+from jaxcredit.intensity._likelihood import log_likelihood
 from jaxcredit.intensity._model import DefaultModel
-from jaxcredit.intensity._models.hierarchical._cells import ShockCells
-from jaxcredit.intensity._models.hierarchical._model import HierarchicalIntensity
+from jaxcredit.intensity._rows import Rows
 from jaxcredit.optim._covariance import standard_errors, transformed
-from jaxcredit.optim._implicit import minimiser_slopes
+from jaxcredit.optim._implicit import minimiser_pull_back, minimiser_slopes
 
 By = Literal["period", "obligor"]
 OfModel = Callable[[Any], Any]
@@ -63,6 +62,27 @@ def influence(fit: Fit, panel: Panel, by: By = "period", *, of: OfModel | None =
     return table if of is None else (table @ _scalar_gradient(of, fit)[1]).rename("influence")
 
 
+@in_float64
+def covariate_slopes(fit: Fit, panel: Panel, of: str | OfModel) -> pd.DataFrame:
+    """How an estimate moves with each numeric covariate in each row, were the model fitted again.
+
+    Args:
+        panel: the panel that was fitted.
+        of: a parameter's name, or your own scalar function of the model.
+
+    Returns:
+        The columns obligor and period, and one of slopes for each covariate. Knots of splines stay in place.
+    """
+    _require_fit(fit)
+    if isinstance(of, str):
+        require_choice("parameter", of, fit.model.names)
+        gradient = (np.array(fit.model.names) == of).astype(float)
+    else:
+        gradient = _scalar_gradient(of, fit)[1]
+    slopes = row_slopes(fit, panel, gradient)
+    return panel.view.labelled(slopes)
+
+
 def normal_quantile(level: float) -> float:
     if not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
@@ -71,8 +91,9 @@ def normal_quantile(level: float) -> float:
 
 def known_covariance(fit: Fit) -> Float[np.ndarray, "params params"]:
     """A coefficient that was not estimated is held fixed."""
+    fit.model._require("standard errors", "This needs standard errors, and the model has none")
     reported = fit._estimates.reported[0]
-    return np.where(np.outer(reported, reported), fit._estimates.covariance[0], 0.0)
+    return np.where(np.outer(reported, reported), fit.covariance.to_numpy(), 0.0)
 
 
 def slope_table(
@@ -114,37 +135,55 @@ def _scalar_gradient(function: OfModel, fit: Fit) -> tuple[float, Float[np.ndarr
 
 def data_slopes(fit: Fit, panel: Panel) -> dict[str, pd.DataFrame]:
     """The slope of each estimate in the weight of each period, and of each obligor."""
-    _require_fit(fit)
-    model, rows = fit.model, panel.view.index if isinstance(panel, Panel) else None
-    if not np.isclose(log_likelihood(model, panel), fit.log_likelihood, rtol=1e-7, atol=1e-5) or rows is None:
-        raise InputError("Influence needs the very panel that the model was fitted on, and this is another.")
-    present, obligor = np.unique(rows.obligor, return_inverse=True)
-    labels = {"period": panel.periods, "obligor": rows.obligors.take(present)}
-    penalty = _ridge_weights(model, panel)
+    rows = _fitted_rows(fit, panel)
+    model = fit.model
+    present, obligor = np.unique(panel.view.obligor, return_inverse=True)
+    labels = {"period": panel.periods, "obligor": panel.view.obligors.take(present)}
 
     def loss(coefficients: Array, weights: dict[str, Array]) -> Array:
-        at = model._replace(coefficients=coefficients)
-        return jnp.dot(penalty, coefficients**2) / 2 - _weighted(
-            at, panel, weights["period"], weights["obligor"][obligor]
-        )
+        reweighted = rows.replace(weight=rows.weight * weights["obligor"][obligor])
+        # A period's rows may share shocks, so its weight multiplies its log-likelihood as a whole.
+        terms = model._replace(coefficients=coefficients)._period_terms(reweighted)
+        return _penalty(model, coefficients, rows) - terms @ weights["period"]
 
     ones = {by: np.ones(len(index)) for by, index in labels.items()}
     slopes = minimiser_slopes(loss, model._coefficients, ones, fit._estimates.reported[0])
     return {by: pd.DataFrame(slopes[by].T, index.rename(by), model.names) for by, index in labels.items()}
 
 
-def _weighted(model: DefaultModel, panel: Panel, periods: Array, rows: Array) -> Array:
-    if not isinstance(model, HierarchicalIntensity):
-        return model._log_likelihood(panel, rows * periods[panel.view.position])
-    # A period's rows share its shocks, so its weight belongs outside the mixture.
-    predictors = model._predictors(model.design(panel))
-    mixture, _ = model._mixture(panel, ShockCells.of(model._blocks, panel), predictors, rows)
-    return mixture.log_likelihood @ periods
+def row_slopes(fit: Fit, panel: Panel, gradient: Float[np.ndarray, " params"]) -> pd.DataFrame:
+    """The slope in each row's numeric covariates of a figure that has this gradient in the estimates."""
+    rows = _fitted_rows(fit, panel)
+    model = fit.model
+
+    def loss(coefficients: Array, inputs: Array) -> Array:
+        moved = rows.replace(design=model._design_from(inputs))
+        terms = model._replace(coefficients=coefficients)._period_terms(moved)
+        return _penalty(model, coefficients, moved) - terms.sum()
+
+    free = fit._estimates.reported[0]
+    slopes = minimiser_pull_back(loss, model._coefficients, model._inputs(panel), free, gradient)
+    numeric = [term.covariate for term in model._terms if term.categories is None]
+    return pd.DataFrame(slopes, columns=model._input_names)[numeric]
 
 
-def _ridge_weights(model: Any, panel: Panel) -> Float[np.ndarray, " params"]:
+def _fitted_rows(fit: Fit, panel: Panel) -> Rows:
+    _require_fit(fit)
+    require_panel(panel)
+    fit.model._require("standard errors", "Slopes through the fit need its Hessian, and this model has none")
+    rows = fit.model.rows(panel)
+    if not np.isclose(log_likelihood(fit.model, rows), fit.log_likelihood, rtol=1e-7, atol=1e-5):
+        raise InputError("Influence needs the very panel that the model was fitted on, and this is another.")
+    return rows
+
+
+def _penalty(model: DefaultModel, coefficients: Array, rows: Rows) -> Array | float:
     if not model.ridge:
-        return np.zeros(len(model.names))
-    variance = dict(zip(model.columns, model.design(panel).var(0), strict=True))
-    blocks = model._blocks.values() if isinstance(model, HierarchicalIntensity) else [model._terms]
-    return model.ridge * np.array([variance[name] for terms in blocks for name in coefficient_names(terms)])
+        return 0.0
+    share = rows.weight / rows.weight.sum()
+    variance = share @ (rows.design - (share @ rows.design)[None]) ** 2
+    total = 0.0
+    for block, terms in model._linear_blocks:
+        places = np.array([model.columns.index(name) for name in coefficient_names(terms)])
+        total += jnp.dot(variance[places], coefficients[block] ** 2)
+    return model.ridge * total / 2

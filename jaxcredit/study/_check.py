@@ -20,9 +20,7 @@ from jaxcredit.data._panels._series import period_table
 from jaxcredit.data._reading._columns import RowsError, column, matching
 from jaxcredit.data._reading._notes import Caution, noting
 from jaxcredit.data._reading._numbers import holds_categories, parse_numbers
-from jaxcredit.intensity import HierarchicalIntensity, Intensity
 from jaxcredit.intensity._model import DefaultModel
-from jaxcredit.intensity._models.hierarchical._cells import ShockCells
 from jaxcredit.study._check_files import named_columns, tables_with_files
 from jaxcredit.study._config import load_config
 from jaxcredit.study._file_settings import input_files
@@ -240,9 +238,8 @@ def _check_models(found: Check, panel: Panel, readable: set[str]) -> None:
 
 def _require_fittable(name: str, model: DefaultModel, panel: Panel, complete: bool) -> None:
     with about_model(name):
-        if isinstance(model, Intensity):
-            model._outcomes(panel)
-        if isinstance(model, HierarchicalIntensity) and complete:
-            ShockCells.of(model._fitted_to(panel)._blocks, panel)
+        model._outcomes(panel)
+        if complete:
+            model._fitted_to(panel)._require_usable(panel)
         if not (panel.view.event == EVENT_CODES[model.event]).any():
             raise InputError(f"The panel has no {model.event}s to learn from. Check the event column.")

@@ -13,6 +13,7 @@ from jaxcredit.intensity._engine._links import Link
 from jaxcredit.intensity._engine._outcomes import Timing
 from jaxcredit.intensity._model import DefaultModel
 from jaxcredit.study._settings import Count, Settings
+from jaxcredit.study._term_settings import TermKey, built
 
 
 class BaselineSettings(Settings):
@@ -50,6 +51,7 @@ class ModelSettings(Settings):
 
     link: Link = "exp"
     ridge: float = 0.0
+    offset: str | None = None
     cov: Covariance = "hessian"
     max_steps: Count | None = None
     rolling_step: Count | None = None
@@ -62,7 +64,7 @@ class ModelSettings(Settings):
     @abstractmethod
     def build(self) -> DefaultModel: ...
 
-    def with_covariates(self, covariates: list[str]) -> "ModelSettings":
+    def with_covariates(self, covariates: list[TermKey]) -> "ModelSettings":
         """Replace the covariates of the obligors' own intensity."""
         return self.model_copy(
             update={"covariates" if "covariates" in type(self).model_fields else "individual": covariates}
@@ -71,7 +73,7 @@ class ModelSettings(Settings):
 
 class IntensitySettings(ModelSettings):
     kind: Literal["intensity"]
-    covariates: list[str]
+    covariates: list[TermKey]
     timing: Timing = "discrete"
     event: Event = "default"
     baseline: BaselineKey | None = None
@@ -79,18 +81,24 @@ class IntensitySettings(ModelSettings):
     def build(self) -> Intensity:
         baseline = None if self.baseline is None else self.baseline.build()
         return Intensity(
-            self.covariates, self.link, self.timing, event=self.event, ridge=self.ridge, baseline=baseline
+            built(self.covariates),
+            self.link,
+            self.timing,
+            event=self.event,
+            ridge=self.ridge,
+            baseline=baseline,
+            offset=self.offset,
         )
 
 
 class ShockKeys(Settings):
-    arrival: list[str] = Field(default_factory=list)
-    impact: list[str] = Field(default_factory=list)
+    arrival: list[TermKey] = Field(default_factory=list)
+    impact: list[TermKey] = Field(default_factory=list)
 
 
 class HierarchicalSettings(ModelSettings):
     kind: Literal["hierarchical"]
-    individual: list[str] | None = None
+    individual: list[TermKey] | None = None
     common: ShockKeys | None = None
     group: ShockKeys | None = None
     link: Link = "softplus"
@@ -99,16 +107,18 @@ class HierarchicalSettings(ModelSettings):
 
     def build(self) -> HierarchicalIntensity:
         common, group = (
-            None if keys is None else Shock(keys.arrival, keys.impact) for keys in (self.common, self.group)
+            None if keys is None else Shock(built(keys.arrival), built(keys.impact))
+            for keys in (self.common, self.group)
         )
         return HierarchicalIntensity(
-            self.individual,
+            None if self.individual is None else built(self.individual),
             common,
             group,
             self.link,
             ridge=self.ridge,
             starts=self.starts,
             min_gain=self.min_gain,
+            offset=self.offset,
         )
 
 

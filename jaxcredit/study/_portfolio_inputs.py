@@ -147,7 +147,7 @@ def fitted_forecasts(
     exits, forecasts, read = _exits(study, settings), {}, {}
     for name, fit in fits.items():
         models = [part.model for part in (fit, exits) if isinstance(part, Fit)]
-        read[name] = [column for model in models for column in model.columns] + (
+        read[name] = [column for model in models for column in model._input_names] + (
             dynamics.covariates if dynamics else []
         )
     for name, fit in track(list(fits.items()), "Forecasting"):

@@ -71,7 +71,7 @@ def _has_private_arguments(kind):
     return any(name.startswith("_") for name, _, _ in arguments(kind) or [])
 
 
-def config_keys(table=None, path=""):
+def config_keys(table=None, path="", within=()):
     """Each dotted key, with its default and the fixed choices that it takes."""
     found = {}
     for name, field in (table or config_type()).model_fields.items():
@@ -80,9 +80,10 @@ def config_keys(table=None, path=""):
         choices = [part for part in parts if isinstance(part, str | int)]
         found[path + name] = {"default": default, "choices": choices}
         tables = [part for part in parts if inspect.isclass(part) and issubclass(part, BaseModel)]
-        for inner in tables:
+        for inner in (inner for inner in tables if inner not in within):
             kind = typing.get_args(inner.model_fields["kind"].annotation)[0] if len(tables) > 1 else None
-            found |= config_keys(inner, f"{path}{name}." if kind is None else f"{path}{name}[{kind}].")
+            prefix = f"{path}{name}." if kind is None else f"{path}{name}[{kind}]."
+            found |= config_keys(inner, prefix, (*within, inner))
     return found
 
 

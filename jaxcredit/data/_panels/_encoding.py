@@ -1,7 +1,6 @@
-"""Covariates as columns of numbers, with dummies for text."""
+"""Covariates as columns of numbers, with dummies for text and a basis for each spline."""
 
-from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, TypeVar
 
 import numpy as np
 from jaxtyping import Float
@@ -9,65 +8,85 @@ from jaxtyping import Float
 from jaxcredit._core._errors import InputError, listing
 from jaxcredit._core._limits import require_within
 from jaxcredit.data._panels._panel import Panel
+from jaxcredit.data._panels._terms import (
+    INTERCEPT,
+    AnyTerm,
+    Interaction,
+    Spline,
+    Term,
+    Terms,
+    coefficient_names,
+    plain_terms,
+    sources_of,
+)
 from jaxcredit.data._reading._columns import column
 from jaxcredit.data._reading._labels import find_labels
 from jaxcredit.data._reading._numbers import holds_categories
 
-INTERCEPT = "intercept"
+__all__ = ["INTERCEPT", "Term", "Terms", "coefficient_names", "plain_terms"]
+
+T = TypeVar("T", bound=AnyTerm)
+
+_END_KNOTS = 0.05, 0.95
 
 
-class Term(NamedTuple):
-    """A covariate. A text covariate lists its categories, the reference first."""
+def learn_terms(terms: tuple[T, ...], panel: Panel, known_periods: int | None = None) -> tuple[T, ...]:
+    """Find the categories of the text covariates, and place the knots of the splines.
 
-    covariate: str
-    categories: tuple[str, ...] | None = None
-
-    @property
-    def names(self) -> list[str]:
-        if self.categories is None:
-            return [self.covariate]
-        return [f"{self.covariate}[{category}]" for category in self.categories[1:]]
-
-
-Terms = tuple[Term, ...]
-
-
-def plain_terms(covariates: Iterable[str]) -> Terms:
-    """Terms for covariates that no panel has been seen for yet."""
-    if isinstance(covariates, str):
-        raise InputError(f"Covariates are a list of names: write [{covariates!r}].")
-    names = list(covariates)
-    if INTERCEPT in names:
-        raise InputError(f"Every model has a constant named {INTERCEPT!r}. Leave it out of the covariates.")
-    if repeated := {name for name in names if names.count(name) > 1}:
-        raise InputError(f"The covariate {listing(sorted(repeated))} is listed twice.")
-    return tuple(Term(name) for name in names)
-
-
-def coefficient_names(terms: Terms) -> list[str]:
-    return [INTERCEPT, *(name for term in terms for name in term.names)]
-
-
-def learn_terms(terms: Terms, panel: Panel) -> Terms:
-    """Find the categories of the text covariates.
-
-    They are ordered by the period in which they first appear, so later data never change the reference.
+    Categories are ordered by the period in which they first appear, so later data never change the reference.
+    Knots come from the first `known_periods`, by default from all.
     """
+    known = slice(None if known_periods is None else panel.view.bounds[known_periods])
+
+    def learned(term: Any) -> Any:
+        if isinstance(term, Interaction):
+            return Interaction(*map(learned, term.factors))
+        return _with_knots(term, panel, known) if isinstance(term, Spline) else _learn(term.covariate, panel)
+
     require_within("coefficients", len(terms))
-    learnt = tuple(_learn(term.covariate, panel) for term in terms)
-    sizes = [len(term.names) for term in learnt]
-    # The largest covariate has the limit on categories to itself.
-    require_within("coefficients", sum(sizes) - max(sizes, default=0), "Text covariates become dummies.")
-    return learnt
+    found = tuple(map(learned, terms))
+    sizes = [len(term.names) for term in found]
+    # The largest text covariate has the limit on categories to itself.
+    dummies = [len(term.names) for term in found if isinstance(term, Term)]
+    require_within("coefficients", sum(sizes) - max(dummies, default=0), "Text covariates become dummies.")
+    return found
 
 
 def encode(terms: Terms, panel: Panel) -> list[Float[np.ndarray, " rows"]]:
     """One column for each coefficient but the intercept. Numeric columns are not copied."""
-    return [values for term in terms for values in _encode(term, panel)]
+    inputs = {
+        name: values
+        for source in sources_of(terms)
+        for name, values in zip(source.names, _encode(source, panel), strict=True)
+    }
+    return [values for term in terms for values in term.expand(inputs)]
 
 
 def design_matrix(terms: Terms, panel: Panel) -> Float[np.ndarray, "rows coefficients"]:
     return np.stack([np.ones(len(panel)), *encode(terms, panel)]).T
+
+
+def _with_knots(spline: Spline, panel: Panel, known: slice) -> Spline:
+    name = spline.covariate
+    if holds_categories(column(panel.view.covariates, name, "covariate")):
+        raise InputError(f"A spline needs numbers, but the covariate {name!r} is text.")
+    if spline.knots is not None and not spline._learned:
+        return spline
+    values = panel.view.numbers(name)[known]
+    weights = None if panel.view.weight is None else panel.view.weight[known]
+    distinct = np.unique(values if weights is None else values[weights > 0])
+    if len(distinct) <= spline.df:
+        where = "" if known.stop is None else " in the first window, which sets the knots"
+        raise InputError(
+            f"A spline with df={spline.df} needs {spline.df + 1} different values of {name!r}, but it has "
+            f"{len(distinct)}{where}. Lower df, give the knots, or use the covariate as it is."
+        )
+    shares = np.linspace(*_END_KNOTS, spline.df + 1)
+    knots = np.quantile(values, shares, method="inverted_cdf", weights=weights)
+    if not (np.diff(knots) > 0).all():
+        # Many rows share one value, so the knots are spread over the different values instead.
+        knots = np.quantile(distinct, shares)
+    return Spline(name, spline.df, tuple(knots), _learned=True)
 
 
 def _learn(covariate: str, panel: Panel) -> Term:

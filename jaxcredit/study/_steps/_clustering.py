@@ -12,7 +12,6 @@ from jaxcredit._core._progress import track
 from jaxcredit.diagnostics._clock import Spread
 from jaxcredit.diagnostics._clustering import BIN_SIZES, Clustering, clustering, require_resolution
 from jaxcredit.diagnostics._rescale import Rescaled, rescale
-from jaxcredit.diagnostics._sources import why_not_rescalable
 from jaxcredit.plots import _clustering as plots
 from jaxcredit.study._model_settings import BaselineKey
 from jaxcredit.study._sections import Chart, Section, Table
@@ -77,7 +76,7 @@ def run(study: Study, settings: ClusteringSettings) -> list[Section]:
     skipped = [
         f"Model {name!r} is not tested for clustering by time rescaling: {reason}."
         for name, fit in study.fits.items()
-        if (reason := why_not_rescalable(fit.model))
+        if (reason := fit.model.refusals.get("time rescaling"))
     ]
     options = settings.model_dump(include={"bin_sizes", "macro", "simulations", "significance"})
 
@@ -113,7 +112,7 @@ def _sources(study: Study, settings: ClusteringSettings, name: str) -> Iterator[
         kind = {"kind": "pd", "horizon": settings.pd_horizon} if is_pd else {"kind": "intensity"}
         rows = panel.drop_missing([name]) if study.config.data.drop_missing else panel
         yield "as given", {"source": name, "panel": rows, **kind}
-    elif why_not_rescalable(study.fits[name].model) is None:
+    elif "time rescaling" not in study.fits[name].model.refusals:
         yield "in sample", {"source": study.fits[name], "panel": panel}
         # The last window forecasts the period after the data.
         if name in study.rolling and study.rolling[name].converged.iloc[:-1].any():
@@ -123,7 +122,7 @@ def _sources(study: Study, settings: ClusteringSettings, name: str) -> Iterator[
 def _cases(study: Study, settings: ClusteringSettings, name: str) -> Iterator[tuple[_Case, Rescaled]]:
     for sample, arguments in _sources(study, settings, name):
         baselines: dict[str, Any] = {"without": None}
-        if name in study.fits and getattr(study.fits[name].model, "baseline", None) is not None:
+        if name in study.fits and study.fits[name].model.baseline is not None:
             baselines["with"] = "model"
         elif settings.baseline is not None:
             baselines["with"] = settings.baseline.build()

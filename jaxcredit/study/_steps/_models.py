@@ -11,11 +11,12 @@ from pydantic import Field
 from jaxcredit._core._errors import JaxcreditError
 from jaxcredit._core._progress import track
 from jaxcredit.intensity import Fit, fit, likelihood_ratio
-from jaxcredit.intensity._fit import COVARIANCE_NAMES
+from jaxcredit.intensity._fit import errors_in_words
 from jaxcredit.intensity._nested import why_not_nested
 from jaxcredit.optim import Status
 from jaxcredit.study._model_settings import AnyModel, ModelSettings
 from jaxcredit.study._sections import Section, Table, by_model
+from jaxcredit.study._steps._exhibits import exhibits_section
 from jaxcredit.study._study import Study, StudyStep
 
 
@@ -44,12 +45,15 @@ def run(study: Study, models: dict[str, ModelSettings]) -> list[Section]:
     }
     comparison = pd.DataFrame(
         [
-            {"model": name, "form": result.model._description}
+            {"model": name, "form": result.model.description}
             | {column: getattr(result, attribute) for column, attribute in columns.items()}
             for name, result in fits.items()
         ]
     )
-    methods = " or ".join(dict.fromkeys(COVARIANCE_NAMES[result.cov] for result in fits.values()))
+    with_errors = {name: one for name, one in fits.items() if "standard errors" not in one.model.refusals}
+    methods = " or ".join(
+        dict.fromkeys(errors_in_words(one.model, one.cov, one._sample) for one in with_errors.values())
+    )
     blocks: list = [
         Table(
             "models",
@@ -58,8 +62,13 @@ def run(study: Study, models: dict[str, ModelSettings]) -> list[Section]:
             dict.fromkeys(["log_likelihood", "AIC", "BIC"], ",.1f"),
         ),
         Table("coefficients", by_model({name: result.table() for name, result in fits.items()})),
-        Table(None, _side_by_side(fits), f"Estimates, with standard errors in brackets: {methods}."),
     ]
+    if with_errors:
+        blocks.append(
+            Table(
+                None, _side_by_side(with_errors), f"Estimates, with standard errors in brackets: {methods}."
+            )
+        )
     if len(nested := _nested_tests(fits)):
         caption = "Likelihood-ratio tests. A small p-value says that what the full model adds is needed."
         blocks.append(Table("likelihood_ratios", nested, caption, {"statistic": ".2f", "p_value": ".4f"}))
@@ -68,7 +77,7 @@ def run(study: Study, models: dict[str, ModelSettings]) -> list[Section]:
         for name, result in fits.items()
         if result.status != Status.CONVERGED
     ]
-    return [Section("The models compared", _best_fit(fits) + notes, blocks)]
+    return [Section("The models compared", _best_fit(fits) + notes, blocks), *exhibits_section(study)]
 
 
 def _side_by_side(fits: dict[str, Fit]) -> pd.DataFrame:
@@ -101,7 +110,7 @@ def _best_fit(fits: dict[str, Fit]) -> list[str]:
     """Likelihoods compare only within one event and timing."""
     kinds: dict[tuple[str, str], list[str]] = {}
     for name, result in fits.items():
-        kinds.setdefault((result.model.event, getattr(result.model, "timing", "discrete")), []).append(name)
+        kinds.setdefault((result.model.event, result.model.timing), []).append(name)
     findings = []
     for (_, timing), names in kinds.items():
         if len(names) > 1:

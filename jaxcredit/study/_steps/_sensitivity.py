@@ -64,7 +64,7 @@ def run(study: Study, settings: SensitivitySettings) -> list[Section]:
     with about_model(name):
         exits = study.config.portfolio.exits
         parts = [_slopes(name, found, measures, given_rate=bool(exits) and not isinstance(exits, str))]
-        if name in study.fits:
+        if name in study.fits and "standard errors" not in study.fits[name].model.refusals:
             parts.append(_intervals(found, measures))
             if settings.influence:
                 parts.append(_influence(found, measures[0]))

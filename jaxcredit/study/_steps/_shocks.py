@@ -1,6 +1,6 @@
-"""`[shocks]`: what the hierarchical models found, and how their count distributions compare with the others'."""
+"""`[shocks]`: the shocks that models found, and how the count distributions of all models compare."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from jaxcredit._core._errors import InputError, counted
 from jaxcredit.data._panels._events import DEFAULTED
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.diagnostics._counts import CountForecast
-from jaxcredit.intensity import HierarchicalIntensity, bootstrap_likelihood_ratio
+from jaxcredit.intensity import DefaultModel, bootstrap_likelihood_ratio
 from jaxcredit.plots import _shocks as plots
 from jaxcredit.portfolio import Pair
 from jaxcredit.study._sections import Chart, Section, Table, by_model
@@ -32,23 +32,35 @@ class ShockSettings(Settings):
 
 
 def run(study: Study, settings: ShockSettings) -> list[Section]:
-    shocked = {
+    # The models whose obligors default together, by shocks or in any other way.
+    dependent = {
         name: fit.model
         for name, fit in study.fits.items()
-        if isinstance(fit.model, HierarchicalIntensity) and fit.model._search.shocks
+        if fit.model.event == "default" and fit.model._ties_obligors
     }
-    if not shocked:
+    if not dependent:
         if settings.model_fields_set:
             for name in study.config.models:
                 study.require_model(name)
-            raise InputError('[shocks] needs a model with kind = "hierarchical" and a common or group layer.')
+            raise InputError(
+                '[shocks] needs a model with kind = "hierarchical" and a common or group layer, or another in '
+                "which obligors default together."
+            )
         return []
-    findings, blocks = _posteriors(study, shocked)
+    shocked = {name: model for name, model in dependent.items() if model._shock_layers}
+    findings, blocks = _posteriors(study, shocked) if shocked else ([], [])
     if settings.replications:
-        tested, table = _bootstrap(study, shocked, settings.replications)
+        tested, table = _bootstrap(study, dependent, settings.replications)
         findings, blocks = findings + tested, [*blocks, table]
-    blocks.append(_pairs(study, shocked, settings.horizons))
-    return [Section("Shocks", findings, blocks), _counts(study, shocked, settings.terciles_of)]
+    if shocked:
+        blocks.append(_pairs(study, shocked, settings.horizons))
+    sections = [Section("Shocks" if shocked else "Bootstrap tests", findings, blocks)]
+    if study.panel.view.weight is not None and not study.panel.view.is_counts:
+        left_out = (
+            "Default counts are not judged: that needs every obligor, and the panel is a weighted sample."
+        )
+        return [*sections, Section("Default counts", [left_out], [])]
+    return [*sections, _counts(study, dependent, settings.terciles_of)]
 
 
 def _period_mean(panel: Panel, values: np.ndarray) -> pd.Series:
@@ -56,9 +68,12 @@ def _period_mean(panel: Panel, values: np.ndarray) -> pd.Series:
     return means.set_axis(panel.view.timeline.labels(means.index.to_numpy()))
 
 
-def _posteriors(study: Study, shocked: dict[str, HierarchicalIntensity]) -> tuple[list[str], list]:
+def _posteriors(study: Study, shocked: dict[str, DefaultModel]) -> tuple[list[str], list]:
     panel, findings, blocks, tables = study.panel, [], [], {}
-    defaults = pd.Series(np.bincount(panel.view.position, panel.view.event == DEFAULTED), index=panel.periods)
+    weight = 1 if panel.view.weight is None else panel.view.weight
+    defaults = pd.Series(
+        np.bincount(panel.view.position, (panel.view.event == DEFAULTED) * weight), index=panel.periods
+    )
     for name, model in shocked.items():
         fit = study.fits[name]
         prior, posterior = (
@@ -67,7 +82,7 @@ def _posteriors(study: Study, shocked: dict[str, HierarchicalIntensity]) -> tupl
         tables[name] = pd.DataFrame({"prior": prior.stack(), "posterior": posterior.stack()})
         findings += [
             f"Model {name!r} {_shock_count(layer, posterior.filter(regex=f'^{layer}'), panel)}"
-            for layer in model._search.shocks
+            for layer in model._shock_layers
             if fit.params.filter(like=f"{layer}.arrival").notna().any()
         ]
         blocks.append(
@@ -89,9 +104,7 @@ def _shock_count(layer: str, posterior: pd.DataFrame, panel: Panel) -> str:
     return text
 
 
-def _bootstrap(
-    study: Study, shocked: dict[str, HierarchicalIntensity], replications: int
-) -> tuple[list[str], Table]:
+def _bootstrap(study: Study, shocked: dict[str, DefaultModel], replications: int) -> tuple[list[str], Table]:
     findings, rows = [], {}
     for name, model in shocked.items():
         with about_model(name):
@@ -104,17 +117,17 @@ def _bootstrap(
             "p_value": test.p_value,
             "p_value_error": test.p_value_error,
         }
+        subject = f"The {'shocks' if model._shock_layers else 'ties between the obligors'} of {name!r}"
+        null = "its individual layer alone" if model._shock_layers else "the same model without them"
         verdict = "improve" if test.p_value <= 0.05 else "do not clearly improve"
-        findings.append(
-            f"The shocks of {name!r} {verdict} on its individual layer alone (bootstrap p = {test.p_value:.3f})."
-        )
+        findings.append(f"{subject} {verdict} on {null} (bootstrap p = {test.p_value:.3f}).")
     caption = f"Likelihood ratios against the standard model, with 5% critical values from {replications:,} histories."
     return findings, Table("bootstrap", pd.DataFrame(rows).T.rename_axis("model"), caption)
 
 
 @jax.jit
 def _with_and_without_shocks(
-    model: HierarchicalIntensity,
+    model: Any,
     design: Float[Array, "2 columns"],
     years: float,
     exit_rates: Float[Array, " 2"],
@@ -123,7 +136,7 @@ def _with_and_without_shocks(
     return pair, pair.standard()
 
 
-def _pairs(study: Study, shocked: dict[str, HierarchicalIntensity], horizons: list[float]) -> Table:
+def _pairs(study: Study, shocked: dict[str, DefaultModel], horizons: list[float]) -> Table:
     """Two copies of an obligor at the 90th percentile of risk in the last period."""
     last, tables = study.panel.between(study.panel.periods[-1]), {}
     exit_rate = study.panel.n_exits / (len(study.panel) * study.panel.period_length)
@@ -150,7 +163,7 @@ def _pairs(study: Study, shocked: dict[str, HierarchicalIntensity], horizons: li
     return Table("pairs", table, caption, dict.fromkeys(table.columns, ".3%"))
 
 
-def _counts(study: Study, shocked: dict[str, HierarchicalIntensity], terciles_of: str | None) -> Section:
+def _counts(study: Study, shocked: dict[str, DefaultModel], terciles_of: str | None) -> Section:
     panel, results = study.panel, study.judged
     sample = "Out of sample" if results is study.rolling else "In sample"
     forecasts = {
@@ -159,12 +172,12 @@ def _counts(study: Study, shocked: dict[str, HierarchicalIntensity], terciles_of
         if result.model.event == "default"
     }
     arrival = (
-        term
+        term.covariate
         for model in shocked.values()
-        for term in model._blocks.get("common.arrival", ())
-        if term.categories is None
+        for term in model._terms
+        if term.categories is None and term.covariate in model._shock_layers.get("common", ())
     )
-    terciles_of = terciles_of or next((term.covariate for term in arrival), None)
+    terciles_of = terciles_of or next(arrival, None)
     covariate = (
         None
         if terciles_of is None
@@ -225,10 +238,10 @@ def _signatures(
 def _distances(
     study: Study,
     forecasts: dict[str, CountForecast],
-    shocked: dict[str, HierarchicalIntensity],
+    shocked: dict[str, DefaultModel],
     covariate: pd.Series | None,
 ) -> list[Chart | Table]:
-    """Each hierarchical model against the standard model whose covariates are most like its own."""
+    """Each model with dependence against the standard model whose covariates are most like its own."""
     standard = [name for name in forecasts if name not in shocked]
     if not standard:
         return []

@@ -13,7 +13,6 @@ from jaxcredit._core._errors import InputError
 from jaxcredit._core._limits import require_within
 from jaxcredit._core._progress import track
 from jaxcredit.data import Panel
-from jaxcredit.diagnostics._sources import why_not_rescalable
 from jaxcredit.intensity import RollingFit
 from jaxcredit.study._model_settings import ModelSettings
 from jaxcredit.study._sections import Section, Table
@@ -21,11 +20,12 @@ from jaxcredit.study._settings import Count, Settings
 from jaxcredit.study._steps._data import load_panel
 from jaxcredit.study._steps._rolling import roll
 from jaxcredit.study._study import Study, StudyStep
+from jaxcredit.study._term_settings import TermKey
 
 
 class SweepSettings(Settings):
     windows: list[Count] = Field(default_factory=list)
-    covariates: dict[str, list[str]] = Field(default_factory=dict)
+    covariates: dict[str, list[TermKey]] = Field(default_factory=dict)
     seeds: list[Annotated[int, Field(ge=0, lt=2**32)]] = Field(default_factory=list)
 
 
@@ -101,8 +101,8 @@ def _judge(result: RollingFit, panel: Panel, config: Any) -> dict[str, Any]:
         "log_score": diagnostics.log_score(forecast, panel, event=event).sum(),
         "accuracy_ratio": diagnostics.accuracy(forecast, panel, event=event).accuracy_ratio,
     }
-    if (tests := config.clustering) is not None and why_not_rescalable(result.model) is None:
-        own = getattr(result.model, "baseline", None) is not None
+    if (tests := config.clustering) is not None and "time rescaling" not in result.model.refusals:
+        own = result.model.baseline is not None
         baseline = "model" if own or tests.baseline is None else tests.baseline.build()
         rescaled = diagnostics.rescale(
             result, panel, baseline=baseline, spread=tests.spread, seed=config.seed

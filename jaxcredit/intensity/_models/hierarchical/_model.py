@@ -1,8 +1,7 @@
 """Duan's hierarchical intensity model."""
 
-import functools
-from collections.abc import Iterable, Mapping
-from typing import Self, get_args
+from collections.abc import Callable
+from typing import Any, Self, get_args
 
 import equinox as eqx
 import jax
@@ -11,17 +10,26 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxcredit._core._arguments import NOT_NEGATIVE, within
 from jaxcredit._core._errors import InputError, require_choice, require_count
 from jaxcredit._core._limits import require_within
 from jaxcredit._core._precision import require_float64
 from jaxcredit._core._windows import Windows
-from jaxcredit.data._panels._encoding import Term, Terms, coefficient_names, plain_terms
-from jaxcredit.data._panels._events import DEFAULTED, Event
 from jaxcredit.data._panels._panel import Panel
-from jaxcredit.intensity._engine import _links
+from jaxcredit.data._panels._terms import (
+    Covariates,
+    Spline,
+    Term,
+    Terms,
+    coefficient_names,
+    sources_of,
+    terms_of,
+)
+from jaxcredit.intensity._applied import Applied
 from jaxcredit.intensity._engine._estimates import Estimates, FitSettings
 from jaxcredit.intensity._engine._links import Link
-from jaxcredit.intensity._model import DefaultModel, Risks, require_ridge
+from jaxcredit.intensity._model import Ability, DefaultModel, State
+from jaxcredit.intensity._models.hierarchical._bootstrap import bootstrap_ratios
 from jaxcredit.intensity._models.hierarchical._cells import Blocks, ShockCells, block_slices
 from jaxcredit.intensity._models.hierarchical._fit import estimate
 from jaxcredit.intensity._models.hierarchical._mixture import (
@@ -29,14 +37,20 @@ from jaxcredit.intensity._models.hierarchical._mixture import (
     GROUP,
     INDIVIDUAL,
     SHOCKS,
-    Mixture,
-    by_state,
-    hazards,
-    log_arrival,
-    log_default,
+)
+from jaxcredit.intensity._models.hierarchical._risks import (
+    Risks,
+    mean_by,
+    mixture_of_rows,
+    period_hazard,
+    risks,
 )
 from jaxcredit.intensity._models.hierarchical._search import Search, entrants
-from jaxcredit.intensity._models.standard._model import linear_predictor
+from jaxcredit.intensity._models.standard._model import Intensity
+from jaxcredit.intensity._parameters import predictor_by_row
+from jaxcredit.intensity._prediction import Prediction
+from jaxcredit.intensity._rows import Rows
+from jaxcredit.portfolio._layers import ShockLayer
 from jaxcredit.portfolio._pairs import Pair
 
 
@@ -48,12 +62,13 @@ class Shock(eqx.Module):
         impact: covariates of an obligor's probability of defaulting in a shock, through a logit.
     """
 
-    arrival: tuple[str, ...] = eqx.field(static=True)
-    impact: tuple[str, ...] = eqx.field(static=True)
+    arrival: tuple[Any, ...] = eqx.field(static=True)
+    impact: tuple[Any, ...] = eqx.field(static=True)
 
-    def __init__(self, arrival: Iterable[str] = (), impact: Iterable[str] = ()) -> None:
+    def __init__(self, arrival: Covariates = (), impact: Covariates = ()) -> None:
         self.arrival, self.impact = (
-            tuple(term.covariate for term in plain_terms(part)) for part in (arrival, impact)
+            tuple(term.covariate if isinstance(term, Term) else term for term in terms_of(part))
+            for part in (arrival, impact)
         )
 
 
@@ -69,19 +84,16 @@ class HierarchicalIntensity(DefaultModel):
         starts: how many starting points the search tries.
         min_gain: the log-likelihood that each parameter of a shock must add for the fit to keep it. The
             default is Akaike's criterion, and 0 is plain maximum likelihood.
+        offset: a column that adds to the individual layer's predictor with a coefficient of 1.
     """
 
-    coefficients: Float[ArrayLike, " params"] | None
-    link: Link = eqx.field(static=True)
-    event: Event = eqx.field(static=True)
-    ridge: float = eqx.field(static=True)
-    starts: int = eqx.field(static=True)
-    min_gain: float = eqx.field(static=True)
-    _encoding: tuple[tuple[str, Terms], ...] = eqx.field(static=True)
+    link: Link = eqx.field(static=True, default="softplus")
+    starts: int = eqx.field(static=True, default=6)
+    min_gain: float = eqx.field(static=True, default=1.0)
 
     def __init__(
         self,
-        individual: Iterable[str] | None = (),
+        individual: Covariates | None = (),
         common: Shock | None = None,
         group: Shock | None = None,
         link: Link = "softplus",
@@ -89,13 +101,13 @@ class HierarchicalIntensity(DefaultModel):
         ridge: float = 0.0,
         starts: int = 6,
         min_gain: float = 1.0,
+        offset: str | None = None,
     ) -> None:
         require_choice("link", link, get_args(Link))
         require_count("starts", starts)
         require_within("starts", starts)
-        require_ridge(ridge)
-        if not 0 <= min_gain < np.inf:
-            raise InputError(f"min_gain must be 0 or more, not {min_gain!r}.")
+        if offset is not None and individual is None:
+            raise InputError("An offset belongs to the individual layer, which this model lacks.")
         blocks = {} if individual is None else {INDIVIDUAL: individual}
         for layer, shock in zip(SHOCKS, (common, group), strict=True):
             if not isinstance(shock, Shock | None):
@@ -106,9 +118,14 @@ class HierarchicalIntensity(DefaultModel):
                 blocks |= {f"{layer}.arrival": shock.arrival, f"{layer}.impact": shock.impact}
         if not blocks:
             raise InputError("A hierarchical model needs at least one layer.")
-        self._encoding = tuple((block, plain_terms(covariates)) for block, covariates in blocks.items())
-        self.coefficients, self.link, self.event = None, link, "default"
-        self.ridge, self.starts, self.min_gain = float(ridge), starts, float(min_gain)
+        super().__init__(offset=offset, ridge=ridge)
+        self._encoding = tuple((block, terms_of(covariates)) for block, covariates in blocks.items())
+        self.link = link
+        self.starts = starts
+        self.min_gain = float(within("min_gain", min_gain, NOT_NEGATIVE))
+        splines = [term.label for term in self._features if isinstance(term, Spline)]
+        if len(set(splines)) < len(splines):
+            raise InputError("The splines in one covariate must have the same df and knots in every layer.")
 
     @property
     def names(self) -> list[str]:
@@ -118,7 +135,64 @@ class HierarchicalIntensity(DefaultModel):
         self, design: Float[ArrayLike, "*rows columns"], horizon: Float[ArrayLike, ""]
     ) -> Float[Array, "*rows"]:
         """Kernel: each row's probability of default within one period of `horizon` years (eq. 22)."""
-        return -jnp.expm1(-_period_hazard(*self._rates(design), horizon))
+        return -jnp.expm1(-period_hazard(*self._rates(design), horizon))
+
+    def layers(
+        self,
+        design: Float[ArrayLike, "rows columns"],
+        horizon: Float[ArrayLike, ""],
+        group: Int[ArrayLike, " rows"] | None = None,
+        n_groups: int | None = None,
+    ) -> tuple[Float[Array, " rows"], ShockLayer | None, ShockLayer | None]:
+        own, shocks = self._rates(design)
+        common = grouped = None
+        if COMMON in shocks:
+            rate, impact = shocks[COMMON]
+            common = ShockLayer(-jnp.expm1(-rate.mean() * horizon), impact)
+        if GROUP in shocks:
+            if group is None:
+                raise InputError("The model has a group layer, so it needs each row's group.")
+            n_groups = int(np.max(group)) + 1 if n_groups is None else n_groups
+            rate, impact = shocks[GROUP]
+            grouped = ShockLayer(-jnp.expm1(-mean_by(group, rate, n_groups) * horizon), impact, group)
+        return -jnp.expm1(-own * horizon), common, grouped
+
+    def period_log_likelihood(self, state: State, rows: Rows) -> tuple[Float[Array, ""], State]:
+        return self._period_terms(rows).sum(), state
+
+    def prediction(self, state: State, rows: Rows) -> Prediction:
+        pds, *layers = self.layers(rows.design, rows.period_length, rows.group.astype(int), rows.n_groups)
+        common, group = (
+            layer
+            and ShockLayer(jnp.asarray(layer.probability)[None], jnp.asarray(layer.impact)[None], layer.group)
+            for layer in layers
+        )
+        return Prediction(pds[None], common=common, group=group)
+
+    def null(self) -> Intensity | None:
+        """The standard model with this one's individual layer."""
+        if "bootstrap" in self.refusals:
+            return None
+        return Intensity(self._blocks[INDIVIDUAL], self.link, ridge=self.ridge, offset=self.offset)
+
+    @property
+    def description(self) -> str:
+        kind = f"Hierarchical intensity ({' + '.join(self._layers)})"
+        return ", ".join([kind, f"{self.link} link", *self._options_in_words])
+
+    @property
+    def refusals(self) -> dict[Ability, str]:
+        found = super().refusals
+        found["likelihood ratio"] = (
+            "the ratio is not χ² for a hierarchical model, so use bootstrap_likelihood_ratio"
+        )
+        found["time rescaling"] = (
+            "a shock defaults several obligors at once, so they are not conditionally independent. "
+            "Judge the model's count distribution with jaxcredit.diagnostics.count_calibration instead"
+        )
+        if not (INDIVIDUAL in self._blocks and self._shock_layers):
+            found["bootstrap"] = "it needs a hierarchical model with an individual layer and a shock"
+        return found
 
     def pair(
         self,
@@ -160,23 +234,33 @@ class HierarchicalIntensity(DefaultModel):
         return list(dict.fromkeys(block.partition(".")[0] for block in self._blocks))
 
     @property
-    def _description(self) -> str:
-        ridge = f", ridge {self.ridge:g}" if self.ridge else ""
-        return f"Hierarchical intensity ({' + '.join(self._layers)}), {self.link} link{ridge}"
+    def _features(self) -> Terms:
+        return tuple(dict.fromkeys(term for _, terms in self._encoding for term in terms))
 
     @property
-    def _terms(self) -> Terms:
-        return tuple(dict.fromkeys(term for _, terms in self._encoding for term in terms))
+    def _linear_blocks(self) -> list[tuple[slice, Terms]]:
+        return [(part, self._blocks[block]) for block, part in block_slices(self._blocks).items()]
+
+    @property
+    def _ties_obligors(self) -> bool:
+        return bool(self._shock_layers)
+
+    @property
+    def _shock_layers(self) -> dict[str, list[str]]:
+        return {
+            layer: [term.covariate for term in sources_of(self._blocks[f"{layer}.arrival"])]
+            for layer in self._search.shocks
+        }
 
     @property
     def _search(self) -> Search:
         return Search(self._blocks, self.link, self.ridge, self.starts, self.min_gain)
 
-    def _with_terms(self, terms: Mapping[str, Term]) -> Self:
-        encoding = tuple(
-            (block, tuple(terms[term.covariate] for term in old)) for block, old in self._encoding
-        )
-        return self._replace(coefficients=None, _encoding=encoding)
+    def _with_terms(self, change: Callable[[Terms], Terms]) -> Self:
+        return self._replace(_encoding=tuple((block, change(terms)) for block, terms in self._encoding))
+
+    def _require_usable(self, panel: Panel) -> None:
+        ShockCells.of(self._blocks, panel)
 
     def _estimate(self, panel: Panel, windows: Windows, settings: FitSettings) -> Estimates:
         return estimate(self._search, panel, windows, settings)
@@ -195,77 +279,58 @@ class HierarchicalIntensity(DefaultModel):
         )
         return int(per_start * len(entrants(len(self._search.shocks), self.starts)))
 
+    def _bootstrap_ratios(
+        self, panel: Panel, null_fit: Any, replications: int, seed: int
+    ) -> Float[np.ndarray, " replications+1"]:
+        model, probability = self._fitted_to(panel), null_fit.predict(panel)["pd"].to_numpy()
+        cost = model._window_bytes(panel, len(panel.periods))
+        return bootstrap_ratios(model._search, panel, probability, replications, seed, cost)
+
     def _predictors(self, design: Float[ArrayLike, "*rows columns"]) -> dict[str, Array]:
         require_float64()
         places = {name: place for place, name in enumerate(self.columns)}
-        return {
-            block: jnp.asarray(design)[
-                ..., np.array([places[name] for name in coefficient_names(self._blocks[block])])
-            ]
-            @ self._coefficients[part]
-            for block, part in block_slices(self._blocks).items()
-        }
+        found = {}
+        for block, part in block_slices(self._blocks).items():
+            columns = np.array([places[name] for name in coefficient_names(self._blocks[block])])
+            predictor = jnp.asarray(design)[..., columns] @ self._coefficients[part]
+            found[block] = self._plus_offset(predictor, design) if block == INDIVIDUAL else predictor
+        return found
 
     def _row_predictors(
         self, panel: Panel, params: Float[np.ndarray, "sets params"], which: Int[np.ndarray, " rows"]
     ) -> dict[str, Float[np.ndarray, " rows"]]:
-        slices = block_slices(self._blocks)
         return {
-            block: linear_predictor(terms, panel, params[:, slices[block]], which)
-            for block, terms in self._encoding
+            block: predictor_by_row(
+                self._blocks[block],
+                panel,
+                params[:, part],
+                which,
+                self.offset if block == INDIVIDUAL else None,
+            )
+            for block, part in block_slices(self._blocks).items()
         }
 
     def _rates(self, design: Float[ArrayLike, "*rows columns"]) -> Risks:
-        return _risks(self.link, self._predictors(design))
+        return risks(self.link, self._predictors(design))
 
-    def _row_rates(
-        self, panel: Panel, params: Float[np.ndarray, "sets params"], which: Int[np.ndarray, " rows"]
-    ) -> Risks:
-        ShockCells.of(self._blocks, panel)
-        return jax.device_get(_risks(self.link, self._row_predictors(panel, params, which)))
+    def _period_terms(self, rows: Rows) -> Float[Array, " periods"]:
+        return mixture_of_rows(self.link, self._predictors(rows.design), rows)[0].log_likelihood
 
     def _intensities(
         self, panel: Panel, params: Float[np.ndarray, "sets params"], which: Int[np.ndarray, " rows"]
     ) -> Float[np.ndarray, " rows"]:
-        risks = _risks(self.link, self._row_predictors(panel, params, which))
-        return np.asarray(_period_hazard(*risks, panel.period_length)) / panel.period_length
+        rates = risks(self.link, self._row_predictors(panel, params, which))
+        return np.asarray(period_hazard(*rates, panel.period_length)) / panel.period_length
 
-    def _mixture(
-        self,
-        panel: Panel,
-        cells: ShockCells,
-        predictors: Mapping[str, ArrayLike],
-        weights: ArrayLike | None = None,
-    ) -> tuple[Mixture, dict[str, Array]]:
-        shape = len(panel.view.bounds) - 1, len(cells.groups)
-        weights = np.ones(len(panel)) if weights is None else weights
-        rows = panel.view.event == DEFAULTED, cells.cell, weights
-        return _mixture_of_rows(self.link, shape, predictors, *rows, cells.leaders, panel.period_length)
-
-    def _log_likelihood(
-        self, panel: Panel, weights: Float[ArrayLike, " rows"] | None = None
-    ) -> Float[Array, ""]:
-        cells = ShockCells.of(self._blocks, panel)
-        return self._mixture(panel, cells, self._predictors(self.design(panel)), weights)[
-            0
-        ].log_likelihood.sum()
-
-    def _shock_probabilities(
-        self,
-        panel: Panel,
-        params: Float[np.ndarray, "sets params"],
-        which: Int[np.ndarray, " rows"],
-        prior: bool,
-    ) -> pd.DataFrame:
+    def _shock_probabilities(self, applied: Applied, prior: bool) -> pd.DataFrame:
+        panel = applied.panel
         cells = ShockCells.of(self._blocks, panel)
         if not cells.leaders:
-            return super()._shock_probabilities(panel, params, which, prior)
-        mixture, arrivals = self._mixture(panel, cells, self._row_predictors(panel, params, which))
-        found = (
-            {layer: np.exp(np.asarray(logs)[..., 1]) for layer, logs in arrivals.items()}
-            if prior
-            else mixture.posterior
-        )
+            return super()._shock_probabilities(applied, prior)
+        predictors = self._row_predictors(panel, applied.params, applied.which)
+        mixture, arrivals = mixture_of_rows(self.link, predictors, self.rows(panel))
+        priors = {layer: np.exp(np.asarray(logs)[..., 1]) for layer, logs in arrivals.items()}
+        found = priors if prior else mixture.posterior
         names = {COMMON: [COMMON], GROUP: [f"{GROUP}[{name}]" for name in cells.groups]}
         frames = [
             pd.DataFrame(
@@ -275,63 +340,15 @@ class HierarchicalIntensity(DefaultModel):
         ]
         return pd.concat(frames, axis=1)
 
-    def _draw(self, panel: Panel, random: np.random.Generator) -> Bool[np.ndarray, " rows"]:
+    def _draw_all(
+        self, panel: Panel, random: np.random.Generator
+    ) -> tuple[Bool[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
+        years = panel.period_length
         units = {COMMON: panel.view.position, GROUP: ShockCells.of(self._blocks, panel).cell}
-        own, shocks = self._row_rates(panel, self._coefficients[None], np.zeros(len(panel), int))
-        defaulted = random.exponential(size=len(panel)) < np.asarray(own) * panel.period_length
+        only_set = np.asarray(self._coefficients)[None], np.zeros(len(panel), int)
+        own, shocks = jax.device_get(risks(self.link, self._row_predictors(panel, *only_set)))
+        defaulted = random.exponential(size=len(panel)) < own * years
         for layer, (rate, impact) in shocks.items():
-            struck = (
-                random.exponential(size=units[layer].max() + 1)[units[layer]]
-                < np.asarray(rate) * panel.period_length
-            )
-            defaulted |= struck & (random.random(len(panel)) < np.asarray(impact))
-        return defaulted
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _risks(link: Link, predictors: Mapping[str, Array]) -> Risks:
-    own = (
-        _links.intensity(link, predictors[INDIVIDUAL])
-        if INDIVIDUAL in predictors
-        else 0 * next(iter(predictors.values()))
-    )
-    shocks = {
-        layer: (
-            _links.intensity(link, predictors[f"{layer}.arrival"]),
-            jax.nn.sigmoid(predictors[f"{layer}.impact"]),
-        )
-        for layer in SHOCKS
-        if f"{layer}.arrival" in predictors
-    }
-    return Risks(own, shocks)
-
-
-@jax.jit
-def _period_hazard(
-    own: Array, shocks: Mapping[str, tuple[Array, Array]], years: Float[ArrayLike, ""]
-) -> Array:
-    """−log of the probability of surviving one period."""
-    return sum(
-        (-jnp.log1p(jnp.expm1(-rate * years) * impact) for rate, impact in shocks.values()), own * years
-    )
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _mixture_of_rows(
-    link: Link,
-    shape: tuple[int, int],
-    predictors: Mapping[str, Float[Array, " rows"]],
-    defaulted: Bool[Array, " rows"],
-    cell: Int[Array, " rows"],
-    weights: Float[Array, " rows"],
-    leaders: Mapping[str, Int[Array, "periods groups"]],
-    years: Float[Array, ""],
-) -> tuple[Mixture, dict[str, Array]]:
-    hazard = by_state(hazards(link, predictors, years))
-    rows = weights[:, None, None] * jnp.where(defaulted[:, None, None], log_default(hazard), -hazard)
-    cells = jax.ops.segment_sum(rows, cell, shape[0] * shape[1]).reshape(*shape, *rows.shape[1:])
-    arrivals = {
-        layer: log_arrival(link, jnp.where(row < 0, 0.0, predictors[f"{layer}.arrival"][row]), years)
-        for layer, row in leaders.items()
-    }
-    return Mixture.of(cells, arrivals), arrivals
+            struck = random.exponential(size=units[layer].max() + 1)[units[layer]] < rate * years
+            defaulted |= struck & (random.random(len(panel)) < impact)
+        return defaulted, np.asarray(period_hazard(own, shocks, years)) / years

@@ -1,0 +1,104 @@
+"""A model's prediction for each period, as the distribution of the number of events."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxcredit._core._errors import InputError
+from jaxcredit._core._precision import in_float64
+from jaxcredit.intensity._applied import Applied, Period
+from jaxcredit.intensity._model import predicted
+from jaxcredit.intensity._prediction import Prediction, in_case
+from jaxcredit.intensity._rows import room
+from jaxcredit.portfolio import ShockLayer, count_distribution
+from jaxcredit.portfolio._bound import upper_bound
+from jaxcredit.portfolio._counts import enough_counts
+
+# Cases are convolved so many at a time, each lot only as far as its own counts reach.
+_LOT = 16
+
+
+class Portfolios(NamedTuple):
+    """Each period's obligors, padded with zeros."""
+
+    pds: Float[np.ndarray, "periods obligors"]
+    common: ShockLayer | None
+    group: ShockLayer | None
+
+    def enough_counts(self) -> int:
+        return enough_counts(*self)
+
+    @in_float64
+    def log_pmf(self, max_count: int) -> Float[np.ndarray, "periods counts"]:
+        with np.errstate(divide="ignore"):
+            plain = np.log(np.asarray(count_distribution(*self, max_count=max_count).pmf))
+            if self.common is not None or self.group is not None or np.isfinite(plain[:, -1]).all():
+                return plain
+            # A shock's count can be rarer than 1e-308 without shocks. Scaling all odds up brings it in range.
+            tilt = np.maximum(max_count / np.e / np.maximum(self.pds.sum(1, keepdims=True), 1e-200), 1.0)
+            norm = 1 + self.pds * (tilt - 1)
+            tilted = count_distribution(np.minimum(self.pds * tilt / norm, 1.0), max_count=max_count).pmf
+            restored = (
+                np.log(np.asarray(tilted))
+                + np.log(norm).sum(1, keepdims=True)
+                - np.arange(max_count + 1) * np.log(tilt)
+            )
+        return np.where(plain > -600, plain, restored)
+
+
+class Mixtures(NamedTuple):
+    """Each period's weighted cases."""
+
+    predictions: list[Prediction]
+
+    def enough_counts(self) -> int:
+        """All but 1e-12 of each period's probability lies on so many events or fewer."""
+        return max(
+            int(
+                min(upper_bound(one.pds, one.common, one.group, 1e-12, weights=one.weights), one.pds.shape[1])
+            )
+            for one in self.predictions
+        )
+
+    @in_float64
+    def log_pmf(self, max_count: int) -> Float[np.ndarray, "periods counts"]:
+        pmf = np.zeros((len(self.predictions), max_count + 1))
+        for own, prediction in zip(pmf, self.predictions, strict=True):
+            cases = len(prediction.weights)
+            for first in range(0, cases, _LOT):
+                lot = first + np.arange(_LOT)
+                inputs = in_case(prediction, np.minimum(lot, cases - 1))
+                reach = min(2 ** room(enough_counts(*inputs)).bit_length(), max_count)
+                weights = prediction.weights.take(lot, mode="clip") * (lot < cases)
+                own[: reach + 1] += weights @ np.asarray(count_distribution(*inputs, max_count=reach).pmf)
+        with np.errstate(divide="ignore"):
+            return np.log(pmf)
+
+
+def portfolios_of(
+    applied: Applied, counts: Int[np.ndarray, " periods"]
+) -> tuple[Int[np.ndarray, " forecast"], Portfolios | Mixtures]:
+    """The periods that have a forecast, and their predictions. `counts` are those seen in each period."""
+    first = applied.panel.view.period[0]
+    predictions = {one.number: _predicted(one, int(counts[one.number - first])) for one in applied.periods()}
+    if not predictions:
+        raise InputError("No window has estimates to forecast with.")
+    periods = np.array(list(predictions))
+    if any(len(one.weights) > 1 for one in predictions.values()):
+        return periods, Mixtures(list(predictions.values()))
+    cases = [in_case(one, 0) for one in predictions.values()]
+    return periods, Portfolios(*jax.tree.map(lambda *leaves: np.stack(leaves), *cases))
+
+
+def _predicted(period: Period, count: int) -> Prediction:
+    """In NumPy, with padding that cannot default."""
+    model = period.model._sharpened(period.state, period.rows, count)
+    found = jax.device_get(predicted(model, period.state, period.rows))
+    real = period.rows.weight[None] > 0
+    common, group = (
+        layer and ShockLayer(layer.probability, layer.impact * real, layer.group)
+        for layer in (found.common, found.group)
+    )
+    return Prediction(found.pds * real, np.asarray(found.weights), common, group)

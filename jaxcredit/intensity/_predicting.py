@@ -1,0 +1,56 @@
+"""What a fit and a rolling fit both do with a panel."""
+
+from abc import abstractmethod
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from jaxcredit._core._precision import in_float64
+from jaxcredit.data._panels._panel import Panel, require_panel
+from jaxcredit.intensity._applied import Applied
+from jaxcredit.intensity._model import DefaultModel
+from jaxcredit.intensity._ranges import covariates_read
+from jaxcredit.intensity._wild_rows import dominating_forecast, warn_of
+
+
+class Predicting:
+    """A rolling fit is out of sample in all of these: each period gets the latest estimates made before it."""
+
+    model: DefaultModel
+
+    @in_float64
+    def predict(self, panel: Panel) -> pd.DataFrame:
+        """Each row's yearly `intensity`, and its probability (`pd`) of the event within its period.
+
+        A rolling fit leaves out the rows before its first forecast, and gives NaN for those of a failed window.
+        A coefficient that could not be identified counts as 0.
+        """
+        return _predictions(self._applied_to(panel))
+
+    @in_float64
+    def forecast(self, panel: Panel) -> pd.DataFrame:
+        """As `predict` for the period after the panel: the obligors still at risk, at their newest covariates."""
+        require_panel(panel)
+        ahead = panel.view.next_period(covariates_read(self.model))
+        forecast = _predictions(self._applied_to(ahead, history=panel))
+        warn_of(dominating_forecast(cast(Any, self), ahead, forecast["pd"].to_numpy()))
+        return forecast
+
+    @in_float64
+    def shock_probabilities(self, panel: Panel, *, prior: bool = False) -> pd.DataFrame:
+        """By period, the probability that the common shock struck, and each group's, given who defaulted.
+
+        With `prior`, the probability as the period began.
+        """
+        return self.model._shock_probabilities(self._applied_to(panel), prior)
+
+    @abstractmethod
+    def _applied_to(self, panel: Panel, history: Panel | None = None) -> Applied:
+        """On the rows that this result predicts. The state follows the events of `history`, or else their own."""
+
+
+def _predictions(applied: Applied) -> pd.DataFrame:
+    intensity = applied.intensities()
+    probability = -np.expm1(-intensity * applied.panel.period_length)
+    return applied.panel.view.labelled({"intensity": intensity, "pd": probability})
