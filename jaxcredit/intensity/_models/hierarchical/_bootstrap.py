@@ -18,6 +18,7 @@ _BATCH = 20
 
 def bootstrap_ratios(
     search: Search,
+    offset: str | None,
     panel: Panel,
     probability: Float[np.ndarray, " rows"],
     replications: int,
@@ -39,6 +40,7 @@ def bootstrap_ratios(
         defaulted,
         penalised=search.ridge > 0,
         overlapping=True,
+        offset=offset,
     )
     room, size = (
         max(map(len, histories)),

@@ -263,7 +263,7 @@ class HierarchicalIntensity(DefaultModel):
         ShockCells.of(self._blocks, panel)
 
     def _estimate(self, panel: Panel, windows: Windows, settings: FitSettings) -> Estimates:
-        return estimate(self._search, panel, windows, settings)
+        return estimate(self._search, panel, windows, settings, offset=self.offset)
 
     def _window_bytes(self, panel: Panel, span: int) -> int:
         groups = (
@@ -284,7 +284,7 @@ class HierarchicalIntensity(DefaultModel):
     ) -> Float[np.ndarray, " replications+1"]:
         model, probability = self._fitted_to(panel), null_fit.predict(panel)["pd"].to_numpy()
         cost = model._window_bytes(panel, len(panel.periods))
-        return bootstrap_ratios(model._search, panel, probability, replications, seed, cost)
+        return bootstrap_ratios(model._search, self.offset, panel, probability, replications, seed, cost)
 
     def _predictors(self, design: Float[ArrayLike, "*rows columns"]) -> dict[str, Array]:
         require_float64()

@@ -96,9 +96,15 @@ class Intensity(DefaultModel):
         return model._replace(baseline=self.baseline._with_weights(estimates.baseline[window]))
 
     def _estimate(self, panel: Panel, windows: Windows, settings: FitSettings) -> Estimates:
-        if self.offset is not None or panel.view.weight is not None:
-            return super()._estimate(panel, windows, settings)
-        return estimate(self._encoding, self.link, self.ridge, self._outcomes(panel), windows, settings)
+        return estimate(
+            self._encoding,
+            self.link,
+            self.ridge,
+            self._outcomes(panel),
+            windows,
+            settings,
+            offset=self.offset,
+        )
 
     def _intensities(
         self, panel: Panel, params: Float[np.ndarray, "sets params"], which: Int[np.ndarray, " rows"]
