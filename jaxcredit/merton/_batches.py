@@ -4,7 +4,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcredit._core._devices import device_count, platform
+from jaxcredit._core._batches import batches_of, join_batches
+from jaxcredit._core._devices import batch_size, device_count, platform
 from jaxcredit._core._progress import track
 from jaxcredit.merton._estimators import AssetEstimates, Method, Window, estimate
 from jaxcredit.merton._prices import Prices
@@ -12,21 +13,29 @@ from jaxcredit.optim._status import Status
 
 # A batch runs until its hardest window is done, so small ones waste least. Only an accelerator wants more.
 _CPU_BATCH_DAYS, _DEVICE_BATCH_DAYS = 2**12, 2**20
+# The working memory of Duan's method, which needs the most.
+_BYTES_PER_DAY = 1_000
 
 
 def screen(
     prices: Prices, first: Int[np.ndarray, " windows"], last: Int[np.ndarray, " windows"], min_days: int
 ) -> Int[np.ndarray, " windows"]:
     """The status of each window that cannot be estimated. The others have that of convergence, for now."""
-    days = prices._days
-    impossible = np.append(0, np.cumsum(days.impossible()))
-    moves = np.append(0, np.cumsum(days.equity[1:] != days.equity[:-1]))
+    impossible, repeats = np.append(0, np.cumsum(prices._days.impossible())), prices._repeats
+    is_long = last - first + 1 >= min_days
     endings = {
         Status.INVALID_INPUT: impossible[last + 1] > impossible[first],
-        Status.FEW_PRICES: last - first + 1 < min_days,
-        Status.FLAT_PRICES: moves[last] == moves[np.minimum(first, last)],
+        Status.FLAT_PRICES: is_long & (repeats.run[last] <= first),
+        Status.FEW_PRICES: repeats.prices_in(*repeats.trimmed(first, last)) < min_days,
     }
     return np.select(list(endings.values()), [kind.code for kind in endings], Status.CONVERGED.code)
+
+
+def windows_in_batch(windows: int, width: int) -> int:
+    """A power of two, unless the device or its memory takes fewer."""
+    most = (_CPU_BATCH_DAYS if platform() == "cpu" else _DEVICE_BATCH_DAYS) // width
+    on_each = batch_size(_BYTES_PER_DAY * width, max(most, 1))
+    return min(on_each * device_count(), 2 ** (windows - 1).bit_length())
 
 
 def _series(prices: Prices, horizon: float) -> Float[np.ndarray, "4 days"]:
@@ -45,21 +54,17 @@ def estimate_windows(
     horizon: float,
     method: Method,
 ) -> AssetEstimates:
-    """Estimate one or more windows, each from row `first` to row `last`, both included."""
+    """Estimate one or more trimmed windows, each from row `first` to row `last`, both included."""
     series = _series(prices, horizon)
     width = -(-int((last - first).max() + 1) // 32) * 32
-    size = min(
-        max((_CPU_BATCH_DAYS if platform() == "cpu" else _DEVICE_BATCH_DAYS) // width, 1) * device_count(),
-        2 ** (len(first) - 1).bit_length(),
-    )
     # Windows of like leverage need a like number of steps.
     order = np.argsort(series[1, last] + series[2, last] * (0.5 if share is None else share), kind="stable")
-    batches = np.pad(order, (0, -len(order) % size), mode="edge").reshape(-1, size)
+    batches = order[batches_of(len(order), windows_in_batch(len(order), width))]
     found = []
     for batch in track(list(batches), "Merton windows"):
         rows = np.maximum(last[batch, None] - np.arange(width)[::-1], first[batch, None])
-        log_equity, debt, other, clock = series[:, rows]
+        log_equity, debt, other, clock = series[:, prices._repeats.sources(rows, last[batch])]
         found.append(estimate(Window(log_equity, debt, other, np.diff(clock)), share, horizon, method))
         # Stay one batch ahead of the device, so that the progress bar is true and memory stays small.
         jax.block_until_ready(found[-2:-1])
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[np.argsort(order)], *jax.device_get(found))
+    return jax.tree.map(lambda whole: whole[np.argsort(order)], join_batches(found, len(order)))

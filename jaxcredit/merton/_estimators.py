@@ -24,7 +24,7 @@ _AT_BOUND = 1e-9
 
 
 class Window(NamedTuple):
-    """One firm's days, the latest last. Padding repeats the first day, with a `step` of 0.
+    """One firm's days, the latest last. Padding and stale prices repeat the day before, with a `step` of 0.
 
     Attributes:
         log_equity: over the book assets, if those are known.

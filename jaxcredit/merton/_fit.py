@@ -57,12 +57,14 @@ def fit(
         horizon: the years until the debt is due.
         drift: the μ of the distance to default: the riskless "rate", the "estimated" one, which is very
             noisy, or "neutral", σ²/2, which leaves log(V/D)/(σ√T).
-        min_days: the fewest rows to estimate from.
+        min_days: the fewest prices to estimate from, apart from those carried forward.
         filters: as in `solve`.
     """
     options = _checked(prices, _Options(method, other_share, horizon, drift, min_days, filters))
     bounds = np.searchsorted(prices._days.firm, np.arange(len(prices._obligors) + 1))
-    return _estimate(prices, bounds[:-1], bounds[1:] - 1, prices._obligors, options)._warned()
+    return _estimate(prices, bounds[:-1], bounds[1:] - 1, prices._obligors, options)._warned(
+        Status.STALE_PRICES
+    )
 
 
 @in_float64
@@ -99,7 +101,9 @@ def fit_rolling(
         prices, first, last, pd.MultiIndex.from_arrays([obligors, timeline.labels(ahead)]), options
     )
     by_period = result.distances["distance_to_default"].set_axis(pd.MultiIndex.from_arrays([ahead, obligors]))
-    return dataclasses.replace(result, _timeline=timeline, _by_period=by_period.unstack())._warned()
+    return dataclasses.replace(result, _timeline=timeline, _by_period=by_period.unstack())._warned(
+        Status.STALE_PRICES
+    )
 
 
 def _checked(prices: Prices, options: _Options) -> _Options:
@@ -130,7 +134,11 @@ def _all_estimates(prices: Prices, first: np.ndarray, last: np.ndarray, options:
     every = [*blank, np.full((len(codes), 2, 2), np.nan), codes]
     if (sound := codes == Status.CONVERGED.code).any():
         found = estimate_windows(
-            prices, first[sound], last[sound], options.other_share, options.horizon, options.method
+            prices,
+            *prices._repeats.trimmed(first[sound], last[sound]),
+            options.other_share,
+            options.horizon,
+            options.method,
         )
         for whole, part in zip(every, found, strict=True):
             whole[sound] = part
@@ -154,6 +162,9 @@ def _estimate(
     options: _Options,
 ) -> MertonFit:
     days, found = prices._days, _all_estimates(prices, first, last, options)
+    status = np.where(prices._repeats.suspended(first, last), Status.STALE_PRICES.code, found.status)
+    has_rows = last >= first
+    first, last = prices._repeats.trimmed(first, last)
     vol, share = np.asarray(found.vol), np.asarray(found.share)
     debt = days.debt[last] + share * days.other[last]
     growth = {"rate": days.rate[last] - vol**2 / 2, "estimated": found.growth, "neutral": 0 * vol}[
@@ -178,13 +189,13 @@ def _estimate(
     inside = (options.other_share is None) & (share > 0) & (share < 1)
     errors = [vol * log_vol_error, vol / np.sqrt(years), np.where(inside, share_error, np.nan)]
     distances = table([debt, *columns], ["default_point", *MEASURES])
-    distances.insert(0, "date", np.where(last >= first, days.date[last], np.datetime64("NaT", "D")))
+    distances.insert(0, "date", np.where(has_rows, days.date[last], np.datetime64("NaT", "D")))
     return MertonFit(
         options.method,
         table([vol, np.asarray(found.growth) + vol**2 / 2, share], _PARAMS),
         table(errors, _PARAMS),
         distances,
         pd.Series(np.where(good, found.log_likelihood, np.nan), index, name="log_likelihood"),
-        pd.Series(last - first + 1, index, name="n_days"),
-        pd.Series(statuses(np.where(good, found.status, codes)), index, object, "status"),
+        pd.Series(prices._repeats.prices_in(first, last), index, name="n_days"),
+        pd.Series(statuses(np.where(good, status, codes)), index, object, "status"),
     )

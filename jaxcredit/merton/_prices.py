@@ -1,6 +1,5 @@
 """Daily market values of equity, each with the balance sheet that was public on that day."""
 
-import numbers
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,12 +10,14 @@ from jaxtyping import Bool, Float, Int, Shaped
 from jaxcredit._core._errors import InputError, counted, listing, require_count
 from jaxcredit.data._panels._periods import parse_dates
 from jaxcredit.data._reading._columns import column, refuse_cells
+from jaxcredit.data._reading._notes import note_or_warn
 from jaxcredit.data._reading._numbers import parse_numbers
 from jaxcredit.data._reading._tables import Frame, as_frame
+from jaxcredit.merton._calendar import Repeats, trading_days, trading_week
+from jaxcredit.merton._inputs import balance_sheets, liabilities, rates
 
 # A yearly report that is half a year overdue no longer describes the firm.
 _STALE = np.timedelta64(548, "D")
-_RATE_REMEDY = "Write it as a fraction, such as 0.05."
 
 
 class Days(NamedTuple):
@@ -46,6 +47,7 @@ class Prices:
     _obligors: pd.Index
     _days: Days
     _clock: Float[np.ndarray, " days"]
+    _repeats: Repeats
     _has_other: bool
     _has_book: bool
     skipped: int
@@ -67,7 +69,10 @@ class Prices:
         accounts_lag: int = 3,
         days_per_year: int = 252,
     ) -> "Prices":
-        """Check a long frame with a row for each obligor and trading day. Most arguments name its columns.
+        """Check a long frame with a row for each obligor and date. Most arguments name its columns.
+
+        Prices may be daily, weekly or irregular. One that was only carried forward, over a weekend, a holiday or
+        a suspension, is passed over, and the next return spans the whole time.
 
         Args:
             equity: the market value of all shares, in the same unit as the liabilities.
@@ -79,7 +84,7 @@ class Prices:
             rate: a column or one number: the riskless rate, as a continuously compounded fraction.
             accounts: balance sheets, with the `obligor` and `date` columns. The liabilities and the book
                 assets are then read from here, each from `accounts_lag` months after its date.
-            days_per_year: trading days.
+            days_per_year: trading days. From 340, as for a market that never closes, weekends count as time.
         """
         require_count("accounts_lag", accounts_lag, least=0)
         require_count("days_per_year", days_per_year)
@@ -96,17 +101,23 @@ class Prices:
                 their_firm, public.astype(dates.dtype), _match(obligors, their_obligors)[firm], dates
             )
             sheets = np.where(latest >= 0, balance_sheets(accounts, *names)[:, their_order[latest]], np.nan)
-        equities = parse_numbers(column(frame, equity, "equity column"))
-        days = Days(firm, dates, equities[order], rates(frame, rate)[order], *sheets)
+        equities = parse_numbers(column(frame, equity, "equity column"))[order]
+        days = Days(firm, dates, equities, rates(frame, rate)[order], *liabilities(sheets, equities))
         complete = ~np.isnan(np.stack(days[2:])).any(0)
         if not complete.any():
             raise InputError(
                 "No row has an equity value, a rate and a balance sheet that was public by then."
             )
+        week = trading_week(days_per_year)
+        clock, carried = trading_days(firm, dates, equities, week)
+        days, in_week = Days(*(values[complete] for values in days)), np.is_busday(dates[complete], week)
+        repeats = Repeats.of(days.firm, days.equity, carried[complete], in_week)
+        _warn_of_long_weeks(days, clock[complete], days_per_year)
         return cls(
             obligors,
-            Days(*(values[complete] for values in days)),
-            _trading_days(dates)[complete] / days_per_year,
+            days,
+            clock[complete] / days_per_year,
+            repeats,
             other_liabilities is not None,
             book_assets is not None,
             int((~complete).sum()),
@@ -140,29 +151,16 @@ def _sorted_keys(
     return pd.Index(np.asarray(obligors), name="obligor"), firm[order], dates[order], order
 
 
-def balance_sheets(
-    frame: pd.DataFrame, debt: str, long_debt: str | None, other: str | None, book: str | None
-) -> Float[np.ndarray, "3 rows"]:
-    """The KMV default point, the other liabilities and the book assets."""
-
-    def values(name: str | None, absent: float) -> Float[np.ndarray, " rows"]:
-        return np.full(len(frame), absent) if name is None else parse_numbers(column(frame, name))
-
-    short, long = values(debt, 0.0), values(long_debt, 0.0)
-    # A negative part must not hide in a positive sum.
-    point = np.where((short < 0) | (long < 0), -1.0, np.abs(short) + np.abs(long) / 2)
-    return np.stack([point, values(other, 0.0), values(book, 1.0)])
-
-
-def rates(frame: pd.DataFrame, rate: str | float) -> Float[np.ndarray, " rows"]:
-    if not isinstance(rate, str):
-        if not (isinstance(rate, numbers.Real) and abs(float(rate)) < 1):
-            raise InputError(f"rate must be a column's name or a yearly rate, not {rate!r}. {_RATE_REMEDY}")
-        return np.full(len(frame), float(rate))
-    written = column(frame, rate, "rate column")
-    values = parse_numbers(written)
-    refuse_cells(written, np.abs(values) >= 1, "is too large for a yearly rate", _RATE_REMEDY)
-    return values
+def _warn_of_long_weeks(days: Days, clock: Int[np.ndarray, " days"], days_per_year: int) -> None:
+    """Prices that move on six or seven days a week would spread a year's variance over too many years."""
+    same_firm = np.diff(days.firm) == 0
+    calendar_days = np.diff(days.date).astype(int)[same_firm].sum()
+    found = 365.25 * np.diff(clock)[same_firm].sum() / max(calendar_days, 1)
+    if calendar_days >= 60 and found > 1.15 * days_per_year:
+        note_or_warn(
+            f"The prices cover {found:.0f} trading days a year, but days_per_year is {days_per_year}, so "
+            "volatilities will be too low. Raise days_per_year, or drop weekend prices that were interpolated."
+        )
 
 
 def _match(obligors: pd.Index, theirs: pd.Index) -> Int[np.ndarray, " obligors"]:
@@ -179,10 +177,3 @@ def _latest(their_firm: np.ndarray, public: np.ndarray, firm: np.ndarray, dates:
     """For each day, the firm's last balance sheet that was public and not stale, or −1."""
     found = np.searchsorted(keys(their_firm, public), keys(firm, dates), side="right") - 1
     return np.where((found >= 0) & (their_firm[found] == firm) & (dates - public[found] <= _STALE), found, -1)
-
-
-def _trading_days(dates: Shaped[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
-    """A running count of weekdays, less holidays: lone weekdays on which no firm has a row."""
-    distinct, place = np.unique(dates, return_inverse=True)
-    apart = np.busday_count(distinct[:-1], distinct[1:])
-    return np.append(0, np.cumsum(np.where(apart <= 2, 1, apart)))[place]

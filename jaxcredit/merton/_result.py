@@ -30,10 +30,11 @@ class MertonFit(BatchResult):
     Attributes:
         params: asset_vol, drift and other_share.
         std_errors: likewise. Only Duan's method has them.
-        distances: on each window's last `date`: assets, default_point, distance_to_default, pd,
+        distances: on the `date` of each window's last price that is not stale:
+             assets, default_point, distance_to_default, pd,
             simple_distance and default_likelihood.
         log_likelihood: of the log equity values, at the estimates.
-        n_days: the rows in each window.
+        n_days: the prices in each window, apart from those carried forward.
     """
 
     method: Method

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxcredit._core._arguments import as_array, common_shape
 from jaxcredit._core._precision import require_float64
 from jaxcredit.merton._call import LEAST_LEVERAGE, assets_and_vol, normal_cdf, solve_d2
+from jaxcredit.merton._inputs import ROUNDING
 from jaxcredit.optim._status import Status, statuses
 
 MEASURES = "assets", "distance_to_default", "pd", "simple_distance", "default_likelihood"
@@ -64,15 +65,23 @@ def _arrays(**named: Any) -> list[Array]:
     return list(arrays.values())
 
 
+def _without_rounding(owed: Array, size: Array) -> Array:
+    """Zero for a debt that a subtraction left just below it."""
+    return jnp.where((owed < 0) & (owed >= -ROUNDING * size), 0.0, owed)
+
+
 def default_point(
     short_debt: Any, long_debt: Any, other_liabilities: Any = 0.0, other_share: Any = 0.0
 ) -> Float[Array, "*firms"]:
     """KMV's debt: the short-term debt and half of the long-term, plus Duan's share of other liabilities.
 
-    A negative part, or a share outside [0, 1], gives NaN, which `solve` marks as invalid input.
+    A part that is negative by more than rounding, or a share outside [0, 1], gives NaN, which `solve` marks as
+    invalid input.
     """
     named = {"short_debt": short_debt, "long_debt": long_debt, "other_liabilities": other_liabilities}
     short, long, other, share = jnp.broadcast_arrays(*_arrays(**named, other_share=other_share))
+    size = jnp.maximum(jnp.maximum(short, long), other)
+    short, long, other = (_without_rounding(part, size) for part in (short, long, other))
     possible = (short >= 0) & (long >= 0) & (other >= 0) & (share >= 0) & (share <= 1)
     return jnp.where(possible, short + long / 2 + share * other, jnp.nan)
 
@@ -106,8 +115,9 @@ def solve(
 def invert(
     equity: Array, equity_vol: Array, debt: Array, rate: Array, horizon: Array, drift: Array, filters: Any
 ) -> Solution:
+    equity, debt = jnp.broadcast_arrays(equity, debt)
     inputs = equity, equity_vol, debt, rate, horizon, drift = jnp.broadcast_arrays(
-        equity, equity_vol, debt, rate, horizon, drift
+        equity, equity_vol, _without_rounding(debt, equity), rate, horizon, drift
     )
     possible = (equity > 0) & (equity_vol >= 0) & (debt >= 0) & (horizon > 0) & jnp.isfinite(sum(inputs))
     solvable = possible & (equity_vol > 0)

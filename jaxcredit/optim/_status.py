@@ -163,6 +163,12 @@ class Status(StrEnum):
         "regimes therefore share beta and v, and differ only in theta. Check for a stray value. If the series "
         "is a default rate with many zeros, fit the default counts instead.",
     )
+    STALE_PRICES = (
+        "stale_prices",
+        True,
+        "The share price stood still for a week or more, as it does when it is suspended or carried forward. "
+        "Those days are left out and the estimates stand, but a distance is as old as its date. Check the price.",
+    )
 
     @property
     def code(self) -> int:

@@ -17,9 +17,13 @@ def config(folder, text):
     return folder / "study.toml"
 
 
-def panel_of(path):
+def study_panel(path):
     study = Study(load_config(path))
-    return load_panel(study, study.config.data).to_frame()
+    return load_panel(study, study.config.data)
+
+
+def panel_of(path):
+    return study_panel(path).to_frame()
 
 
 def test_prices_and_accounts_become_the_dtd_column(tmp_path):
@@ -59,6 +63,14 @@ def test_rows_with_a_volatility_are_inverted_with_or_without_a_panel(tmp_path, x
     table = pd.read_csv(results.folder / "merton_distances.csv")
     np.testing.assert_allclose(table["assets"], [140, np.nan, 9])
     assert "1 of 3 rows ('b'): An input is impossible" in results.findings[1]
+
+
+def test_the_newest_rows_get_a_distance_of_their_own(tmp_path):
+    rows = {"obligor": "a", "period": [2001, 2002], "event": [0, None], "equity": [90, 45.63363370957471]}
+    balance = {"vol": 0.7306450094667433, "debt": 60, "long": 80}
+    pd.DataFrame(rows | balance).to_csv(tmp_path / "firms.csv", index=False)
+    newest = study_panel(config(tmp_path, DATA + SNAPSHOT)).view.next_period().to_frame()
+    np.testing.assert_allclose(newest["dtd"], (np.log(1.4) + 0.05 - 0.25**2 / 2) / 0.25)
 
 
 @pytest.mark.parametrize(

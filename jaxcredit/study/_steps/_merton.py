@@ -8,6 +8,7 @@ import pandas as pd
 from pydantic import Field, model_validator
 
 from jaxcredit._core._errors import EstimationError, EstimationWarning, InputError, counted
+from jaxcredit._core._precision import in_float64
 from jaxcredit.data import Panel
 from jaxcredit.data._panels._timeline import Frequency
 from jaxcredit.data._reading._columns import column
@@ -16,7 +17,7 @@ from jaxcredit.data._reading._numbers import parse_numbers
 from jaxcredit.merton import MertonFit, Prices, fit_rolling, simulate_prices, solve
 from jaxcredit.merton._estimators import Method
 from jaxcredit.merton._fit import Drift
-from jaxcredit.merton._prices import balance_sheets, rates
+from jaxcredit.merton._inputs import balance_sheets, liabilities, rates
 from jaxcredit.merton._result import METHOD_NAMES
 from jaxcredit.merton._solve import MEASURES
 from jaxcredit.optim._tally import quartiles, tally
@@ -106,21 +107,24 @@ def _roll(study: Study, settings: MertonSettings, frequency: Frequency) -> tuple
     return prices, fit
 
 
+@in_float64
 def _invert(settings: MertonSettings, frame: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
     """Solve the two equations on each row."""
     equity, equity_vol = (
         parse_numbers(column(frame, str(name))) for name in (settings.equity, settings.equity_vol)
     )
-    debt, other, _ = balance_sheets(
-        frame, settings.debt, settings.long_debt, settings.other_liabilities, None
-    )
+    sheets = balance_sheets(frame, settings.debt, settings.long_debt, settings.other_liabilities, None)
+    debt, other, _ = liabilities(sheets, equity)
     debt = np.where(other >= 0, debt + (settings.other_share or 0.0) * other, np.nan)
     found = solve(
         equity, equity_vol, debt, rates(frame, settings.rate), settings.horizon, filters=settings.filters
     )
     values = {name: np.asarray(getattr(found, name)) for name in ("asset_vol", *MEASURES)}
-    table = pd.DataFrame({"default_point": debt, **values, "status": found.status.astype(str)}, index)
-    if not found.converged.any():
+    return pd.DataFrame({"default_point": debt, **values, "status": found.status.astype(str)}, index)
+
+
+def _solved(table: pd.DataFrame) -> pd.DataFrame:
+    if table["distance_to_default"].isna().all():
         raise EstimationError(" ".join(["[merton] solved no row.", *tally(table["status"], "row")]))
     return table
 
@@ -135,11 +139,17 @@ def extend_panel(study: Study, settings: MertonSettings, panel: Panel) -> Panel:
         raise InputError(
             "With equity_vol and [data], [merton] reads the panel's own columns. Leave path out."
         )
-    index = pd.MultiIndex.from_frame(panel.view.labelled({}))
-    table = study.results["merton"] = _invert(settings, panel.view.covariates, index)
-    return panel.view.with_columns(
-        {settings.column: table["distance_to_default"].clip(upper=settings.cap).to_numpy()}
-    )
+
+    def inverted(rows: Panel) -> pd.DataFrame:
+        return _invert(settings, rows.view.covariates, pd.MultiIndex.from_frame(rows.view.labelled({})))
+
+    table = study.results["merton"] = _solved(inverted(panel))
+
+    def distances(rows: Panel) -> dict[str, np.ndarray]:
+        found = table if rows is panel else inverted(rows)
+        return {settings.column: found["distance_to_default"].clip(upper=settings.cap).to_numpy()}
+
+    return panel.view.extended(distances)
 
 
 def _own_source(study: Study, settings: MertonSettings) -> pd.DataFrame | tuple[Prices, MertonFit]:
@@ -150,9 +160,8 @@ def _own_source(study: Study, settings: MertonSettings) -> pd.DataFrame | tuple[
             f"[merton] has no path, so it needs a [data] table with the column {settings.equity_vol!r}."
         )
     frame = _read(study, settings, settings.path)
-    return _invert(
-        settings, frame, pd.Index(column(frame, settings.obligor, "obligor column"), name="obligor")
-    )
+    obligors = pd.Index(column(frame, settings.obligor, "obligor column"), name="obligor")
+    return _solved(_invert(settings, frame, obligors))
 
 
 def _rolling_table(fit: MertonFit) -> pd.DataFrame:
