@@ -8,7 +8,7 @@ import jaxcredit as jc
 from jaxcredit._core._windows import Windows
 from jaxcredit.data._panels._encoding import plain_terms
 from jaxcredit.data._panels._events import DEFAULTED
-from jaxcredit.intensity._engine import _kernel
+from jaxcredit.intensity._engine import _steps
 from jaxcredit.intensity._engine._design import Design, window_units
 from jaxcredit.intensity._engine._links import softplus
 from jaxcredit.intensity._engine._outcomes import Outcomes
@@ -40,7 +40,7 @@ def test_tiles_equal_autodiff_row_by_row_even_at_extreme_predictors(panel, link,
 
     by_rows = jax.jit(lambda at: (loss(at), jax.grad(loss)(at), jax.hessian(loss)(at)))
     in_numpy = data.objective(data.pack_survivors(), ONLY)
-    monkeypatch.setattr(_kernel, "_MOST_FOR_NUMPY", -1)
+    monkeypatch.setattr(_steps, "_MOST_FOR_NUMPY", -1)
     compiled = data.objective(data.pack_survivors(), ONLY)
     for objective in (in_numpy, compiled):
         for params in (NEAR[0], [-50.0, 0, 0, 0], [50.0, 0, 0, 0]):

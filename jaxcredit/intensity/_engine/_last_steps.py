@@ -15,6 +15,8 @@ from jaxcredit.optim._status import Status
 _MOST_STEPS = 3
 # The relative error in the information that a last step may leave, by a cautious estimate.
 _HESSIAN_ERROR = 5e-6
+# How many times its misfit the sample may misjudge a change. Measured: about 3, and up to 50 with heavy tails.
+_MISJUDGING = 40
 
 
 @np.errstate(all="ignore")
@@ -47,10 +49,9 @@ def take_last_steps(
         change = np.asarray(sample(at + step, members).hessian - before)
         inverse = inverse_information(here.hessian)
         misfit = _relative_size(np.asarray(before - here.hessian), inverse)
-        # The sample misjudges its change by a multiple of its misfit. A row that it lacks altogether shows
-        # in the misfit alone, so the step counts even if the sample saw no change.
+        # A row that the sample lacks shows in the misfit alone, so the step counts even if nothing changed.
         length = np.maximum(_relative_size(change, inverse), np.abs(step).max(1))
-        error = length * (np.minimum(10 * misfit, 1) + length)
+        error = length * (_MISJUDGING * misfit + length)
         safe = (length < 0.5) & np.isfinite(here.value)
         members = members[safe]
         # Half of the Hessian's change makes the step exact to second order.

@@ -60,6 +60,10 @@ class IntensityTerm:
 
     link: Link
 
+    @property
+    def is_own_derivative(self) -> bool:
+        return self.link == "exp"
+
     def __call__(self, predictor: Float[Any, "*shape"], *_: Any) -> tuple[Any, Any, Any]:
         return intensity_derivatives(self.link, predictor)
 

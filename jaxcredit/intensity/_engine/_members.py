@@ -4,6 +4,7 @@ A member is one set of coefficients on one window. The kernel works in each peri
 (1, the varying columns less the period's mean), so that columns shared within a period never reach the rows.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -118,8 +119,14 @@ class CellSums(NamedTuple):
         return level + cross + cross.mT + embedding.mT @ within @ embedding
 
 
+@functools.cache
+def upper_triangle(size: int) -> tuple[Int[np.ndarray, " pairs"], ...]:
+    return np.triu_indices(size)
+
+
+@functools.cache
 def pair_index(size: int) -> Int[np.ndarray, "size size"]:
     """Where each entry of a symmetric matrix stands in its upper triangle, read row by row."""
     index = np.zeros((size, size), int)
-    index[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
+    index[upper_triangle(size)] = np.arange(size * (size + 1) // 2)
     return np.maximum(index, index.T)

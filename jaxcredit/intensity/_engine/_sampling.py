@@ -38,6 +38,7 @@ class _IntensitySlope:
     """λ′ in all three places, so that the kernel's sums are the moments of the rows weighted by it."""
 
     link: Link
+    is_own_derivative = True
 
     def __call__(self, predictor: Any, *_: Any) -> tuple[Any, Any, Any]:
         slope = intensity_derivatives(self.link, predictor)[1]

@@ -16,7 +16,7 @@ from jaxcredit._core._windows import Windows
 from jaxcredit.intensity._engine._design import Design
 
 _TILE_SIZES = 2 ** np.arange(2, 10)
-_ROWS_A_TILE_COSTS = 16  # the fixed cost of visiting a tile, in rows
+_TILE_COST = 16  # the fixed cost of visiting a tile, in rows of a simple term
 
 
 def round_up(size: int) -> int:
@@ -72,11 +72,17 @@ class Tiles:
 
     @classmethod
     def empty(
-        cls, counts: Int[np.ndarray, " cells"], entries: int, varying: int, groups: int, has_offset: bool
+        cls,
+        counts: Int[np.ndarray, " cells"],
+        entries: int,
+        varying: int,
+        groups: int,
+        has_offset: bool,
+        tile_cost: int = _TILE_COST,
     ) -> "Tiles":
         """Room for so many rows in each cell, in the size of tile that wastes the least."""
         tiles_by_size = -(-counts[:, None] // _TILE_SIZES)
-        best = np.argmin(tiles_by_size.sum(0) * (_TILE_SIZES + _ROWS_A_TILE_COSTS))
+        best = np.argmin(tiles_by_size.sum(0) * (_TILE_SIZES + tile_cost))
         bounds = np.append(0, np.cumsum(tiles_by_size[:, best]))
         total = room_for(-(-bounds[-1] // device_count())) * device_count()
         return cls(
@@ -117,6 +123,7 @@ def pack(
     windows: Windows,
     weight: Float[np.ndarray, " chosen"],
     extras: Float[np.ndarray, "extras chosen"] | None = None,
+    tile_cost: int = _TILE_COST,
 ) -> Tiles:
     """Tile the rows of the periods that the windows hold."""
     varying = len(design.varying)
@@ -124,7 +131,7 @@ def pack(
     has_offset = design.offset is not None
     first_extra = 1 + varying + has_offset
     counts = np.diff(cells.bounds) * np.repeat(windows.covers.any(0), cells.groups)
-    tiles = Tiles.empty(counts, first_extra + len(extras), varying, cells.groups, has_offset)
+    tiles = Tiles.empty(counts, first_extra + len(extras), varying, cells.groups, has_offset, tile_cost)
     for cell in np.flatnonzero(counts).tolist():
         chosen = slice(cells.bounds[cell], cells.bounds[cell + 1])
         rows = chosen if cells.rows is None else cells.rows[chosen]

@@ -15,10 +15,11 @@ from jaxcredit._core._devices import device_count, replicate
 from jaxcredit._core._windows import Windows
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.intensity._engine._design import Design, Units, first_guess, row_weights, window_units
-from jaxcredit.intensity._engine._kernel import Sweep, lanes_for, runs_in_numpy
+from jaxcredit.intensity._engine._kernel import Sweep
 from jaxcredit.intensity._engine._links import Link
 from jaxcredit.intensity._engine._members import Band, Predictor
 from jaxcredit.intensity._engine._sampling import RowSample, period_anchors
+from jaxcredit.intensity._engine._steps import lanes_for, runs_in_numpy
 from jaxcredit.intensity._engine._tiles import Cells, Tiles, pack, pad, room_for
 from jaxcredit.intensity._models.hierarchical._cells import Blocks, ShockCells, block_slices
 from jaxcredit.intensity._models.hierarchical._derivatives import Mixing, WindowRows

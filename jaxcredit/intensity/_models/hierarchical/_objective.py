@@ -1,9 +1,9 @@
 """The hierarchical likelihood on the tiled row kernel. Survivors enter through one sweep for each layer."""
 
 import functools
+from dataclasses import dataclass, field
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -30,7 +30,9 @@ def layer_link(link: Link, layer: str) -> Link:
     return link if layer == INDIVIDUAL else "softplus"
 
 
-class ShockObjective(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class ShockObjective:
     """Some members' negative penalised log-likelihoods.
 
     Attributes:
@@ -48,8 +50,8 @@ class ShockObjective(eqx.Module):
     ridge: Float[Any, " params"]
     period_length: Float[Any, ""]
     taken_back: Float[Any, ""]
-    mixing: Mixing = eqx.field(static=True)
-    each_call: int = eqx.field(static=True)
+    mixing: Mixing = field(metadata={"static": True})
+    each_call: int = field(metadata={"static": True})
 
     def __call__(
         self, params: Float[Any, "members params"], running: Bool[Array, " members"] | None = None

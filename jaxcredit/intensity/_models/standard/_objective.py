@@ -1,10 +1,10 @@
 """The standard model's likelihood on the tiled row kernel."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -35,13 +35,11 @@ class EventTerm:
 
     link: Link
     timing: Timing
+    is_own_derivative = False
 
     def __call__(self, predictor: Any, extras: Any, baseline: Any) -> tuple[Any, Any, Any]:
         xp = predictor.__array_namespace__()
-        years, shares = xp.split(extras[:, 1:], 2, axis=1)
-        mean_weight = baseline @ shares
-        real = mean_weight > 0  # padding has no period
-        exposure = xp.where(real, baseline @ years / xp.where(real, mean_weight, 1.0), 1.0)
+        exposure = _exposure(extras[:, 1:], baseline)
         logs = log_intensity_derivatives(self.link, predictor)
         if self.timing == "continuous":
             rates = intensity_derivatives(self.link, predictor)
@@ -50,10 +48,26 @@ class EventTerm:
             )
             return value, slope, bend
         value, slope, bend = log_event_derivatives(logs[0] + xp.log(exposure))
+        if self.link == "exp":
+            return -value, -slope, -bend
         return -value, -slope * logs[1], -bend * logs[1] ** 2 - slope * logs[2]
 
 
-class StandardObjective(eqx.Module):
+def _exposure(
+    extras: Float[Any, "lanes extras size"], baseline: Float[Any, "lanes block segments"]
+) -> Float[Any, "lanes #block size"]:
+    """Each row's years at risk on each member's clock. Padding gets 1, which keeps its logarithm finite."""
+    xp = extras.__array_namespace__()
+    years, shares = xp.split(extras, 2, axis=1)
+    real = shares.sum(1, keepdims=True) > 0
+    if baseline.shape[2] == 1:
+        return xp.where(real, years, 1.0)
+    return xp.where(real, baseline @ years / xp.where(real, baseline @ shares, 1.0), 1.0)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class StandardObjective:
     """Some members' negative penalised log-likelihoods, in their standard units.
 
     Attributes:
@@ -68,14 +82,19 @@ class StandardObjective(eqx.Module):
     ridge: Float[Any, "members params"]
     baseline: Float[Any, "members segments"]
     unit: Float[Any, " members"]
-    event_term: EventTerm = eqx.field(static=True)
+    event_term: EventTerm = field(metadata={"static": True})
 
     def cell_losses(
-        self, params: Float[Any, "members params"], running: Array | None = None, *, with_hessian: bool
+        self,
+        params: Float[Any, "members params"],
+        running: Bool[Array, " members"] | None = None,
+        *,
+        with_hessian: bool,
+        rough: bool = False,
     ) -> CellSums:
         local = self.predictor.local(params)
         hazard = IntensityTerm(self.event_term.link)
-        survivors = self.survivors.only(running)(hazard, local, with_hessian=with_hessian)
+        survivors = self.survivors.only(running)(hazard, local, with_hessian=with_hessian, rough=rough)
         events = self.events.only(running)(self.event_term, local, self.baseline, with_hessian=with_hessian)
         return CellSums(*(one + other for one, other in zip(survivors, events, strict=True)))
 
@@ -91,9 +110,11 @@ class StandardObjective(eqx.Module):
         )
         return constrained(loss, params, self.ridge / self.unit[:, None], self.free)
 
-    def gradient(self, params: Float[np.ndarray, "members params"]) -> Float[np.ndarray, "members params"]:
-        """With many columns, this costs a fraction of the Hessian."""
-        loss = self.cell_losses(params, with_hessian=False).gradient(self.predictor)
+    def rough_gradient(
+        self, params: Float[np.ndarray, "members params"]
+    ) -> Float[np.ndarray, "members params"]:
+        """Good to about seven digits, at a fraction of the cost of the whole objective."""
+        loss = self.cell_losses(params, with_hessian=False, rough=True).gradient(self.predictor)
         return np.where(self.free, (loss + self.ridge * params) / self.unit[:, None], 0.0)
 
 
@@ -171,7 +192,7 @@ class StandardData:
             extras.append(label[rows])
         weight = row_weights(outcomes.panel, rows) if weight is None else weight
         cells = Cells.by_period(rows, outcomes.panel.view.bounds)
-        return pack(self.design, cells, self.windows, weight, np.vstack(extras))
+        return pack(self.design, cells, self.windows, weight, np.vstack(extras), tile_cost=4)
 
     @cached_property
     def events(self) -> Tiles:

@@ -12,13 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcredit._core._devices import batch_size, deal, device_count, sum_over_shards
-from jaxcredit.intensity._engine._kernel import Layout, lanes_for, own_tiles, row_terms, runs_in_numpy
+from jaxcredit._core._devices import batch_size, sum_over_shards
 from jaxcredit.intensity._engine._links import IntensityTerm
+from jaxcredit.intensity._engine._steps import Visits, lanes_for, runs_in_numpy
+from jaxcredit.intensity._engine._tile_sums import TileSums
 from jaxcredit.intensity._engine._tiles import Tiles, pad, room_for
 from jaxcredit.intensity._models.standard._objective import StandardData
 
 _MOST_MEMBERS = 16
+
+
+class _Sweep(NamedTuple):
+    """How the survivors' or the events' tiles are read."""
+
+    sums: TileSums
+    lanes: int
 
 
 class _Block(NamedTuple):
@@ -48,25 +56,40 @@ def obligor_scatter(
     holders = band.holders(data.windows.n_periods)[1]
     size = batch_size(4 * 8 * obligors * params.shape[1], most=min(int(holders.max()), _MOST_MEMBERS))
     in_numpy = runs_in_numpy(int(holders @ tiles[0].counts))
-    layouts = tuple(
-        Layout(
-            term, own.has_offset, False, lanes_for(own.size * size * params.shape[1], False), device_count()
+    terms = IntensityTerm(data.link), data.event_term
+    sweeps = tuple(
+        _Sweep(
+            TileSums(term, 1 + own.varying, own.has_offset),
+            lanes_for(own.size * size * params.shape[1], in_numpy),
         )
-        for term, own in zip((IntensityTerm(data.link), data.event_term), tiles, strict=True)
+        for term, own in zip(terms, tiles, strict=True)
     )
     scatters = []
     for first in range(0, len(members), size):
         chosen = np.minimum(first + np.arange(size), len(members) - 1)
         block = _block(data, params[chosen], members[chosen])
+        visits = [_visits(own, block) for own in tiles]
         if in_numpy:
-            scatters.append(_in_numpy(layouts, obligors, tiles, block))
-            continue
-        rows = tuple(own.on_devices for own in tiles)
-        bounds = tuple(pad(own.bounds, len(block.inside) + 1, own.bounds[-1]) for own in tiles)
-        periods = np.array([band.start[chosen[0]], band.stop[chosen[-1]]])
-        device = deal(np.arange(device_count()))
-        scatters.append(_compiled_scatter(layouts, obligors, (rows, device), (bounds, periods, block)))
+            scatters.append(_in_numpy(sweeps, obligors, tiles, visits, block))
+        else:
+            dealt = [
+                (own.on_devices, _by_obligor(own, part).dealt(len(own.rows)))
+                for own, part in zip(tiles, visits, strict=True)
+            ]
+            scatters.append(_compiled_scatter(sweeps, obligors, dealt, block))
     return np.concatenate(scatters)[: len(members)]
+
+
+def _visits(tiles: Tiles, block: _Block) -> Visits:
+    """To each tile of the block's periods. The job is the period."""
+    start, stop = tiles.bounds[:-1], tiles.bounds[1:]
+    return Visits.of(start, np.where(block.inside[: len(start)].any(1), stop, start))
+
+
+def _by_obligor(tiles: Tiles, visits: Visits) -> Visits:
+    """Tiles of the same obligors in a row, so that their totals stay in cache."""
+    order = np.argsort(tiles.rows[visits.tile, -1, 0], kind="stable")
+    return Visits(visits.tile[order], visits.job[order], visits.count)
 
 
 def _block(
@@ -85,13 +108,13 @@ def _block(
 
 
 def _row_scores(
-    layout: Layout, rows: Float[Any, "lanes entries size"], period: Int[Any, " lanes"], block: _Block
+    sums: TileSums, rows: Float[Any, "lanes entries size"], period: Int[Any, " lanes"], block: _Block
 ) -> tuple[Int[Any, " rows"], Float[Any, "rows block params"]]:
     """Each row's obligor, and its score for each member."""
     xp = rows.__array_namespace__()
     basis = block.basis[period]
     baseline = xp.broadcast_to(block.baseline, (len(rows), *block.baseline.shape))
-    slope = row_terms(layout, rows[:, :-1], block.coefficients[period], baseline)[1]
+    slope = sums.terms(rows[:, :-1], block.coefficients[period], baseline)[1]
     slope = xp.where(block.inside[period][:, :, None], slope * rows[:, :1], 0.0)
     design = basis[:, :1] + rows[:, 1 : basis.shape[1]].mT @ basis[:, 1:]
     scores = slope.mT[..., None] * design[:, :, None]
@@ -105,56 +128,40 @@ def _scatter(totals: Float[Any, "obligors block params"], block: _Block) -> Floa
 
 @np.errstate(all="ignore")
 def _in_numpy(
-    layouts: tuple[Layout, ...], obligors: int, tiles: tuple[Tiles, ...], block: _Block
+    sweeps: tuple[_Sweep, ...], obligors: int, tiles: tuple[Tiles, ...], visits: list[Visits], block: _Block
 ) -> Float[np.ndarray, "block params params"]:
-    totals = np.zeros((obligors, *block.to_original.shape[:2]))
-    for layout, own in zip(layouts, tiles, strict=True):
-        for period in np.flatnonzero(block.inside[: len(own.counts)].any(1) & (own.counts > 0)).tolist():
-            rows = own.of_cell(period)
-            for first in range(0, len(rows), layout.lanes):
-                step = rows[first : first + layout.lanes]
-                label, scores = _row_scores(layout, step, np.full(len(step), period), block)
-                totals[label] += scores  # an obligor has one row in a period
-    return _scatter(totals, block)
+    members, size = block.to_original.shape[:2]
+    totals = np.zeros((obligors, members * size))
+    for (sums, lanes), own, (tile, period, count) in zip(sweeps, tiles, visits, strict=True):
+        for step in (slice(first, first + lanes) for first in range(0, count, lanes)):
+            label, scores = _row_scores(sums, own.rows[tile[step]], period[step], block)
+            # Flat indices put `add.at` on its fast path.
+            places = label[:, None] * totals.shape[1] + np.arange(totals.shape[1])
+            np.add.at(totals.ravel(), places.ravel(), scores.ravel())
+    return _scatter(totals.reshape(obligors, members, size), block)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _compiled_scatter(
-    layouts: tuple[Layout, ...], obligors: int, dealt: Any, shared: Any
+    sweeps: tuple[_Sweep, ...], obligors: int, dealt: list[tuple[Array, Visits]], block: _Block
 ) -> Float[Array, "block params params"]:
-    return _scatter(
-        sum_over_shards(functools.partial(_own_totals, layouts, obligors), dealt, shared), shared[2]
-    )
+    def own_share(dealt: list[tuple[Array, Visits]], block: _Block) -> Float[Array, "obligors block params"]:
+        totals = jnp.zeros((obligors, *block.to_original.shape[:2]))
+        for (sums, lanes), (rows, visits) in zip(sweeps, dealt, strict=True):
+            totals = visits.fold(functools.partial(_add_scores, sums, rows, block), totals, lanes)
+        return totals
 
-
-def _own_totals(
-    layouts: tuple[Layout, ...], obligors: int, dealt: Any, shared: Any
-) -> Float[Array, "obligors block params"]:
-    """The totals of one device's survivors and events, from the first of `periods` up to the second."""
-    (all_rows, device), (all_bounds, periods, block) = dealt, shared
-    totals = jnp.zeros((obligors, *block.to_original.shape[:2]))
-    for layout, rows, bounds in zip(layouts, all_rows, all_bounds, strict=True):
-        totals = _add_scores(layout, rows, own_tiles(bounds, device, layout.devices), periods, block, totals)
-    return totals
+    return _scatter(sum_over_shards(own_share, dealt, block), block)
 
 
 def _add_scores(
-    layout: Layout,
+    sums: TileSums,
     rows: Float[Array, "tiles entries size"],
-    bounds: Int[Array, " periods+1"],
-    periods: Int[Array, " 2"],
     block: _Block,
     totals: Float[Array, "obligors block params"],
+    tile: Int[Array, " lanes"],
+    period: Int[Array, " lanes"],
 ) -> Float[Array, "obligors block params"]:
-    start, stop = bounds[periods]
-    lanes = min(layout.lanes, len(rows))
-
-    def step(index: Int[Array, ""], totals: Array) -> Array:
-        tile = start + index * lanes + jnp.arange(lanes)
-        period = jnp.minimum((bounds[None, 1:] <= tile[:, None]).sum(1), periods[1] - 1)
-        label, scores = _row_scores(layout, rows.at[tile].get(mode="clip"), period, block)
-        # Lanes after the last tile go to an obligor that does not exist.
-        label = jnp.where(jnp.repeat(tile < stop, rows.shape[2]), label, len(totals))
-        return totals.at[label].add(scores, mode="drop")
-
-    return jax.lax.fori_loop(0, (stop - start + lanes - 1) // lanes, step, totals)
+    label, scores = _row_scores(sums, rows.at[tile].get(mode="clip"), period, block)
+    idle = jnp.repeat(period >= len(block.inside), rows.shape[2])
+    return totals.at[jnp.where(idle, len(totals), label)].add(scores, mode="drop")

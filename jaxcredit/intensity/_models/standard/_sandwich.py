@@ -14,8 +14,9 @@ from jaxcredit._core._windows import Windows
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.intensity._engine._design import period_totals, row_weights
 from jaxcredit.intensity._engine._estimates import Covariance
-from jaxcredit.intensity._engine._kernel import RowTerm, Sweep
+from jaxcredit.intensity._engine._kernel import Sweep
 from jaxcredit.intensity._engine._links import IntensityTerm
+from jaxcredit.intensity._engine._tile_sums import RowTerm
 from jaxcredit.intensity._models.standard._objective import StandardData
 from jaxcredit.intensity._models.standard._obligor_scores import obligor_scatter
 
@@ -25,6 +26,7 @@ class _SquaredSlope:
     """A term whose second derivative is another's squared slope. Its Hessian is then the scores' scatter."""
 
     term: RowTerm
+    is_own_derivative = True
 
     def __call__(self, *arguments: Any) -> tuple[Any, Any, Any]:
         square = self.term(*arguments)[1] ** 2

@@ -1,8 +1,8 @@
 """The search for the standard model's optimum, in as few passes over all rows as it can.
 
-Newton's method runs on a sample, and then on the same sample balanced at its own optimum. From there one
-exact step usually ends the search. Any window in doubt goes on by plain Newton steps on all rows, and only
-those can give it a status other than converged.
+Newton's method runs on a sample, and then on the same sample balanced at its own optimum. A cheap pass for
+the gradient corrects that, and one exact step usually ends the search. Any window in doubt goes on by plain
+Newton steps on all rows, and only those can give it a status other than converged.
 """
 
 import functools
@@ -24,10 +24,11 @@ from jaxcredit.optim._solve import Minima, solve
 # Newton decrements per event, which are mean squared changes in the linear predictor.
 _ROUGH = 1e-3
 _NEAR = 1e-5
-_STEERED = 1e-7
+_FROM_ANCHOR = 1e-2  # how far a window typically lies from the anchors of its periods
+_STEERED = 1e-10
 _EXACT = 5e-13
 _SAMPLE_STEPS = 12
-# From so many coefficients on, passes for the gradient alone come before the exact Hessian.
+# From so many coefficients on, even a single fit gains from passes for the gradient alone.
 _WIDE = 14
 
 
@@ -61,8 +62,8 @@ def search(
     balanced = sample.balanced(data.link, data.band, data.predictor.local(start), converged(rough))
     near = newton(balanced, start, converged(rough) & thinned, _NEAR, _SAMPLE_STEPS)
     start = np.where(converged(near)[:, None], near.params, start)
-    wide = np.flatnonzero(converged(near) & (data.units.free.sum(1) >= _WIDE))
-    start[wide] = _steered(data, survivors, wide, start[wide], np.asarray(near.hessian)[wide], events[wide])
+    far = np.flatnonzero(converged(near) & (settings.rolling | (data.units.free.sum(1) >= _WIDE)))
+    start[far] = _steered(data, survivors, far, start[far], np.asarray(near.hessian)[far], events[far])
 
     evaluators = data.evaluator(survivors), data.evaluator(balanced)
     quick = take_last_steps(*evaluators, start, converged(near), settings.max_steps)
@@ -92,16 +93,17 @@ def _steered(
     hessian: Float[np.ndarray, "members params params"],
     events: Int[np.ndarray, " members"],
 ) -> Float[np.ndarray, "members params"]:
-    """Step by the exact gradient and the sample's Hessian, for as long as the steps shrink quickly."""
+    """Step by the gradient of all rows and the sample's Hessian, for as long as the steps shrink quickly."""
     params = params.copy()
-    allowed = 10 * _ROUGH * events
+    previous = np.full(len(members), _FROM_ANCHOR)
     going = np.arange(len(members))
     while len(going):
-        gradient = data.objective(survivors, members[going]).gradient(params[going])
+        gradient = data.objective(survivors, members[going]).rough_gradient(params[going])
         step = newton_step(gradient, hessian[going])
-        decrement = -(gradient * step).sum(1)
-        shrinks = decrement < allowed[going]
+        decrement = -(gradient * step).sum(1) / events[going]
+        ratio = decrement / previous[going]
+        shrinks = ratio < 0.25
         params[going[shrinks]] += step[shrinks]
-        allowed[going] = decrement / 4
-        going = going[shrinks & (decrement > _STEERED * events[going])]
+        previous[going] = decrement
+        going = going[shrinks & (decrement * ratio > _STEERED)]
     return params
