@@ -22,7 +22,9 @@ def test_an_absent_gpu_is_an_error():
 def test_a_small_memory_budget_means_batches_with_the_same_answers(panel, monkeypatch):
     model, sizes, estimate = jc.Intensity(COVARIATES), [], _standard.estimate
     whole = jc.fit_rolling(model, panel, 12)
-    monkeypatch.setattr(_standard, "estimate", lambda *args: sizes.append(len(args[4])) or estimate(*args))
+    monkeypatch.setattr(
+        _standard, "estimate", lambda *args, **named: sizes.append(len(args[4])) or estimate(*args, **named)
+    )
     with jc.use_devices("cpu", memory=2e-4):
         batched = jc.fit_rolling(model, panel, 12)
     assert sizes == [13, 13]

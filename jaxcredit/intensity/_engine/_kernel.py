@@ -150,8 +150,11 @@ def _in_numpy(
     for first in range(0, visits.count, lanes):
         job = visits.job[first : first + lanes]
         found = sums(rows[visits.tile[first : first + lanes]], coefficients[job], extras[job])
-        starts = np.flatnonzero(np.append(True, job[1:] != job[:-1]))
-        totals[job[starts]] += found if len(starts) == len(job) else np.add.reduceat(found, starts)
+        if (job[1:] - job[:-1] == 1).all():
+            totals[job[0] : job[-1] + 1] += found
+        else:
+            for own, part in zip(job.tolist(), found, strict=True):
+                totals[own] += part
     return totals
 
 

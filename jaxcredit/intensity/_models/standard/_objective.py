@@ -91,22 +91,23 @@ class StandardObjective:
         *,
         with_hessian: bool,
         rough: bool = False,
-    ) -> CellSums:
+    ) -> tuple[CellSums, CellSums]:
+        """Those of the survivors, and those of the events."""
         local = self.predictor.local(params)
         hazard = IntensityTerm(self.event_term.link)
         survivors = self.survivors.only(running)(hazard, local, with_hessian=with_hessian, rough=rough)
         events = self.events.only(running)(self.event_term, local, self.baseline, with_hessian=with_hessian)
-        return CellSums(*(one + other for one, other in zip(survivors, events, strict=True)))
+        return survivors, events
 
     def __call__(
         self, params: Float[Any, "members params"], running: Bool[Array, " members"] | None = None
     ) -> Quadratic:
         """A compiled search says which members are `running`, since it cannot leave the others out."""
-        sums = self.cell_losses(params, running, with_hessian=True)
+        survivors, events = self.cell_losses(params, running, with_hessian=True)
         loss = Quadratic(
-            sums.value.sum((1, 2)) / self.unit,
-            sums.gradient(self.predictor) / self.unit[:, None],
-            sums.hessian(self.predictor) / self.unit[:, None, None],
+            (survivors.value + events.value).sum((1, 2)) / self.unit,
+            (survivors.gradient(self.predictor) + events.gradient(self.predictor)) / self.unit[:, None],
+            (survivors.hessian(self.predictor) + events.hessian(self.predictor)) / self.unit[:, None, None],
         )
         return constrained(loss, params, self.ridge / self.unit[:, None], self.free)
 
@@ -114,7 +115,8 @@ class StandardObjective:
         self, params: Float[np.ndarray, "members params"]
     ) -> Float[np.ndarray, "members params"]:
         """Good to about seven digits, at a fraction of the cost of the whole objective."""
-        loss = self.cell_losses(params, with_hessian=False, rough=True).gradient(self.predictor)
+        survivors, events = self.cell_losses(params, with_hessian=False, rough=True)
+        loss = survivors.gradient(self.predictor) + events.gradient(self.predictor)
         return np.where(self.free, (loss + self.ridge * params) / self.unit[:, None], 0.0)
 
 

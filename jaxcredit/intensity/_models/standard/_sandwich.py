@@ -51,7 +51,7 @@ def score_covariance(
     if cov == "period":
         objective = data.objective(data.pack_survivors(), members)
         losses = objective.cell_losses(params[members], with_hessian=False)
-        scores = losses.cell_gradients(objective.predictor)[:, :, 0]
+        scores = np.sum([part.cell_gradients(objective.predictor)[:, :, 0] for part in losses], axis=0)
         scatter[members] = scores.mT @ scores
         clusters = data.windows.total(data.design.counts > 0)
     else:

@@ -26,7 +26,9 @@ _ROUGH = 1e-3
 _NEAR = 1e-5
 _FROM_ANCHOR = 1e-2  # how far a window typically lies from the anchors of its periods
 _STEERED = 1e-10
+_STEERED_WIDE = 1e-12
 _EXACT = 5e-13
+_POLISHED = 1e-15
 _SAMPLE_STEPS = 12
 # From so many coefficients on, even a single fit gains from passes for the gradient alone.
 _WIDE = 14
@@ -68,7 +70,11 @@ def search(
     evaluators = data.evaluator(survivors), data.evaluator(balanced)
     quick = take_last_steps(*evaluators, start, converged(near), settings.max_steps)
     rest = newton(survivors, np.asarray(quick.params), wanted & ~converged(quick), _EXACT, settings.max_steps)
-    return either(converged(quick), quick, rest)
+    # The Hessian is that before the last step, in which one extreme row can move far more than the others.
+    last_step = np.einsum("wi,wij,wj->w", rest.direction, rest.hessian, rest.direction)
+    loose = converged(rest) & (last_step > _POLISHED * events)
+    polished = newton(survivors, np.asarray(rest.params), loose, _EXACT, 0)
+    return either(converged(quick), quick, either(converged(polished), polished, rest))
 
 
 @functools.partial(jax.jit, static_argnames="optimizer")
@@ -95,6 +101,7 @@ def _steered(
 ) -> Float[np.ndarray, "members params"]:
     """Step by the gradient of all rows and the sample's Hessian, for as long as the steps shrink quickly."""
     params = params.copy()
+    goal = np.where(data.units.free[members].sum(1) >= _WIDE, _STEERED_WIDE, _STEERED)
     previous = np.full(len(members), _FROM_ANCHOR)
     going = np.arange(len(members))
     while len(going):
@@ -105,5 +112,5 @@ def _steered(
         shrinks = ratio < 0.25
         params[going[shrinks]] += step[shrinks]
         previous[going] = decrement
-        going = going[shrinks & (decrement * ratio > _STEERED)]
+        going = going[shrinks & (decrement * ratio > goal[going])]
     return params
