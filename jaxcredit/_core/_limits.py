@@ -31,7 +31,7 @@ LIMITS: dict[LimitName, Limit] = {
     "lattice": Limit(10_000_000, "points in a lattice"),
     "simulations": Limit(100_000_000, "simulations"),
     "starts": Limit(1_000, "starts of a search"),
-    "expanded_rows": Limit(20_000_000, "rows made from counts"),
+    "expanded_rows": Limit(20_000_000, "rows made from counts or carried forward"),
     "coefficients": Limit(1_000, "coefficients in a model"),
     "periods": Limit(10_000, "periods"),
     "sweep": Limit(10_000, "rolling fits in a sweep"),

@@ -69,7 +69,7 @@ KINDS = RESULTS | {
     "spline": Kind(intensity.Spline, "covariate df knots _learned"),
     "interaction": Kind(intensity.Interaction, "factors"),
     "term": Kind(Term, "covariate categories"),
-    "timeline": Kind(Timeline, "frequency dated"),
+    "timeline": Kind(Timeline, "frequency dated year_end week_end"),
     "estimates": Kind(
         Estimates,
         "params reported covariance log_likelihood status blamed steps baseline state",

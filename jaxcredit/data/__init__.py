@@ -1,6 +1,6 @@
 """Files and frames to panels, and the derived columns of `Panel.derive`."""
 
-from jaxcredit.data._panels._derive import Lag, Log, Map, PeriodMean, Ratio, Step, Winsorise
+from jaxcredit.data._panels._derive import Lag, Log, Map, PastDefaults, PeriodMean, Ratio, Step, Winsorise
 from jaxcredit.data._panels._panel import Panel, read_panel
 from jaxcredit.data._panels._ratings import RatingHistory
 from jaxcredit.data._reading._files import read_table
@@ -10,6 +10,7 @@ __all__ = [
     "Log",
     "Map",
     "Panel",
+    "PastDefaults",
     "PeriodMean",
     "RatingHistory",
     "Ratio",

@@ -134,4 +134,6 @@ def time_axis(axes: Axes, periods: pd.Index) -> Float[np.ndarray, " periods"]:
     days: Any = periods.to_timestamp() if isinstance(periods, pd.PeriodIndex) else periods
     if isinstance(days, pd.DatetimeIndex):
         return np.asarray(days.year + (days.month - 1 + (days.day - 1) / 28) / 12, float)
+    if periods.inferred_type == "string":
+        return np.array([int(year) + (int(half) - 1) / 2 for year, half in periods.str.split("H")])
     return np.asarray(periods, float)

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from jaxcredit._core._errors import InputError, counted, listing
 from jaxcredit.data._panels._firm_series import long_or_wide, table_numbers
-from jaxcredit.data._panels._periods import parse_periods
+from jaxcredit.data._panels._periods import parse_periods, spelled_frequency
 from jaxcredit.data._panels._timeline import Frequency, Timeline
 from jaxcredit.data._reading._columns import column, refuse_cells
 from jaxcredit.data._reading._numbers import parse_numbers
@@ -90,7 +90,9 @@ def _unstacked(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.iloc[:, 0].unstack(is_time.index(False)) if sum(is_time) == 1 else frame
 
 
-def index_periods(index: pd.Index) -> tuple[Timeline, Int[np.ndarray, " rows"]]:
+def index_periods(
+    index: pd.Index, frequency: Frequency | None = None
+) -> tuple[Timeline, Int[np.ndarray, " rows"]]:
     """The periods that an index names. Whole numbers that are not years are plain counters."""
     if len(index) == 0:
         raise InputError("The series is empty.")
@@ -98,7 +100,7 @@ def index_periods(index: pd.Index) -> tuple[Timeline, Int[np.ndarray, " rows"]]:
         raise InputError("Index the series by period alone, with a column for each series.")
     labels = pd.Series(index, name=index.name or "index")
     try:
-        timeline, periods = parse_periods(labels)
+        timeline, periods = parse_periods(labels, frequency)
     except InputError as error:
         if not pd.api.types.is_integer_dtype(index) or np.ptp(index) > _MOST_ROWS_PER_VALUE * len(index):
             raise InputError(
@@ -207,7 +209,9 @@ def covariates_on(
 
 def periods_on(timeline: Timeline, index: pd.Index, what: str) -> Int[np.ndarray, " rows"]:
     """The periods that an index names, which must be of the same kind as the timeline's."""
-    own, periods = index_periods(index)
+    # Every third month is still a month here, where the series says how long a period is.
+    is_alike = index.nlevels == 1 and spelled_frequency(pd.Series(index)) == timeline.frequency
+    own, periods = index_periods(index, timeline.frequency if is_alike else None)
     if not timeline.dated and pd.api.types.is_integer_dtype(index):
         return index.to_numpy(np.int64)
     if own != timeline:

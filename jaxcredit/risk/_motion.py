@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from jaxcredit._core._errors import InputError, suggest
 from jaxcredit.data._panels._panel import Panel
-from jaxcredit.data._panels._periods import parse_periods
+from jaxcredit.data._panels._periods import periods_in
 from jaxcredit.data._reading._columns import column, in_file, matching, refuse_cells
 from jaxcredit.data._reading._files import FilePath
 from jaxcredit.data._reading._numbers import parse_numbers
@@ -103,7 +103,7 @@ def _pinned(
 ) -> Float[np.ndarray, "periods #obligors columns"]:
     table = obligor_table("scenario", scenario)
     labels = column(table, "period", "scenario's period column")
-    step = parse_periods(labels, ahead.frequency)[1] - ahead.view.period[0]
+    step = periods_in(labels, ahead.view.timeline) - ahead.view.period[0]
     keys, row = [labels.name], np.zeros(len(table), int)
     if by_obligor := matching("obligor", table.columns):
         names, keys = column(table, "obligor"), keys + by_obligor

@@ -14,9 +14,9 @@ from jaxcredit._core._windows import Windows
 from jaxcredit.data import Panel, read_table
 from jaxcredit.data._panels._encoding import Term, encode, learn_terms
 from jaxcredit.data._panels._events import EVENT_CODES, parse_events
-from jaxcredit.data._panels._frames import require_labels
+from jaxcredit.data._panels._keys import key_names, require_labels
 from jaxcredit.data._panels._periods import parse_dates
-from jaxcredit.data._panels._series import period_table
+from jaxcredit.data._panels._series import period_table, series_columns
 from jaxcredit.data._reading._columns import RowsError, column, matching
 from jaxcredit.data._reading._notes import Caution, noting
 from jaxcredit.data._reading._numbers import holds_categories, parse_numbers
@@ -153,8 +153,10 @@ def _panel_from(found: Check, settings: DataSettings, frame: pd.DataFrame) -> Pa
         "group": partial(require_labels, what="a group"),
     }
     for role, parse in roles.items():
-        if shape[role] is not None and parse is not None:
-            lines = _check_cells(found, frame, shape[role], f"{role.replace('_', ' ')} column", parse)
+        if parse is None:
+            continue
+        for name in key_names(shape[role]):
+            lines = _check_cells(found, frame, name, f"{role.replace('_', ' ')} column", parse)
             sound = sound.intersection(lines)
     frame = frame.loc[sound] if 0 < len(sound) < len(frame) else frame
     panel, frame = found.persist(frame, lambda rows: Panel.from_frame(rows, **shape))
@@ -164,7 +166,7 @@ def _panel_from(found: Check, settings: DataSettings, frame: pd.DataFrame) -> Pa
         return found.persist(frame, lambda rows: Panel.from_frame(rows, event=None, **bare))[0]
     if (events := settings.events) is None:
         return panel
-    table = found.table(events.path, [events.obligor or settings.obligor])
+    table = found.table(events.path, key_names(events.obligor or settings.obligor))
     place = partial(_data.with_events, found.study, settings, panel)
     return (None if table is None else found.persist(table, place)[0]) or panel
 
@@ -176,11 +178,12 @@ def _check_series(found: Check, settings: DataSettings) -> list[str]:
         names += series.columns or []
         if (table := found.table(series.path)) is None:
             continue
-        own = series.columns or [name for name in table if name not in matching(series.period, table)]
+        own = series.columns or series_columns(table, series.period)
         for name in own:
             _check_cells(found, table, name, "column", parse_numbers)
         # Plain counters take their frequency from the panel, so only the join can judge them.
-        if not any(pd.api.types.is_integer_dtype(table[name]) for name in matching(series.period, table)):
+        keys = [own for name in key_names(series.period) for own in matching(name, table)]
+        if not any(pd.api.types.is_integer_dtype(table[name]) for name in keys):
             found.persist(
                 table, partial(period_table, period=series.period, columns=[], frequency=series.frequency)
             )

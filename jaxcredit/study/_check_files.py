@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 from pydantic import BaseModel
 
-from jaxcredit.data._panels._frames import require_labels
+from jaxcredit.data._panels._keys import require_labels
 from jaxcredit.data._panels._periods import parse_dates, parse_periods, spelled_frequency
 from jaxcredit.data._reading._columns import matching
 from jaxcredit.data._reading._numbers import parse_numbers

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, get_type_hints
 
 from pydantic import Field, create_model
 
-from jaxcredit.data import Lag, Log, Map, PeriodMean, Ratio, Step, Winsorise
+from jaxcredit.data import Lag, Log, Map, PastDefaults, PeriodMean, Ratio, Step, Winsorise
 from jaxcredit.data._panels._derive import Derived
 from jaxcredit.study._settings import Settings
 
@@ -19,6 +19,7 @@ _KINDS: dict[str, Any] = {
     "winsorise": Winsorise,
     "period_mean": PeriodMean,
     "step": Step,
+    "past_defaults": PastDefaults,
 }
 
 

@@ -197,6 +197,7 @@ def test_a_last_period_of_early_reporters_is_pointed_out(events_file):
     assert len(ahead(panel.between(last="2011"))) == 86
 
 
+@pytest.mark.filterwarnings("ignore:.*dominates the forecast")
 def test_a_firm_that_worsens_in_its_last_year_is_forecast_at_its_newest_value():
     random = np.random.default_rng(0)
     frame = pd.DataFrame([(f"f{n}", year) for n in range(300) for year in range(2004, 2012)])

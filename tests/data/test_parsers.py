@@ -108,6 +108,8 @@ PERIOD_FORMS = {
 @given(DAYS, st.sampled_from([(kind, form) for kind, forms in PERIOD_FORMS.items() for form in forms]))
 def test_periods_equal_those_of_pandas(days, spelling):
     periods = [pd.Period(day, spelling[0]) for day in days]
+    # A neighbour of each, so that the usual step is one period.
+    periods += [period + step for period in periods for step in (1, 2)]
     timeline, read = parse_periods(from_file([period.strftime(spelling[1]) for period in periods]))
     assert (timeline.frequency[0].upper(), read.tolist()) == (spelling[0], [p.ordinal for p in periods])
 
@@ -144,8 +146,8 @@ def test_fiscal_years_that_end_in_different_months_are_years():
         (parse_dates, ["1-Jan-49", "1-Jan-50"], "century is unclear"),
         (parse_dates, ["15006", "15034"], "as SAS and Stata do"),
         (parse_dates, ["2001-04-03", "25/03/2001"], "may have swapped day and month"),
-        (parse_periods, ["2001-06-30", "2001-12-31", "2002-06-30"], "Set frequency"),
-        (parse_periods, ["2001-06-01", "2001-06-08", "2001-06-15"], "Set frequency"),
+        (parse_periods, ["2001-06-30", "2001-08-31", "2001-10-31"], "Set frequency"),
+        (parse_periods, ["2001-06-01", "2001-06-04", "2001-06-05"], "Set frequency"),
         (parse_periods, ["2001.1", "2001.2"], "is not a period"),
         (parse_periods, ["2001Q1", "2001-04", "2001-05"], "'2001Q1' is not a month"),
     ],

@@ -72,7 +72,7 @@ def test_expanded_counts_have_a_row_for_each_obligor(monkeypatch):
     found = rows.groupby(["period", "rating"])["event"].agg(["size", "sum"])
     assert found.to_numpy().tolist() == [[30, 0], [12, 2], [40, 1], [3, 3]]
     monkeypatch.setenv("JAXCREDIT_MAX_EXPANDED_ROWS", "84")
-    with pytest.raises(jc.InputError, match="85 rows made from counts is above the limit of 84"):
+    with pytest.raises(jc.InputError, match=r"85 rows made from counts .* above the limit of 84"):
         counts().view.expanded()
 
 

@@ -11,6 +11,7 @@ from jaxcredit._core._limits import require_within
 from jaxcredit.data._panels._events import DEFAULTED, SURVIVED
 from jaxcredit.data._panels._frames import covariates_of
 from jaxcredit.data._panels._histories import NEVER, RowIndex
+from jaxcredit.data._panels._keys import Key, key_names, period_column
 from jaxcredit.data._panels._outcomes import with_known_outcomes
 from jaxcredit.data._panels._periods import parse_periods
 from jaxcredit.data._panels._table import AnyPanel
@@ -26,15 +27,16 @@ Weights = Float[np.ndarray, " rows"]
 def from_counts(
     make: type[AnyPanel],
     frame: pd.DataFrame,
-    period: str,
+    period: Key,
     obligors: str,
     defaults: str,
     group: str | None,
     frequency: Frequency | None,
+    year_end: int | None,
 ) -> AnyPanel:
     """A row for each line's survivors and one for its defaults. A line with no defaults cell yet gives one row."""
-    timeline, periods = parse_periods(column(frame, period, "period column"), frequency)
-    covariates, group = covariates_of(frame, [period, obligors, defaults], group)
+    timeline, periods = parse_periods(period_column(frame, period, frequency), frequency, year_end=year_end)
+    covariates, group = covariates_of(frame, key_names(period, obligors, defaults), group)
     at_risk = _parse_counts(column(frame, obligors, "column of obligors"))
     if not at_risk.any():
         raise InputError(f"{in_file(frame)}Column {obligors!r} counts no obligor in any period.")

@@ -1,23 +1,29 @@
 """Derived columns. The set is closed, and none of them reads a later period."""
 
 import datetime
+import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxcredit._core._errors import InputError, require_count, suggest
+from jaxcredit._core._limits import require_within
+from jaxcredit.data._panels._events import DEFAULTED
 from jaxcredit.data._panels._periods import parse_period
 from jaxcredit.data._panels._table import Columns, PanelTable
 from jaxcredit.data._panels._weights import period_means, period_quantiles
 from jaxcredit.data._reading._columns import column, refuse_cells
-from jaxcredit.data._reading._labels import cell_text, find_labels, label_places
+from jaxcredit.data._reading._labels import cell_text, find_labels, label_codes, label_places
 from jaxcredit.data._reading._numbers import holds_categories, parse_numbers
 
 Values = Float[np.ndarray, " rows"]
+Codes = Int[np.ndarray, " rows"]
+
+_UNLABELLED = 0
 
 
 class Derived(ABC):
@@ -137,6 +143,63 @@ class Step(Derived):
 
     def _compute(self, table: PanelTable, history: PanelTable) -> Values:
         return (table._rows.period >= parse_period(self.start, table._rows.timeline)).astype(np.float64)
+
+
+@dataclass(frozen=True)
+class PastDefaults(Derived):
+    """The number of defaults in earlier periods, each counting less as it ages. It never sees its own period.
+
+    Attributes:
+        half_life: in years. A default of the period before counts as 1, and one `half_life` earlier as a half.
+        by: a column, such as the sector. A row then sees only the defaults with its own label.
+        rate: divide by the obligor-years at risk, decayed alike, to get a yearly default rate.
+    """
+
+    half_life: float
+    by: str | None = None
+    rate: bool = False
+
+    def __post_init__(self) -> None:
+        is_number = isinstance(self.half_life, numbers.Real) and not isinstance(self.half_life, bool)
+        if not (is_number and 0 < self.half_life < np.inf):
+            raise InputError(f"half_life must be a number of years above 0, not {self.half_life!r}.")
+
+    def _compute(self, table: PanelTable, history: PanelTable) -> Values:
+        if history._events is None:
+            raise InputError(
+                "Past defaults need to know what happened, but the panel was made without events."
+            )
+        past, own, groups = self._groups(history, table)
+        first = history._rows.period[0]
+        periods = int(history._rows.period[-1] - first) + 1
+        cell = (history._rows.period - first) * groups + past
+        weights = np.ones(len(history)) if history._weights is None else history._weights
+        length = history._rows.timeline.period_length
+
+        def decayed(amounts: Values) -> Values:
+            added = np.bincount(cell, amounts, periods * groups).reshape(periods, groups)
+            before = np.zeros((periods + 1, groups))
+            for period in range(periods):
+                before[period + 1] = 0.5 ** (length / self.half_life) * before[period] + added[period]
+            return before[table._rows.period - first, own]
+
+        defaults = np.where(own == _UNLABELLED, np.nan, decayed(weights * (history._events == DEFAULTED)))
+        if not self.rate:
+            return defaults
+        years = decayed(weights * length)
+        return defaults / np.where(years > 0, years, np.nan)
+
+    def _groups(self, history: PanelTable, table: PanelTable) -> tuple[Codes, Codes, int]:
+        """Each row's group in both, and how many there are. The last stands for labels with no past."""
+        if self.by is None:
+            return np.ones(len(history), int), np.ones(len(table), int), 2
+        past, labels = label_codes(column(history._covariates, self.by))
+        require_within("categories", len(labels), f"Past defaults are counted for each label of {self.by!r}.")
+        cells = column(table._covariates, self.by)
+        own, own_labels = (past, labels) if table is history else label_codes(cells)
+        places = find_labels(own_labels, labels)
+        places = np.append(np.where(places < 0, len(labels), places), -1)
+        return past + 1, places[own] + 1, len(labels) + 2
 
 
 def _known_labels(labels: pd.Series, wanted: object) -> list[object]:

@@ -38,5 +38,5 @@ def _values_for(
 ) -> dict[str, Float[np.ndarray, " rows"]]:
     rows = panel.view.index
     firm = places[rows.obligor]
-    period = wide.index.get_indexer(timeline.where_begins(rows.period, rows.timeline) - lag)
+    period = wide.index.get_indexer(rows.begin_in(timeline) - lag)
     return {name: np.where((firm >= 0) & (period >= 0), wide.to_numpy(float)[period, firm], np.nan)}

@@ -27,13 +27,13 @@ def firm_series(
     `value`, which may be left out when it is the only other one. Without, it is wide: a row for each
     period and a column for each obligor. The periods may be the frame's index.
     """
-    frame = long_or_wide(frame, obligor, period)
-    if len(frame) == 0:
+    table = long_or_wide(frame, obligor, period)
+    if len(table) == 0:
         raise InputError("The table has no rows.")
     if obligor is None:
-        timeline, wide = _from_wide(frame, period, value, frequency)
+        timeline, wide = _from_wide(table, period, value, frequency)
     else:
-        timeline, wide = _from_long(frame, obligor, period, value, frequency)
+        timeline, wide = _from_long(table, obligor, period, value, frequency)
     refuse_values(timeline, wide, np.isinf(wide.to_numpy()), "is not finite", "Leave that cell empty.")
     return timeline, wide.rename_axis(index="period", columns="obligor")
 

@@ -1,28 +1,31 @@
 """A long frame's obligors, periods and covariates."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
 from jaxcredit._core._errors import listing
-from jaxcredit._core._pandas import TEXT, with_usual_text
-from jaxcredit.data._panels._histories import RowIndex, refuse_repeats
-from jaxcredit.data._panels._periods import parse_periods
+from jaxcredit._core._pandas import TEXT
+from jaxcredit.data._panels._histories import RowIndex
+from jaxcredit.data._panels._keys import identifier_column, period_column, require_labels
+from jaxcredit.data._panels._layout import Layout
+from jaxcredit.data._panels._period_steps import Periods
+from jaxcredit.data._panels._periods import read_periods
 from jaxcredit.data._panels._timeline import Frequency
-from jaxcredit.data._reading._columns import column, joined, refuse_cells, side_by_side
+from jaxcredit.data._reading._columns import column, joined, side_by_side
 from jaxcredit.data._reading._labels import label_codes, like, loose_identifiers
 from jaxcredit.data._reading._notes import note_or_warn
+from jaxcredit.data._reading._numbers import holds_categories
+
+Reader = Callable[[pd.Series, Frequency | None, np.ndarray, int | None], Periods]
 
 
-def require_labels(values: pd.Series, what: str) -> None:
-    refuse_cells(values, (values.isna() | (values == "")).to_numpy(bool), f"does not name {what}")
-
-
-def frame_rows(frame: pd.DataFrame, obligor: str, period: str, frequency: Frequency | None) -> RowIndex:
-    """The rows, in the frame's own order."""
-    names, labels = column(frame, obligor, "obligor column"), column(frame, period, "period column")
+def _obligor_codes(
+    names: pd.Series, labels: pd.Series
+) -> tuple[pd.Index, Int[np.ndarray, " rows"], pd.Series]:
+    """The obligors and each row's place among them, with the period column made quick to read."""
     (codes, obligors), spellings = side_by_side(
         lambda values: pd.factorize(values, sort=values is names), [names, labels]
     )
@@ -30,14 +33,22 @@ def frame_rows(frame: pd.DataFrame, obligor: str, period: str, frequency: Freque
         labels = like(labels, pd.Categorical.from_codes(*spellings))  # so that the text is hashed only once
     if (codes < 0).any() or (obligors == "").any():
         require_labels(names, "an obligor")
+    return pd.Index(obligors), codes, labels
+
+
+def frame_rows(
+    frame: pd.DataFrame, layout: Layout, read: Reader = read_periods
+) -> tuple[RowIndex, Int[np.ndarray, " rows"]]:
+    """The rows, in the frame's own order, and numbers that order them within a period."""
+    names = identifier_column(frame, layout.obligor)
+    obligors, codes, labels = _obligor_codes(names, period_column(frame, layout.period, layout.frequency))
+    periods = read(labels, layout.frequency, codes, layout.year_end)
     file = frame.attrs.get("file")
-    timeline, periods = parse_periods(labels, frequency, codes)
-    rows = RowIndex(
-        with_usual_text(pd.Index(obligors)), codes, timeline, periods, file, frame.index if file else None
-    )
+    lines = frame.index if file else None
+    rows = RowIndex(obligors, codes, periods.timeline, periods.numbers, file, lines, periods.early)
     if file:
         _warn_of_split_obligors(rows)
-    return rows
+    return rows, periods.moments
 
 
 def _warn_of_split_obligors(rows: RowIndex) -> None:
@@ -59,17 +70,39 @@ def _warn_of_split_obligors(rows: RowIndex) -> None:
         )
 
 
-def sorted_rows(
-    frame: pd.DataFrame, obligor: str, period: str, frequency: Frequency | None
-) -> tuple[RowIndex, Int[np.ndarray, " rows"]]:
-    """The sorted rows, and where each stood in the frame."""
-    unsorted = frame_rows(frame, obligor, period, frequency)
+def sorted_rows(frame: pd.DataFrame, layout: Layout) -> tuple[RowIndex, Int[np.ndarray, " rows"]]:
+    """The sorted rows, and where each stood in the frame. Repeated rows, if allowed, are in order of time."""
+    unsorted, moments = frame_rows(frame, layout)
     key = unsorted.key()
     if (order := _order_by_slots(key)) is not None:
         return unsorted.take(order), order
-    rows = unsorted.take(order := np.argsort(key, kind="stable"))
-    refuse_repeats(rows)
-    return rows, order
+    order = np.argsort(key, kind="stable")
+    if (np.diff(key[order]) == 0).any():
+        order = np.lexsort((moments, key))
+        if layout.duplicates == "refuse":
+            _refuse_repeats(unsorted.take(order), frame.index[order], moments[order])
+    return unsorted.take(order), order
+
+
+def _refuse_repeats(rows: RowIndex, lines: pd.Index, moments: Int[np.ndarray, " rows"]) -> None:
+    repeated = np.append(False, np.diff(rows.key()) == 0)
+    second = int(np.argmax(repeated))
+    is_common = 4 * repeated.sum() > len(repeated) > 8
+    if moments[second] == moments[second - 1]:
+        remedy = "Keep one row for each."
+        if is_common:
+            remedy = (
+                'If it takes several columns to tell obligors apart, list them: obligor = ["bank", "loan"].'
+            )
+    elif is_common:
+        remedy = f"Many rows are less than a {rows.timeline.frequency} apart, so frequency should be shorter."
+    else:
+        remedy = 'If the obligor changed its year end, set duplicates = "keep_last" to use the later row.'
+    word = "lines" if lines.name == "line" else "rows"
+    problem = (
+        f"this obligor and period appear more than once, in {word} {lines[second - 1]} and {lines[second]}"
+    )
+    rows.refuse(repeated, problem, remedy)
 
 
 def _order_by_slots(key: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"] | None:
@@ -108,4 +141,7 @@ def covariates_of(
     if isinstance(groups.dtype, pd.StringDtype):
         codes, labels = label_codes(groups)
         covariates[group] = pd.array(labels, dtype=TEXT).take(codes, allow_fill=True)
+    if not holds_categories(covariates[group]):
+        # Industry codes name groups, and measure nothing.
+        covariates[group] = covariates[group].astype("category")
     return covariates, group

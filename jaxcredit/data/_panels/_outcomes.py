@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcredit._core._errors import counted
+from jaxcredit.data._panels._carrying import carried_forward
 from jaxcredit.data._panels._events import DEFAULTED, SURVIVED, UNKNOWN
 from jaxcredit.data._panels._histories import NEVER, AfterDefault, refuse_stray_dates, settle_defaults
 from jaxcredit.data._panels._lags import lagged
@@ -16,20 +17,71 @@ from jaxcredit.data._reading._columns import refuse_cells
 from jaxcredit.data._reading._notes import in_file, note_or_warn
 
 NO_OUTCOME = "no outcome yet"
+_UNCURED = f"{AFTER_DEFAULT}, up to its cure"
 
 
-def with_settled_defaults(table: AnyPanel, after_default: AfterDefault) -> AnyPanel:
-    """The rows that `after_default` keeps."""
+def without_repeats(table: AnyPanel) -> tuple[AnyPanel, Mask]:
+    """Of an obligor's rows in one period, the last. A default is never lost: its row is kept instead."""
+    defaulted = np.zeros(len(table), bool) if table._events is None else table._events == DEFAULTED
+    key = table._rows.key()
+    order = np.lexsort((defaulted, key))
+    keep = np.zeros(len(table), bool)
+    keep[order[np.append(np.diff(key) != 0, True)]] = True
+    if keep.all():
+        return table, keep
+    dropped = {**table.dropped, "another row in the same period": int((~keep).sum())}
+    return dataclasses.replace(table._at(keep), dropped=dropped), keep
+
+
+def with_settled_defaults(table: AnyPanel, after_default: AfterDefault, carry_forward: int) -> AnyPanel:
+    """The rows that `after_default` keeps, and those that `carry_forward` adds."""
     assert table._events is not None
     keep, events = settle_defaults(table._rows, table._events, after_default)
-    dates = table._dates
-    if dates is not None:
-        # Files often repeat an obligor's event date on all its rows.
-        dates = np.where(events <= SURVIVED, np.datetime64("NaT", "D"), dates)
-    table = dataclasses.replace(table, _events=events, _dates=dates)._drop(keep, AFTER_DEFAULT)
-    if table._dates is not None:
-        refuse_stray_dates(table._rows, table._dates)
-    return table
+    table = carried_forward(
+        dataclasses.replace(table, _events=events)._drop(keep, AFTER_DEFAULT), carry_forward
+    )
+    if table._events is None or table._dates is None:
+        return table
+    at_risk = ~in_default(table).get(_UNCURED, np.zeros(len(table), bool))
+    # Files often repeat an obligor's event date on all its rows.
+    dates = np.where(at_risk & (table._events > SURVIVED), table._dates, np.datetime64("NaT", "D"))
+    refuse_stray_dates(table._rows, dates)
+    _warn_of_unflagged_dates(table, at_risk & (table._events == SURVIVED) & ~np.isnat(table._dates))
+    return dataclasses.replace(table, _dates=dates)
+
+
+def in_default(table: PanelTable) -> dict[str, Mask]:
+    """Where defaults can be cured, the rows that began in default, under the reason for dropping them.
+
+    The row of the cure is one of them: a 1 there would have been the old default, so it was not at risk of a new one.
+    """
+    if not table._keeps_cured or table._events is None:
+        return {}
+    following = table._rows.next_of_obligor()[table._events == DEFAULTED]
+    began_in_default = np.zeros(len(table), bool)
+    began_in_default[following[following >= 0]] = True
+    return {_UNCURED: began_in_default}
+
+
+def _warn_of_unflagged_dates(table: PanelTable, dated_survivor: Mask) -> None:
+    """The date of an event that no row has as its event."""
+    if table._dates is None or not dated_survivor.any():
+        return
+    rows = table._rows
+    period = np.full(len(table), NEVER)
+    period[dated_survivor] = rows.timeline.containing(table._dates[dated_survivor])
+    after_the_end = (rows.period == rows.last_period()) & (rows.period < period) & (period <= rows.period[-1])
+    for lost, where, remedy in (
+        (period == rows.period, "within the period", "If the obligor defaulted then, correct the event."),
+        (
+            after_the_end,
+            "after the obligor's last row",
+            "If it is a default, flag that row and set carry_forward.",
+        ),
+    ):
+        if lost.any():
+            problem = f"the event date {table._dates[np.argmax(lost)]} lies {where}, but the row counts as a survival"
+            note_or_warn(rows.describe(lost, problem, remedy))
 
 
 def last_known_period(table: PanelTable, cells: pd.Series, remedy: str) -> int:

@@ -15,7 +15,8 @@ from jaxcredit.data._panels._counts import from_counts
 from jaxcredit.data._panels._derive import Derived
 from jaxcredit.data._panels._event_table import Unmatched, place_events
 from jaxcredit.data._panels._events import DEFAULTED, EXITED
-from jaxcredit.data._panels._histories import AfterDefault
+from jaxcredit.data._panels._histories import AfterDefault, Duplicates
+from jaxcredit.data._panels._keys import Key, key_names
 from jaxcredit.data._panels._layout import Layout
 from jaxcredit.data._panels._newest import MISSING_COVARIATE
 from jaxcredit.data._panels._periods import parse_period
@@ -50,8 +51,8 @@ class Panel(PanelTable):
         cls,
         frame: Frame,
         *,
-        obligor: str = "obligor",
-        period: str = "period",
+        obligor: Key = "obligor",
+        period: Key = "period",
         event: str | None = "event",
         event_date: str | None = None,
         group: str | None = None,
@@ -62,10 +63,15 @@ class Panel(PanelTable):
         lag: int | Mapping[str, int] = 0,
         rating_history: str | RatingHistory | None = None,
         weight: str | None = None,
+        year_end: int | None = None,
+        duplicates: Duplicates = "refuse",
+        carry_forward: int = 0,
     ) -> "Panel":
         """Check a long frame and sort it. Every column not named here becomes a covariate.
 
         Args:
+            obligor: a column, or a list of those that together identify an obligor.
+            period: a column, or a list such as ["year", "month"].
             event: 0 survived, 1 defaulted, 2 left for another reason. None for rows that are only to be scored,
                 or whose events come from `with_events`. An obligor's newest rows may leave it empty: they are
                 then forecast and not fitted.
@@ -73,7 +79,8 @@ class Panel(PanelTable):
             group: a sector, country or the like. It stays available as a covariate.
             frequency: needed only where the periods do not show it.
             after_default: "keep_first" drops the rows after an obligor's first default; "keep_last"
-                reads a label on all of a failed obligor's rows as a default in the last one.
+                reads a label on all of a failed obligor's rows as a default in the last one; "keep_cured"
+                keeps every spell of an obligor that recovers.
             event_codes: the code of every label in the event column, such as {"alive": 0, "failed": 1}.
             event_ahead: each row is dated in the period before the one that its event belongs to.
             lag: how many periods after its row's a covariate can first be used, for all columns or by name.
@@ -81,6 +88,10 @@ class Panel(PanelTable):
             rating_history: a column of ratings, from which the events are read in place of `event`.
             weight: a column that multiplies each row's log-likelihood, such as 10 where one survivor in ten
                 was kept. It is no covariate, and is not lagged.
+            year_end: the month in which all obligors' years end, from 1 to 12. Dates show it by themselves.
+            duplicates: "keep_last" uses the later of two rows in one period, as after a change of year end.
+            carry_forward: for how many periods a row is repeated where its obligor has no newer one, so that a
+                default that comes long after the last accounts has a row. Survivors are carried too.
         """
         table = as_frame(frame, obligor, event, event_date, group, time=period)
         if table.empty and len(table.columns):
@@ -93,6 +104,9 @@ class Panel(PanelTable):
             group=group,
             weight=weight,
             frequency=frequency,
+            year_end=year_end,
+            duplicates=duplicates,
+            carry_forward=carry_forward,
             after_default=after_default,
             event_codes=event_codes,
             event_ahead=event_ahead,
@@ -108,11 +122,12 @@ class Panel(PanelTable):
         cls,
         frame: Frame | FilePath,
         *,
-        period: str = "period",
+        period: Key = "period",
         obligors: str = "obligors",
         defaults: str = "defaults",
         group: str | None = None,
         frequency: Frequency | None = None,
+        year_end: int | None = None,
     ) -> "Panel":
         """A panel from a frame or file of counts, such as by rating and year. Other columns are covariates.
 
@@ -121,10 +136,10 @@ class Panel(PanelTable):
         Args:
             obligors: the column that counts those at risk when the period began.
             defaults: the column that counts those of them that defaulted during it.
-            group, frequency: as in `from_frame`.
+            period, group, frequency, year_end: as in `from_frame`.
         """
         frame = frame_or_file(frame, group, time=period, text=[] if group is None else [group], what="counts")
-        return from_counts(cls, frame, period, obligors, defaults, group, frequency)
+        return from_counts(cls, frame, period, obligors, defaults, group, frequency, year_end)
 
     def __repr__(self) -> str:
         name, periods = self.view.timeline.name, self._rows.period
@@ -211,10 +226,11 @@ class Panel(PanelTable):
         self,
         series: Frame | FilePath,
         *,
-        period: str,
+        period: Key,
         lag: int,
         columns: Sequence[str] | None = None,
         frequency: Frequency | None = None,
+        year_end: int | None = None,
     ) -> "Panel":
         """Add period-level columns, such as macro series, from a frame or a file.
 
@@ -222,16 +238,18 @@ class Panel(PanelTable):
             lag: counted in the periods of `series`, back from the one in which a row begins. Use 1 for
                 values dated when measured, more if they are published late, and 0 only if they are
                 already dated by the period that they predict.
+            columns: by default, all that hold numbers.
+            period, frequency, year_end: as in `from_frame`, for the series.
         """
         table = frame_or_file(series, time=period, what="series")
-        return self._extended(lagged_series(self._rows, table, period, lag, columns, frequency))
+        return self._extended(lagged_series(self._rows, table, period, lag, columns, frequency, year_end))
 
     def with_events(
         self,
         events: Frame | FilePath,
         *,
-        obligor: str = "obligor",
-        date: str = "date",
+        obligor: Key = "obligor",
+        date: Key = "date",
         event: str | None = None,
         event_codes: Mapping[str, int] | None = None,
         unmatched: Unmatched = "refuse",
@@ -246,7 +264,7 @@ class Panel(PanelTable):
         """
         require_choice("unmatched", unmatched, get_args(Unmatched))
         self._refuse_counts("A table of events")
-        table = frame_or_file(events, obligor, event, time=date, text=[obligor], what="events")
+        table = frame_or_file(events, obligor, event, time=date, text=key_names(obligor), what="events")
         return place_events(self, table, obligor, date, event, event_codes, unmatched)
 
     def drop_missing(self, columns: Sequence[str] | None = None) -> "Panel":
@@ -271,13 +289,13 @@ def require_panel(panel: object) -> None:
 def read_panel(
     path: FilePath,
     *,
-    obligor: str = "obligor",
-    period: str = "period",
+    obligor: Key = "obligor",
+    period: Key = "period",
     event: str | None = "event",
     group: str | None = None,
     **options: Any,
 ) -> Panel:
     """Read a panel from a file. It takes the arguments of `Panel.from_frame`, and the options of `read_table`."""
     reading = {name: options.pop(name) for name in OPTION_NAMES if name in options}
-    frame = read_table(path, text=[obligor] if group is None else [obligor, group], **reading)
+    frame = read_table(path, text=key_names(obligor, group), **reading)
     return Panel.from_frame(frame, obligor=obligor, period=period, event=event, group=group, **options)

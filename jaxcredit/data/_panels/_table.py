@@ -56,6 +56,8 @@ class PanelTable:
     _weights: Float[np.ndarray, " rows"] | None = None
     _is_counts: bool = False
     _origin: Origin | None = None
+    # Whether an obligor can be at risk again after a default.
+    _keeps_cured: bool = False
 
     def __len__(self) -> int:
         return len(self._rows.period)

@@ -14,7 +14,7 @@ from jaxcredit._core._errors import InputError
 from jaxcredit.data._panels._counts import expanded
 from jaxcredit.data._panels._histories import RowIndex
 from jaxcredit.data._panels._newest import following, next_period, thin_last_period
-from jaxcredit.data._panels._periods import parse_periods
+from jaxcredit.data._panels._periods import periods_in
 from jaxcredit.data._panels._table import AnyPanel, Columns
 from jaxcredit.data._panels._timeline import Timeline
 from jaxcredit.data._reading._columns import column, refuse_cells
@@ -171,7 +171,7 @@ class PanelView(Generic[AnyPanel]):
     ) -> Int[np.ndarray, " rows"]:
         """The panel row of each row of a frame, which must all be in the panel, once each."""
         names = column(frame, obligor, "obligor column")
-        _, periods = parse_periods(column(frame, period, "period column"), self.timeline.frequency)
+        periods = periods_in(column(frame, period, "period column"), self.timeline)
         found = self.index.find(self.index.places_of(names), periods)
         refuse_cells(names, found < 0, "has no row in the panel for that period")
         refuse_cells(names, pd.Index(found).duplicated(), "appears twice in one period")

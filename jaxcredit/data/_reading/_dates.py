@@ -39,6 +39,18 @@ _SPELLINGS = [
 ]
 _YEAR_LAST = re.compile(rf"(\d\d?)[-/.] ?(\d\d?)[-/.] ?{ANY_YEAR}{_TIME}", re.ASCII)
 _SERIAL = re.compile(r"([1-7]\d{4})(?:\.\d+)?", re.ASCII)
+# What databases write where there is no date: all zeros, all nines, or the first or last day that they can hold.
+_FAR_YEAR = "(?:9999|9998|2999|3000|4712|0001)"
+_NO_DATE = (
+    "0[-0/. ]*",
+    "9{6,8}",
+    "2958465",
+    rf"{_FAR_YEAR}[-/.]?\d\d?[-/.]?\d\d?",
+    rf"\w{{1,3}}[-/. ]\w{{1,3}},?[-/. ]{_FAR_YEAR}",
+    rf"31dec{_FAR_YEAR}",
+)
+_NEVER = re.compile(rf"(?:{'|'.join(_NO_DATE)})(?:\.0+)?{_TIME}", re.ASCII)
+_EARLIEST, _LATEST = np.datetime64("1600-01-01"), np.datetime64("2499-12-31")
 _EXCEL_1970 = 25_569
 _NO_DAY = np.datetime64("NaT", "D")
 
@@ -104,7 +116,7 @@ class WrittenDates:
         self.codes, distinct = pd.factorize(values)
         # The last cell stands for the empty ones, whose code is −1.
         text = as_text(pd.Series([*distinct, ""], dtype=object))
-        self.missing = means_missing(text) | (text == "0000-00-00").to_numpy(bool)
+        self.missing = means_missing(text) | _are_never(text)
         parts = map(np.array, zip(*map(_read_cell, text.str.lower()), strict=True))
         day_first, month_first, self.form, self.short_year, could_start_with_year = parts
         self.by_order: dict[bool, Days] = {True: day_first, False: month_first}
@@ -174,10 +186,23 @@ class WrittenDates:
 
 
 def parse_dates(values: pd.Series) -> Days:
-    """Days as datetime64[D]. Missing cells become NaT."""
+    """Days as datetime64[D]. Missing cells become NaT, and so do stand-ins such as 9999-12-31."""
     if pd.api.types.is_datetime64_any_dtype(values):
-        return values.dt.tz_localize(None).to_numpy().astype("datetime64[D]")
+        days = values.dt.tz_localize(None).to_numpy().astype("datetime64[D]")
+        return np.where((days < _EARLIEST) | (days > _LATEST), _NO_DAY, days)
     return WrittenDates(values).days()
+
+
+def means_never(values: pd.Series) -> Shaped[np.ndarray, " rows"]:
+    """Which cells hold a stand-in for no date, such as 9999-12-31. An empty cell is not one."""
+    if pd.api.types.is_datetime64_any_dtype(values):
+        return np.isnat(parse_dates(values)) & values.notna().to_numpy()
+    codes, distinct = pd.factorize(values)
+    return _are_never(as_text(pd.Series([*distinct, ""], dtype=object)))[codes]
+
+
+def _are_never(text: pd.Series) -> Shaped[np.ndarray, " cells"]:
+    return np.array([_NEVER.fullmatch(cell) is not None for cell in text.str.lower()], bool)
 
 
 def proven_day_first(values: pd.Series) -> bool | None:

@@ -74,7 +74,7 @@ def read_table(path: FilePath, *, text: Collection[str] = (), **options: Any) ->
 
 
 def frame_or_file(
-    source: Frame | FilePath, *keys: object, time: str | None = None, text: Collection[str] = (), what: str
+    source: Frame | FilePath, *keys: object, time: object = None, text: Collection[str] = (), what: str
 ) -> pd.DataFrame:
     """`read_table` of a path, and `as_frame` of anything else."""
     if isinstance(source, str | os.PathLike):

@@ -46,7 +46,7 @@ def is_dated(cells: pd.Series | pd.Index) -> bool:
     return isinstance(cells.dtype, pd.PeriodDtype) or cells.dtype.kind == "M"
 
 
-def as_frame(source: Any, *keys: object, time: str | None = None, what: str = "The data") -> pd.DataFrame:
+def as_frame(source: Any, *keys: object, time: object = None, what: str = "The data") -> pd.DataFrame:
     """A plain frame, which may share memory with `source`: never write to it.
 
     Args:
@@ -144,7 +144,7 @@ def _holds_text(values: pd.Series) -> bool:
     return pd.api.types.infer_dtype(values, skipna=True) == "string"
 
 
-def _with_keys(frame: pd.DataFrame, keys: list[str], time: str | None) -> pd.DataFrame:
+def _with_keys(frame: pd.DataFrame, keys: list[str], time: object) -> pd.DataFrame:
     """The frame with the named levels of its index as columns, if a key is among them."""
     index, names = frame.index, list(frame.index.names)
     absent = [key for key in keys if not matching(key, frame.columns)]

@@ -13,7 +13,8 @@ from jaxcredit._core._errors import counted
 from jaxcredit.data import Panel, RatingHistory, read_table
 from jaxcredit.data._panels._event_table import AFTER_RECORD, Unmatched
 from jaxcredit.data._panels._events import DEFAULTED
-from jaxcredit.data._panels._histories import AfterDefault
+from jaxcredit.data._panels._histories import AfterDefault, Duplicates
+from jaxcredit.data._panels._keys import key_names
 from jaxcredit.data._panels._outcomes import NO_OUTCOME
 from jaxcredit.data._panels._timeline import Frequency
 from jaxcredit.intensity import simulate_panel, simulated_truth
@@ -26,12 +27,15 @@ from jaxcredit.study._study import Study, StudyStep
 
 PeriodKey = str | int | datetime.date
 Periods = Annotated[int, Field(ge=0)]
+Month = Annotated[int, Field(ge=1, le=12)]
+# One column, or several that make an identifier or a period together.
+Key = str | list[str]
 EventCodes = dict[str, Literal[0, 1, 2]]
 
 _NOT_YET_KNOWN = (NO_OUTCOME, AFTER_RECORD)
 _OF_OBLIGORS = (
     *("obligor", "event", "event_date", "event_codes", "event_ahead", "events", "rating_history"),
-    *("after_default", "lag", "weight"),
+    *("after_default", "lag", "weight", "duplicates", "carry_forward"),
 )
 
 
@@ -46,16 +50,17 @@ class SimulateSettings(Settings):
 
 class SeriesSettings(Settings):
     path: InputPath
-    period: str
+    period: Key
     lag: Periods
     columns: list[str] | None = None
     frequency: Frequency | None = None
+    year_end: Month | None = None
 
 
 class EventsSettings(Settings):
     path: InputPath
-    obligor: str | None = None
-    date: str = "date"
+    obligor: Key | None = None
+    date: Key = "date"
     event: str | None = None
     event_codes: EventCodes | None = None
     unmatched: Unmatched = "refuse"
@@ -81,15 +86,18 @@ def _short_for(key: str) -> BeforeValidator:
 class DataSettings(Settings):
     path: InputPath | None = None
     simulate: SimulateSettings | None = None
-    obligor: str = "obligor"
-    period: str = "period"
+    obligor: Key = "obligor"
+    period: Key = "period"
     event: str | None = None
     event_date: str | None = None
     group: str | None = None
     weight: str | None = None
     counts: CountsSettings | None = None
     frequency: Frequency | None = None
+    year_end: Month | None = None
     after_default: AfterDefault = "refuse"
+    duplicates: Duplicates = "refuse"
+    carry_forward: Periods = 0
     event_codes: EventCodes | None = None
     event_ahead: bool = False
     events: Annotated[EventsSettings, _short_for("path")] | None = None
@@ -106,6 +114,7 @@ class DataSettings(Settings):
         if (self.path is None) == (self.simulate is None):
             raise ValueError("give either path (or --data on the command line) or a [data.simulate] table.")
         shapes = "event_codes", "event_ahead", "events", "rating_history", "lag", "weight", "counts"
+        shapes += "year_end", "carry_forward"
         if self.simulate is not None and (used := [name for name in shapes if getattr(self, name)]):
             raise ValueError(f"{used[0]} describes a file, and does not go with [data.simulate].")
         if self.events is not None and self.event is None and (self.event_codes or self.event_date):
@@ -119,14 +128,13 @@ class DataSettings(Settings):
 
     @property
     def identifiers(self) -> list[str]:
-        names = [] if self.counts is not None else [self.obligor]
-        return names if self.group is None else [*names, self.group]
+        return key_names(None if self.counts is not None else self.obligor, self.group)
 
     def panel_of(self, frame: pd.DataFrame) -> Panel:
         """The panel of the file's own rows, before any table of events."""
         if self.counts is None:
             return Panel.from_frame(frame, **self.shape)
-        layout = self.model_dump(include={"period", "group", "frequency"})
+        layout = self.model_dump(include={"period", "group", "frequency", "year_end"})
         return Panel.from_counts(frame, **layout, **self.counts.model_dump())
 
     @property
@@ -136,10 +144,8 @@ class DataSettings(Settings):
         history = self.rating_history and RatingHistory(**self.rating_history.model_dump())
         in_column = self.event is not None or self.events is None or history is not None
         event = ("event" if self.event is None else self.event) if in_column else None
-        return self.model_dump(include=names | {"event_ahead", "lag", "weight"}) | {
-            "event": event,
-            "rating_history": history,
-        }
+        names |= {"event_ahead", "lag", "weight", "year_end", "duplicates", "carry_forward"}
+        return self.model_dump(include=names) | {"event": event, "rating_history": history}
 
 
 def with_events(
