@@ -71,6 +71,7 @@ def test_spans_of_spreading(spread, first, last):
     # 1 September 2001 was a Saturday. The survivor's intensity makes the clock count days.
     frame = pd.DataFrame({"obligor": range(501), "period": "2001-09", "event": 1, "event_date": "2001-09-03"})
     frame = frame.assign(event=np.sign(frame.index), rate=np.where(frame.index == 0, 360.0, 0.0))
+    frame.loc[0, "event_date"] = None
     even = jc.Baseline.intra_month([1, 1, 1, 1])
     times = rescale("rate", as_panel(frame), kind="intensity", baseline=even, spread=spread).times
     assert first <= times[0] < times[-1] <= last
@@ -129,7 +130,9 @@ def test_fits_use_their_own_baseline_and_rolling_fits_that_of_each_window(panel)
 
 def test_periods_of_failed_windows_are_left_out_and_said(frame):
     quiet = frame["period"].between("2002-01", "2002-12")
-    panel = as_panel(frame.assign(event=frame["event"].mask(quiet, 0)))
+    panel = as_panel(
+        frame.assign(event=frame["event"].mask(quiet, 0), event_date=frame["event_date"].mask(quiet))
+    )
     with pytest.warns(jc.EstimationWarning):
         rolling = jc.fit_rolling(jc.Intensity(["dtd"], timing="continuous"), panel, 12)
     lost = panel.to_frame().merge(rolling.predict(panel)).query("intensity.isna()")

@@ -89,7 +89,9 @@ def test_weights_equal_a_poisson_regression_with_an_effect_for_each_month(patter
 
 def test_a_baseline_keeps_each_periods_total(patterned):
     # On a panel where nothing happens, the log-likelihood is minus the total intensity.
-    quiet = jc.Panel.from_frame(patterned.to_frame().assign(event=0), event_date="event_date")
+    quiet = jc.Panel.from_frame(
+        patterned.to_frame().assign(event=0, event_date=pd.NaT), event_date="event_date"
+    )
     with_pattern = jc.log_likelihood(model(jc.Baseline.intra_month(WEIGHTS)).with_params(PARAMS), quiet)
     assert_allclose(with_pattern, -np.exp(-0.5 - 0.4 * quiet.to_frame()["dtd"]).sum() / 12)
 

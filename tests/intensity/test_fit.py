@@ -138,7 +138,7 @@ def test_collinear_columns_are_named(frame):
 
 
 def test_no_defaults_at_all(frame):
-    panel, model = as_panel(frame.assign(event=0)), jc.Intensity(COVARIATES)
+    panel, model = as_panel(frame.assign(event=0, event_date=pd.NaT)), jc.Intensity(COVARIATES)
     with pytest.raises(jc.EstimationError, match=r"No finite estimate exists.*no defaults"):
         jc.fit(model, panel)
     failed = jc.fit(model, panel, throw=False)

@@ -47,6 +47,7 @@ def test_every_field_is_stored(name):
 @pytest.mark.filterwarnings("ignore::jaxcredit.EstimationWarning")
 def test_a_rolling_fit_with_failed_windows_comes_back_exactly(panel, frame, tmp_path):
     quiet = frame.assign(event=frame["event"].where(frame["period"] >= "2002-01", 0))
+    quiet["event_date"] = quiet["event_date"].where(quiet["event"] > 0)
     rolling = jc.fit_rolling(
         INTENSITY, jc.Panel.from_frame(quiet, event_date="event_date"), window=12, step=12
     )
