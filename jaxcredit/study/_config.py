@@ -81,6 +81,9 @@ def load_config(path: Path, data: Path | None = None) -> Any:
             raise InputError(f"--data replaces the file in [data], but {path.name} has no such table.")
         tables["data"].pop("simulate", None)
         replaced = path.parent / str(tables["data"].get("path", data)).replace("\\", "/")
+        events = tables["data"].get("events")
+        if isinstance(events, dict) and events.get("path") == tables["data"].get("path"):
+            events["path"] = str(data.absolute())
         tables["data"]["path"] = str(data.absolute())
     config = check_config(tables, path)
     files = [*input_files(config), *filter(None, [replaced])]

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Annotated, Any, Literal
 
+import numpy as np
 import pandas as pd
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -16,7 +17,9 @@ from jaxcredit.data._panels._events import DEFAULTED
 from jaxcredit.data._panels._histories import AfterDefault, Duplicates
 from jaxcredit.data._panels._keys import key_names
 from jaxcredit.data._panels._outcomes import NO_OUTCOME
+from jaxcredit.data._panels._periods import parse_dates, spelled_frequency
 from jaxcredit.data._panels._timeline import Frequency
+from jaxcredit.data._reading._columns import column
 from jaxcredit.intensity import simulate_panel, simulated_truth
 from jaxcredit.study._derive_settings import DerivedSettings, recipe_of
 from jaxcredit.study._model_settings import AnyModel
@@ -156,7 +159,21 @@ def with_events(
         return panel
     keys = events.model_dump(exclude={"path"})
     keys["obligor"] = events.obligor or settings.obligor
+    if events.path == settings.path:
+        table = read_table(events.path, text=settings.identifiers) if table is None else table
+        table = _listed_once(table, key_names(keys["obligor"]), events)
     return panel.with_events(study.input(events.path) if table is None else table, **keys)
+
+
+def _listed_once(rows: pd.DataFrame, obligor: list[str], events: EventsSettings) -> pd.DataFrame:
+    """The panel's own file repeats an event's date on all its obligor's rows, and has none for the others."""
+    dates = [column(rows, name, "date column") for name in key_names(events.date)]
+    others = [column(rows, name) for name in key_names(events.event) + obligor]
+    listed = ~pd.concat([*dates, *others], axis=1).duplicated()
+    if events.event is None:
+        are_days = len(dates) == 1 and spelled_frequency(dates[0]) is None
+        listed &= ~np.isnat(parse_dates(dates[0])) if are_days else dates[0].notna()
+    return rows[listed]
 
 
 def source(study: Study, settings: DataSettings) -> Panel:
