@@ -67,7 +67,8 @@ class Range(NamedTuple):
 
 
 def covariates_read(model: DefaultModel) -> list[str]:
-    return [term.covariate for term in model._terms]
+    """With the offset."""
+    return list(dict.fromkeys([*model.covariates, *filter(None, [model.offset])]))
 
 
 def numeric_columns(panel: Panel, covariates: Iterable[str]) -> Iterator[tuple[str, Values]]:

@@ -43,7 +43,7 @@ class Check:
     guesses: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
-    _tables: dict[Path, pd.DataFrame | None] = field(default_factory=dict)
+    tables: dict[Path, pd.DataFrame | None] = field(default_factory=dict)
 
     def attempt(self, work: Callable[[], T]) -> T | None:
         try:
@@ -69,14 +69,14 @@ class Check:
             cells = cells[~faulty]
 
     def table(self, path: Path, text: list[str] | None = None) -> pd.DataFrame | None:
-        if path not in self._tables:
-            table = self._tables[path] = self.attempt(lambda: read_table(path, text=text or ()))
+        if path not in self.tables:
+            table = self.tables[path] = self.attempt(lambda: read_table(path, text=text or ()))
             if table is not None:
                 self.facts.append(
                     f"{path.name} has {counted(len(table), 'row')} and {counted(table.shape[1], 'column')}: "
                     f"{listing(table.columns, 12)}."
                 )
-        return self._tables[path]
+        return self.tables[path]
 
 
 @in_float64
@@ -92,7 +92,8 @@ def check(config: Path, data: Path | None = None) -> Check:
                 _check_other_files(found, getattr(study.config, step.table))
         for path in input_files(study.config):
             found.table(path)
-    found.warnings += [note for note in study.notes if isinstance(note, Caution)]
+    cautions = [note for note in study.notes if isinstance(note, Caution)]
+    found.warnings = list(dict.fromkeys(found.warnings + cautions))
     found.guesses += [note for note in study.notes if not isinstance(note, Caution)]
     return found
 
@@ -103,7 +104,7 @@ def _check_data(found: Check, settings: DataSettings) -> None:
         frame, panel = None, found.attempt(lambda: _data.source(study, settings))
     else:
         frame = found.table(settings.path, settings.identifiers)
-        panel = None if frame is None else _panel_from(found, settings, frame)
+        panel = None if frame is None else panel_from(found, settings, frame)
     # A column that a faulty join or recipe should have made is not reported a second time.
     promised = [*settings.derive, *_check_series(found, settings)]
     if panel is None:
@@ -139,7 +140,8 @@ def _covariate_cells(cells: pd.Series) -> object:
     return holds_categories(cells) or parse_numbers(cells)
 
 
-def _panel_from(found: Check, settings: DataSettings, frame: pd.DataFrame) -> Panel | None:
+def panel_from(found: Check, settings: DataSettings, frame: pd.DataFrame) -> Panel | None:
+    """The panel with its events, without the faulty rows, whose problems go to `found`."""
     if settings.counts is not None:
         return found.persist(frame, settings.panel_of)[0]
     shape, sound = settings.shape, frame.index

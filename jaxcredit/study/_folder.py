@@ -72,6 +72,21 @@ def require_replaceable(folder: Path) -> None:
         )
 
 
+def require_not_a_result(file: Path) -> None:
+    """Refuse to replace a file that a run wrote."""
+    file = file.resolve()
+    for folder in file.parents if file.exists() else ():
+        try:
+            ours = [RECORD, *_record(folder)["files"]]
+        except InputError:
+            continue
+        if any((folder / name).exists() and file.samefile(folder / name) for name in ours):
+            raise InputError(
+                f"{str(file)!r} is one of the study's own results, so it will not be replaced. Name a file outside "
+                "the result folder with --out."
+            )
+
+
 def require_writable(folder: Path) -> None:
     """Find out before a long run that its results could not be put there."""
     with _scratch_beside(folder.resolve()):

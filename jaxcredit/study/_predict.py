@@ -1,7 +1,7 @@
 """`jaxcredit predict`: score a new file with saved fits, prepared as the study prepared its own."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,21 +13,24 @@ from jaxcredit._core._precision import in_float64
 from jaxcredit._core._writing import replacing_file
 from jaxcredit._storage._archive import load
 from jaxcredit.data import Panel, read_table
-from jaxcredit.data._reading._columns import matching
 from jaxcredit.intensity import Fit, RollingFit
+from jaxcredit.intensity._ranges import FAR, covariates_read
+from jaxcredit.intensity._wild_rows import named_values
 from jaxcredit.study._config import check_config, load_config
 from jaxcredit.study._csv import write_csv
 from jaxcredit.study._file_settings import inherited
-from jaxcredit.study._folder import RECORD, read_record
+from jaxcredit.study._folder import RECORD, read_record, require_not_a_result
+from jaxcredit.study._review import without_wild_row_warnings
 from jaxcredit.study._sections import by_model
 from jaxcredit.study._steps import all_steps
-from jaxcredit.study._steps._data import extensions
 from jaxcredit.study._steps._models import about_model
 from jaxcredit.study._study import Study
+from jaxcredit.study._to_score import ToScore, rows_to_score
 
 Fits = dict[str, Fit | RollingFit]
 
 _HEADER = b'"model","obligor","period","intensity","pd"'
+_UNITS = "Check its units: a cell such as 5.25% is read as 0.0525."
 
 
 @in_float64
@@ -44,19 +47,17 @@ def predict(
     """Write the predictions, and return what to tell the user. `saved` is a result folder or one saved fit."""
     fits = _fits_in_folder(saved, models, rolling) if saved.is_dir() else _single_fit(saved, rolling)
     study = Study(_config(saved, config, file))
+    require_not_a_result(out)
     with replacing_file(out, _HEADER, "an earlier file of predictions") as draft, study.reading():
-        panel = _panel(study, file, fits, options)
+        found = _rows(study, file, fits, options)
         scored = {}
         for name, fit in fits.items():
             with about_model(name):
-                scored[name] = fit.predict(panel)
+                scored[name] = _scored(fit, found)
         write_csv(by_model(scored).droplevel(1), draft)
-    return [
-        *(_outcome(name, fits[name], rows, panel) for name, rows in scored.items()),
-        *(f"{counted(rows, 'row')} not scored: {why}." for why, rows in panel.dropped.items()),
-        *_cautions(study, fits),
-        *study.notes,
-    ]
+        doubts = [f"Warning: {text}" for text in _unlike_fitted(fits, found.panels)]
+    outcomes = [_outcome(name, fits[name], rows, found.panels) for name, rows in scored.items()]
+    return list(dict.fromkeys([*outcomes, *found.notes, *_cautions(study, fits), *study.notes, *doubts]))
 
 
 def _fits_in_folder(folder: Path, models: Sequence[str], rolling: bool) -> Fits:
@@ -97,35 +98,54 @@ def _config(saved: Path, config: Path | None, file: Path) -> Any:
     return check_config(tables, Path(os.path.normpath(saved.resolve() / record["paths_from"]), RECORD))
 
 
-def _panel(study: Study, file: Path, fits: Fits, options: Mapping[str, Any]) -> Panel:
+def _rows(study: Study, file: Path, fits: Fits, options: Mapping[str, Any]) -> ToScore:
     settings = study.config.data
     reading = inherited(study.config.files, settings.path, file) | dict(options)
     frame = read_table(file, text=settings.identifiers, **reading)
-    # Events are not needed, so the file may lack them, or leave them empty.
-    ignored = (settings.shape["event"], settings.event_date)
-    frame = frame.drop(columns=[found for name in filter(None, ignored) for found in matching(name, frame)])
-    shape = settings.shape | {"event": None, "event_date": None, "event_codes": None}
-    shape["frequency"] = next(iter(fits.values()))._sample.timeline.frequency
-    try:
-        panel = Panel.from_frame(frame, **shape)
-    except InputError as error:
-        if "but frequency is" not in str(error):
-            raise
-        raise InputError(f"{error} That is the frequency at which the model was fitted.") from error
-    for extend in extensions(study, settings):
-        panel = extend(panel)
-    covariates = list({term.covariate: None for fit in fits.values() for term in fit.model._terms})
-    return panel.drop_missing(covariates) if settings.drop_missing else panel
+    covariates = list({name: None for fit in fits.values() for name in covariates_read(fit.model)})
+    return rows_to_score(study, frame, next(iter(fits.values()))._sample.timeline.frequency, covariates)
 
 
-def _outcome(name: str, fit: Fit | RollingFit, rows: pd.DataFrame, panel: Panel) -> str:
+def _scored(fit: Fit | RollingFit, found: ToScore) -> pd.DataFrame:
+    """By period. A rolling fit has nothing for a panel that ends before its first forecast."""
+    first = fit._sample.stop[0] if isinstance(fit, RollingFit) else -np.inf
+    panels = [panel for panel in found.panels if panel.view.period[-1] >= first] or found.panels
+    # A model with a state, such as a frailty, forecasts from the events before.
+    with without_wild_row_warnings():
+        parts = [
+            fit.forecast(found.panels[0]) if panel is found.ahead else fit.predict(panel) for panel in panels
+        ]
+    rows = pd.concat(parts, ignore_index=True)
+    return rows.sort_values(["period", "obligor"]) if len(panels) > 1 else rows
+
+
+def _outcome(name: str, fit: Fit | RollingFit, rows: pd.DataFrame, panels: list[Panel]) -> str:
     scored = int(np.isfinite(rows["pd"]).sum())
+    others = max(sum(map(len, panels)) - scored, 0)
     span = " to ".join(dict.fromkeys(rows["period"].astype(str).iloc[[0, -1]])) if len(rows) else "no period"
-    rest = f" No window has estimates for the other {len(panel) - scored:,}." if scored < len(panel) else ""
+    rest = f" No window has estimates for the other {others:,}." if others else ""
     return (
         f"{name!r} scored {counted(scored, 'row')} for {span}, and expects {rows['pd'].sum():,.1f} "
-        f"{fit.model.event}s. Each pd is for one {panel.frequency}.{rest}"
+        f"{fit.model.event}s. Each pd is for one {panels[0].frequency}.{rest}"
     )
+
+
+def _unlike_fitted(fits: Fits, panels: list[Panel]) -> Iterator[str]:
+    """A warning for each covariate whose values lie far outside those fitted, or are all far smaller."""
+    for name, span in {span.covariate: span for fit in fits.values() for span in fit._sample.ranges}.items():
+        rows = pd.concat([panel.view.labelled({"value": panel.view.numbers(name)}) for panel in panels])
+        values = rows["value"].to_numpy()
+        width, distance = span.high - span.low, span.distance(values)
+        outside = (values < span.least - width) | (values > span.most + width)
+        # One wild value among those fitted must not hide a change of units.
+        if np.mean(distance > FAR) > 0.5:
+            outside |= distance > FAR
+        fitted = f"The covariate {name!r} was usually {span.usual} when fitted"
+        if outside.any():
+            worst = rows[outside].iloc[np.argsort(-distance[outside], kind="stable")]
+            yield f"{fitted}, but here it is {named_values(worst)}, far outside. {_UNITS}"
+        elif len(np.unique(values)) >= 10 and (most := np.abs(values).max()) < max(-span.low, span.high) / 20:
+            yield f"{fitted}, but here it is never above {most:.3g} in size. {_UNITS}"
 
 
 def _cautions(study: Study, fits: Fits) -> list[str]:

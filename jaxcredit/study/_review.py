@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxcredit._core._errors import InputError, listing
 from jaxcredit.data._reading._notes import Caution, noting
+from jaxcredit.intensity._ranges import covariates_read
 from jaxcredit.intensity._wild_rows import (
     WildRows,
     WildRowWarning,
@@ -43,7 +44,8 @@ def _data_warnings(study: Study) -> list[str]:
     if study.before_dropping is None:
         return cautions
     present = [name for name in model_covariates(study) if _is_readable(study, name)]
-    return [*screen(study.before_dropping, study.results.get("data"), present, study.config.data), *cautions]
+    found = screen(study.before_dropping, study.results.get("data"), present, study.config.data)
+    return list(dict.fromkeys([*found, *cautions]))
 
 
 def _is_readable(study: Study, name: str) -> bool:
@@ -87,9 +89,9 @@ def _dominating(study: Study, name: str) -> Iterator[tuple[str, WildRows]]:
             found = dominating_forecast(rolling, panel, pds, "the scores out of sample")
             yield from (("scores", wild) for wild in found)
     # No obligor may be left to forecast, which [forecasts] reports.
-    with suppress(InputError):
-        latest, newest = rolling or fit, panel.view.next_period()
-        pds = latest.predict(newest)["pd"].to_numpy()
+    with suppress(InputError), without_wild_row_warnings():
+        latest, newest = rolling or fit, panel.view.next_period(covariates_read(fit.model))
+        pds = latest.forecast(panel)["pd"].to_numpy()
         found = dominating_forecast(latest, newest, pds, "the latest forecast")
         yield from (("latest forecast", wild) for wild in found)
 

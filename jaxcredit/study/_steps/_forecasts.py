@@ -11,11 +11,12 @@ from pydantic import Field
 
 from jaxcredit import diagnostics
 from jaxcredit._core._errors import InputError, counted
-from jaxcredit.data._panels._events import SURVIVED, Event
+from jaxcredit.data._panels._events import Event
 from jaxcredit.diagnostics._accuracy import horizon_periods
 from jaxcredit.plots import _forecasts as plots
 from jaxcredit.study._sections import Chart, Section, Table, by_model, years
 from jaxcredit.study._settings import Count, Settings, Years
+from jaxcredit.study._steps._latest import latest
 from jaxcredit.study._study import Study, StudyStep
 
 
@@ -64,7 +65,7 @@ def run(study: Study, settings: ForecastSettings) -> list[Section]:
             scores |= {name: score.sum() for name, score in judged.scores.items()}
             sections += [_level(judged, int((~shared).sum())), _ranking(judged, settings.horizons)]
     rows = Table("predictions" if rolled else "in_sample_predictions", by_model(predictions).droplevel(1))
-    return [*sections, _latest(study, settings.riskiest, scores, rows)]
+    return [*sections, latest(study, settings.riskiest, scores, settings.horizons[0], rows)]
 
 
 def _level(judged: _Judged, left_out: int) -> Section:
@@ -157,39 +158,6 @@ def _ranking(judged: _Judged, horizons: list[float]) -> Section:
         Table(judged.file("power_curves"), curves.to_frame()),
     ]
     return Section(title, findings, blocks)
-
-
-def _latest(study: Study, riskiest: int, scores: dict[str, float], predictions: Table) -> Section:
-    panel, title = study.panel, "The latest forecast"
-    results = {
-        name: result
-        for name, result in (study.rolling or study.fits).items()
-        if np.atleast_1d(result.converged)[-1]
-    }
-    if not results or not (panel.view.event[panel.view.bounds[-2] :] == SURVIVED).any():
-        cause = "no obligor is still at risk" if results else "the last window gave no estimate"
-        return Section(
-            title, [f"There is no forecast for the period after the data: {cause}."], [predictions]
-        )
-    forecasts = {name: result.forecast(panel).set_index("obligor") for name, result in results.items()}
-    # Rank by the model of defaults with the best log score.
-    lead = min(forecasts, key=lambda name: (study.fits[name].model.event != "default", -scores[name]))
-    period, noun = str(forecasts[lead]["period"].astype(str).iloc[0]), study.fits[lead].model.event
-    top = pd.DataFrame({name: frame["pd"] for name, frame in forecasts.items()}).nlargest(riskiest, lead)
-    finding = (
-        f"For {period}, {lead!r} expects {forecasts[lead]['pd'].sum():,.1f} {noun}s among "
-        f"{counted(len(forecasts[lead]), 'obligor')}. The riskiest is {top.index[0]}, at {top[lead].iloc[0]:.1%}."
-    )
-    caption = (
-        f"The riskiest obligors under {lead!r}: each model's probability for {period}, from its latest estimates and "
-        "each obligor's last known covariates."
-    )
-    blocks: list = [
-        Table(None, top, caption, dict.fromkeys(top.columns, ".2%")),
-        Table("latest_forecast", by_model(forecasts)),
-        predictions,
-    ]
-    return Section(title, [finding], blocks)
 
 
 STEP = StudyStep("forecasts", ForecastSettings, run, order=50, needs=("models",), implied_by="models")
