@@ -16,11 +16,11 @@ import platformdirs
 import typer
 
 import jaxcredit
-from jaxcredit._core._errors import InputError, JaxcreditError, counted, listing
+from jaxcredit._core._errors import InputError, JaxcreditError, counted
 from jaxcredit._core._text import printable
 from jaxcredit.study._check import check as check_study
 from jaxcredit.study._file_settings import from_flags
-from jaxcredit.study._init import write_config
+from jaxcredit.study._init._write import guesses, write_config
 from jaxcredit.study._predict import predict as predict_file
 from jaxcredit.study._processes import is_first_process, joined
 from jaxcredit.study._run import Attempt, attempt
@@ -113,11 +113,20 @@ def init(
         Path | None, typer.Option(help="The config to write; by default the file's name, here.")
     ] = None,
     read: Read = None,
+    events: Annotated[
+        Path | None,
+        typer.Option(help="A file that lists the defaults; by default one is looked for beside FILE."),
+    ] = None,
 ) -> None:
-    """Write a commented config for a panel file."""
+    """Write a commented config for a panel file, and say what was guessed."""
     config = Path(f"{file.name.partition('.')[0]}.toml") if out is None else out
-    unknown = write_config(file, config, from_flags(read))
-    task = f"Name the columns for {listing(unknown)}" if unknown else "Check its guesses"
+    draft = write_config(file, config, from_flags(read), events)
+    found = None if draft.questions else check_study(config)
+    problems = draft.questions if found is None else found.problems
+    _titled(
+        {"Guessed": list(guesses(draft)), "Warnings": found.warnings if found else [], "To settle": problems}
+    )
+    task = "Settle the above in it" if problems else "Check its guesses"
     _say(f"Wrote {config}. {task}, then: jaxcredit run {shlex.quote(str(config))}")
 
 
@@ -125,12 +134,7 @@ def init(
 def check(config: Config, data: Data = None) -> None:
     """Read a study's files without fitting, and report what was understood and every problem."""
     found = check_study(config, data)
-    parts = {"Understood": found.facts, "Guessed": found.guesses, "Warnings": found.warnings}
-    for title, lines in parts.items():
-        if lines:
-            _say(title)
-            _list(lines)
-            _say("")
+    _titled({"Understood": found.facts, "Guessed": found.guesses, "Warnings": found.warnings})
     if found.problems:
         raise InputError(f"{counted(len(found.problems), 'problem')} found.\n{_bullets(found.problems)}")
     _say(
@@ -170,6 +174,14 @@ def _bullets(lines: Iterable[str]) -> str:
 
 def _list(lines: Iterable[str]) -> None:
     print(_bullets(lines))
+
+
+def _titled(parts: dict[str, list[str]]) -> None:
+    for title, lines in parts.items():
+        if lines:
+            _say(title)
+            _list(lines)
+            _say("")
 
 
 def _show(done: Attempt) -> None:

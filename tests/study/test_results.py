@@ -184,9 +184,9 @@ def test_a_file_given_with_data_is_read_like_the_one_it_replaces(tmp_path):
     assert (options.decimal, options.skip) == (",", None)
 
 
-def test_init_keeps_its_options_and_asks_for_event_codes(command):
+def test_init_keeps_its_options_and_reads_event_labels(command):
     Path("a.csv").write_text("firm;year;status;x\na;2001;alive;1,234\na;2002;failed;2,345\n")
     assert command("init", "a.csv", "--read", "decimal=,")[0] == 0
     config = load_config(Path("a.toml"))
     assert (config.files["a.csv"].decimal, config.models["base"].covariates) == (",", ["x"])
-    assert '# event_codes = { "alive" = 0, "failed" = 0 }' in Path("a.toml").read_text()
+    assert config.data.event_codes == {"alive": 0, "failed": 1}
