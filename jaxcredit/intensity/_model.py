@@ -276,6 +276,15 @@ class DefaultModel(Parametrised):
         """The likelihood ratio of the data and of each simulated history, if there is a faster way than two fits."""
         return None
 
+    def _hazard(self, design: Float[ArrayLike, "*rows columns"], horizon: float) -> Float[Array, "*rows"]:
+        """Kernel: −log(1 − `probability`)."""
+        return -jnp.log1p(-jnp.minimum(self.probability(design, horizon), 1 - 1e-16))
+
+    @property
+    def _has_one_index(self) -> bool:
+        """Whether rows are independent, and covariates and coefficients enter only through `linear_predictor`."""
+        return False
+
     def _sharpened(self, state: State, rows: Rows, seen: float = 0) -> Self:
         """A copy whose `prediction` has cases enough for the count of these rows' events, and for one `seen`."""
         return self

@@ -86,6 +86,14 @@ class Intensity(DefaultModel):
     def _form(self) -> tuple:
         return (*super()._form, self.link)
 
+    def _hazard(self, design: Float[ArrayLike, "*rows columns"], horizon: float) -> Float[Array, "*rows"]:
+        return self.intensity(design) * horizon if self._has_one_index else super()._hazard(design, horizon)
+
+    @property
+    def _has_one_index(self) -> bool:
+        # A subclass may read its covariates in any way.
+        return type(self) is Intensity
+
     def _hidden_params(self, timeline: Timeline) -> int:
         return 0 if self.baseline is None or self.baseline.fixed else self.baseline._identified(timeline)
 
