@@ -14,11 +14,16 @@ from jaxcredit._core._arguments import as_array, whole_numbers
 from jaxcredit._core._errors import InputError, require_choice, require_count
 from jaxcredit._core._limits import require_within
 from jaxcredit._core._precision import is_traced, require_float64
+from jaxcredit.portfolio._arrange import on_lattice, padded_size
 from jaxcredit.portfolio._bound import upper_bound
 from jaxcredit.portfolio._convolve import block_size, convolve, in_blocks, in_blocks_by_group
 from jaxcredit.portfolio._layers import ShockLayer, by_state, checked, mixed
 
 Method = Literal["exact", "additive"]
+# So many obligors × counts are convolved about as quickly as they are transformed.
+_QUICK_CASE = 2**22
+# So many cases × obligors × counts take a tenth of a second.
+_QUICK_BATCH = 2**28
 
 
 class CountDistribution(eqx.Module):
@@ -132,6 +137,16 @@ def count_distribution(
     return _count_distribution(pds, common, group, int(max_count), method)
 
 
+def counts_of_many(
+    pds: Float[Any, "cases obligors"], common: ShockLayer | None, group: ShockLayer | None, max_count: int
+) -> CountDistribution:
+    """As `count_distribution`. Where that would be slow, it is accurate to about 1e-14 in absolute terms only."""
+    if pds.shape[1] * max_count <= _QUICK_CASE or pds.size * max_count <= _QUICK_BATCH:
+        return count_distribution(pds, common, group, max_count=padded_size(max_count))
+    pmf = on_lattice(pds, np.ones(pds.shape[1]), common, group, np.ones(()), padded_size(max_count + 1)).pmf
+    return CountDistribution(pmf, jnp.maximum(1 - pmf.sum(-1), 0.0))
+
+
 def _most_defaults(pds: Any, common: ShockLayer | None, group: ShockLayer | None, method: Method) -> int:
     return pds.shape[-1] * (1 if method == "exact" else 1 + (common is not None) + (group is not None))
 
@@ -189,5 +204,5 @@ def enough_counts(
     It is rounded up so that shapes repeat. The inputs must be concrete.
     """
     pds, common, group = checked(pds, common, group)
-    bound = upper_bound(pds, common, group, tolerance)
-    return min(8 * math.ceil(bound / 8), _most_defaults(pds, common, group, method))
+    reach = upper_bound(pds, common, group, tolerance)
+    return min(8 * math.ceil(reach / 8), _most_defaults(pds, common, group, method))

@@ -164,7 +164,7 @@ def loss_distribution(
         group: its codes are the same throughout the batch.
         unit: the lattice's spacing, in the money of `losses`.
     """
-    return _distribution(*_checked(pds, losses, common, group, unit, points), None)
+    return _distribution(*_checked(pds, losses, common, group, unit, points))
 
 
 def shortfall_contributions(
@@ -184,25 +184,39 @@ def shortfall_contributions(
         weights: the probabilities of the scenarios on a first axis of `pds` and the layers.
     """
     inputs = _checked(pds, losses, common, group, unit, points)
-    own, sizes, common, group = inputs[:4]
+    own = inputs[0]
     if own.ndim != (1 if weights is None else 2) or np.ndim(level):
         raise InputError("Contributions are for one level and one portfolio, or for scenarios with weights.")
     weights = None if weights is None else checked_weights(weights, len(own))
 
-    def mix(members: Any) -> Any:
-        return members if weights is None else averaged(members, weights)
+    members = _distribution(*inputs)
+    distribution = members if weights is None else averaged(members, weights)
+    body = body_of(distribution, distribution.value_at_risk(level), level)
+    return losses_beyond(*inputs, np.ones(()) if weights is None else weights, body) / (1 - level)
 
-    def tilted(tilt: Array) -> tuple[Array, LossDistribution]:
-        distribution = mix(_distribution(*inputs, tilt))
-        return distribution.pmf, distribution
 
-    _, pull_back, distribution = jax.vjp(tilted, np.zeros(len(sizes)), has_aux=True)
-    (in_body,) = pull_back(_body(distribution, distribution.value_at_risk(level), level))
-    return (mix(marginal(own, common, group)) * sizes - in_body * distribution.unit) / (1 - level)
+def losses_beyond(
+    pds: Any,
+    losses: Any,
+    common: ShockLayer | None,
+    group: ShockLayer | None,
+    unit: Any,
+    points: int,
+    weights: Float[Any, "*scenarios"],
+    body: Float[Any, " points"],
+) -> Float[Array, " obligors"]:
+    """Each obligor's mean loss outside the `body`, summed over the scenarios with their weights."""
+
+    def tilted(tilt: Array) -> Array:
+        return on_lattice(pds, losses, common, group, unit, points, tilt).pmf
+
+    _, pull_back = jax.vjp(tilted, np.zeros(len(losses)))
+    (in_body,) = pull_back(jnp.tensordot(weights, body, 0))
+    return jnp.tensordot(weights, marginal(pds, common, group), weights.ndim) * losses - in_body * unit
 
 
 @jax.jit
-def _body(distribution: LossDistribution, quantile: Array, level: Array) -> Float[Array, " points"]:
+def body_of(distribution: LossDistribution, quantile: Array, level: Array) -> Float[Array, " points"]:
     """The share of each lattice point's mass that is not among the worst 1 − level of outcomes."""
     point, positions = jnp.round(quantile / distribution.unit).astype(int), jnp.arange(len(distribution.pmf))
     share = (distribution._tails[point] - (1 - level)) / distribution.pmf[point]
@@ -232,7 +246,6 @@ def _distribution(
     group: ShockLayer | None,
     unit: Array,
     points: int,
-    tilt: Array | None,
 ) -> LossDistribution:
-    pmf, mean, variance = on_lattice(pds, losses, common, group, unit, points, tilt)
+    pmf, mean, variance = on_lattice(pds, losses, common, group, unit, points)
     return LossDistribution(pmf, jnp.asarray(unit), mean, variance, jnp.asarray(losses.sum()))

@@ -13,6 +13,7 @@ from jaxcredit.data._panels._panel import Panel, require_panel
 from jaxcredit.data._panels._timeline import Frequency
 from jaxcredit.data._reading._columns import column
 from jaxcredit.data._reading._numbers import holds_categories
+from jaxcredit.risk._dynamics_errors import DynamicsErrors, errors_of_lines
 
 _FEWEST_STEPS = 3
 
@@ -33,6 +34,7 @@ class Dynamics:
     _constant: Float[np.ndarray, " covariates"]
     _persistence: Float[np.ndarray, " covariates"]
     _covariances: Float[np.ndarray, "3 covariates covariates"]
+    _errors: DynamicsErrors | None = None
 
     @property
     def params(self) -> pd.DataFrame:
@@ -69,7 +71,7 @@ def fit_dynamics(panel: Panel, covariates: Iterable[str]) -> Dynamics:
         raise InputError(
             f"Dynamics need obligors that are seen in consecutive periods, over at least {_FEWEST_STEPS + 1}."
         )
-    lines, residuals = [], []
+    lines, residuals, lagged, row_weights = [], [], [], []
     for name in names:
         if holds_categories(column(panel.view.covariates, name, "covariate")):
             raise InputError(f"The covariate {name!r} is text, which has no autoregression. Leave it out.")
@@ -77,12 +79,15 @@ def fit_dynamics(panel: Panel, covariates: Iterable[str]) -> Dynamics:
         weights = 1 / np.bincount(period)[period] if is_macro(values, panel) else np.ones(len(later))
         before, after = values[earlier[later]], values[later]
         constant, persistence = _line(before, after, weights)
+        lagged.append(before)
+        row_weights.append(weights)
         lines.append((constant, persistence))
         residuals.append(after - constant - persistence * before)
     group = 0 * period if panel.view.group is None else panel.view.categories(panel.view.group)[0][later]
     parts = _shock_covariances(np.column_stack(residuals), period, group)
     constants, persistences = np.transpose(lines)
-    return Dynamics(names, panel.frequency, constants, persistences, parts)
+    errors = errors_of_lines(lagged, residuals, row_weights, period, group, persistences)
+    return Dynamics(names, panel.frequency, constants, persistences, parts, errors)
 
 
 def is_macro(values: Float[np.ndarray, " rows"], panel: Panel) -> bool:

@@ -1,110 +1,189 @@
-"""From a model to weighted cases, in each of which the portfolio kernels apply, and back for gradients.
+"""From a model to batches of weighted cases, in each of which the portfolio kernels apply, and back for gradients.
 
-An engine's `run` also gives the mean PDs up to each period, with their simulation errors.
+An engine's `run` also gives the PDs up to each period, summed over each replicate's cases with their weights.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxcredit._core._progress import track
+from jaxcredit._core._devices import platform
+from jaxcredit.portfolio._arrange import padded_size
 from jaxcredit.portfolio._factor import FactorIntensity
-from jaxcredit.risk._motion import Motion
-from jaxcredit.risk._projection import Cases, Draws, Levers, Projection
+from jaxcredit.risk._levers import Cases, Levers
+from jaxcredit.risk._noise import RUN, SMALLEST_POOL, pool_of_normals
+from jaxcredit.risk._projection import Block, Outcome, Pool, Projection
+from jaxcredit.risk._sampling import BATCH, Draws, Schedule, draw, key_of, steepest, trial_directions, undrawn
+from jaxcredit.risk._shocks import RUNGS, Ladder, ladder_for
 
-Curves = Float[Any, "2 periods obligors"]
+Curves = Float[Any, "periods replicates obligors"]
 
-_ROWS_AT_ONCE = 2**16
-_KEPT_BYTES = 2**28
+# The most obligors, and periods × paths × obligors, in one call. On a CPU they then stay in the cache.
+_BLOCK, _WIDE_BLOCK = 2**11, 2**16
+_ROWS, _WIDE_ROWS = 2**20, 2**25
 
 
 @dataclass(frozen=True, eq=False)
 class Paths:
-    """An intensity model on simulated paths, a few at a time.
+    """A model on simulated paths, or on the one path that there is if nothing is random.
 
-    No lever moves the covariates' paths, so NumPy draws them, which is faster and compiles nothing. They
-    are kept for the gradients if they are small, and otherwise drawn again.
+    Attributes:
+        obligors: all of them, as one block.
+        losses: with `levers`, they say which way the tail lies.
     """
 
     projection: Projection
-    motion: Motion
-    today: Float[np.ndarray, "obligors columns"]
-    paths: int
+    obligors: Block
+    losses: Float[np.ndarray, " obligors"]
+    levers: Levers
+    schedule: Schedule
     seed: int
-    _kept: dict[int, Draws] = field(default_factory=dict)
 
     @property
-    def periods(self) -> int:
-        return len(self.motion.pinned)
+    def groups(self) -> Int[np.ndarray, " obligors"]:
+        return self.obligors.groups
 
-    @property
-    def groups(self) -> Any:
-        return self.projection.groups
+    def run(self, batch: int, levers: Levers, anchor: Levers) -> tuple[Cases, Curves]:
+        draws, log_weights = self._draws(batch)
+        cases, curves, _ = self._outcome(batch, levers, anchor, self._proposal[1], draws)
+        return cases._replace(
+            log_weights=cases.log_weights + log_weights, marginal_log_weights=log_weights
+        ), curves
 
-    def run(self, levers: Levers, anchor: Levers) -> tuple[Cases, Curves]:
-        parts, first, sums = [], None, 0
-        for wanted, draws in self._batches():
-            cases, curves = jax.device_get(self.projection(levers, anchor, draws))
-            parts.append(cases)
-            # Gaps from the first path, so that paths that agree leave no variance.
-            first = curves[0] if first is None else first
-            gaps = curves[: wanted.stop - wanted.start] - first
-            sums += np.stack([gaps.sum(0), np.square(gaps).sum(0)])
-        mean, square = np.divide(sums, self.paths)
-        error = np.sqrt(np.maximum(square - mean**2, 0) / max(self.paths - 1, 1))
-        cases = jax.tree.map(lambda *leaves: np.concatenate(leaves)[: self.paths], *parts)
-        return cases, np.stack([first + mean, error])
+    def pull_back(self, batch: int, levers: Levers, anchor: Levers, slopes: Cases) -> Levers:
+        size, parts = len(self._blocks[0].groups), []
+        draws, ladder = self._draws(batch)[0], self._proposal[1]
+        for number, block in enumerate(self._blocks):
+            own = slopes.by_obligor(
+                lambda part, first=number * size: _filled(part[:, first : first + size], size, "constant")
+            )
+            pool = self._pool(batch, number)
+            for some_slopes, some_draws in self._in_slices((own, draws)):
+                parts.append(
+                    self.projection.pull_back(some_slopes, levers, anchor, block, pool, ladder, some_draws)
+                )
+        return jax.tree.map(lambda *leaves: sum(leaves), *jax.device_get(parts))
 
-    def pull_back(self, levers: Levers, anchor: Levers, slopes: Cases) -> Levers:
-        def padded(leaf: np.ndarray) -> np.ndarray:
-            return np.pad(leaf, [(0, -len(leaf) % self._width)] + [(0, 0)] * (leaf.ndim - 1))
+    def _outcome(
+        self, batch: int | None, levers: Levers, anchor: Levers, ladder: Ladder, draws: Draws
+    ) -> Outcome:
+        by_block = []
+        for number, block in enumerate(self._blocks):
+            pool = self._pool(batch, number)
+            parts = [
+                self.projection.run(levers, anchor, block, pool, ladder, some)
+                for some in self._in_slices(draws)
+            ]
+            cases, curves, shocks = zip(*jax.device_get(parts), strict=True)
+            by_block.append(
+                Outcome(jax.tree.map(_stacked, *cases), sum(curves[1:], curves[0]), _stacked(*shocks))
+            )
 
-        slopes, parts = jax.tree.map(padded, jax.device_get(slopes)), []
-        for wanted, draws in self._batches():
-            own = jax.tree.map(lambda leaf, start=wanted.start: leaf[start : start + self._width], slopes)
-            parts.append(jax.device_get(self.projection.pull_back(levers, anchor, draws, own)))
-        return jax.tree.map(lambda *leaves: sum(leaves), *parts)
+        def joined(*parts: np.ndarray) -> np.ndarray:
+            return np.concatenate(parts, axis=-1)[..., : len(self.losses)]
 
-    @property
-    def _width(self) -> int:
-        return min(max(_ROWS_AT_ONCE // (self.periods * len(self.today)), 1), self.paths)
+        cases, curves, shocks = zip(*by_block, strict=True)
+        return Outcome(cases[0].by_obligor(joined, *cases[1:]), joined(*curves), shocks[0])
 
-    def _batches(self) -> Iterator[tuple[slice, Draws]]:
-        """All have one shape, so the last may hold more paths than are wanted."""
-        keep = self.paths * self.periods * self.today.nbytes <= _KEPT_BYTES
-        for start in track(range(0, self.paths, self._width), "Simulating"):
-            draws = self._kept.get(start) or self._draw(np.random.default_rng([self.seed, start]))
-            if keep:
-                self._kept[start] = draws
-            yield slice(start, min(start + self._width, self.paths)), draws
+    @cached_property
+    def _blocks(self) -> list[Block]:
+        """A model that ties obligors together must see them all at once."""
+        count = len(self.losses)
+        if self.projection.model.has_independent_rows:
+            size = min(padded_size(max(count, RUN), 1), _BLOCK if platform() == "cpu" else _WIDE_BLOCK)
+        else:
+            size = RUN * padded_size(-(-count // RUN))
 
-    def _draw(self, random: np.random.Generator) -> Draws:
-        states = self.motion.simulate(self.today, self.groups, self._width, random)
-        uniforms = random.random((self.periods, self._width, 1 + self.projection.n_groups))
-        normals = random.standard_normal((self.periods, self._width, 2))
-        return jax.device_put(Draws(states, uniforms, normals))
+        def cut(values: Any, first: int, mode: str = "edge") -> Any:
+            if values is None or values.shape[-1] < count:
+                return values
+            return jax.device_put(_filled(values[..., first : first + size], size, mode))
+
+        today, groups, weight, pinned = self.obligors
+        return [
+            Block(cut(today, first), cut(groups, first), cut(weight, first, "constant"), cut(pinned, first))
+            for first in range(0, count, size)
+        ]
+
+    def _in_slices(self, by_path: Any) -> Iterator[Any]:
+        rows = self.projection.motion.periods * len(self._blocks[0].groups)
+        most = max((_ROWS if platform() == "cpu" else _WIDE_ROWS) // rows, 1)
+        if most >= self.schedule.width:
+            yield by_path
+            return
+        width, by_path = 1 << (most.bit_length() - 1), jax.device_get(by_path)
+        for first in range(0, self.schedule.width, width):
+            yield jax.tree.map(lambda leaf, first=first: leaf[first : first + width], by_path)
+
+    def _pool(self, batch: int | None, block: int) -> Pool:
+        """Without a batch there is no noise."""
+        motion = self.projection.motion
+        shape = motion.periods, len(motion.roots[2]), max(len(self._blocks[0].groups), SMALLEST_POOL)
+        if batch is None or not shape[1]:
+            return np.zeros(shape, np.float32)
+        return pool_of_normals(key_of(self.seed, batch, 1 + block), shape)
+
+    def _draws(self, batch: int) -> tuple[Draws, Float[np.ndarray, " paths"]]:
+        if self.schedule.paths == 1:
+            return self._undrawn(self._proposal[0][None]), np.zeros(1)
+        periods, groups = self.projection.motion.periods, self.projection.n_groups
+        return draw(self.schedule, self.seed, batch, self._proposal[0], periods, groups)
+
+    def _undrawn(self, normals: np.ndarray) -> Draws:
+        return undrawn(self.schedule, normals, self.projection.motion.periods, self.projection.n_groups)
+
+    @cached_property
+    def _proposal(self) -> tuple[Float[np.ndarray, " normals"], Ladder]:
+        """The direction in which losses grow fastest and the shocks' ladder, from a few trial paths."""
+        by_group = np.bincount(self.groups, self.losses, self.projection.n_groups)
+        trials = trial_directions(self.projection.normal_shapes, by_group)
+        flat = np.zeros((RUNGS, 2))
+        if self.schedule.paths == 1:
+            return np.zeros(trials.shape[1]), flat
+        normals = np.pad(trials, ((1, -(len(trials) + 1) % BATCH), (0, 0)))
+        outcomes = [
+            self._outcome(None, self.levers, self.levers, flat, self._undrawn(some))
+            for some in np.split(normals, len(normals) // BATCH)
+        ]
+        losses = np.concatenate([outcome.cases.total @ self.losses for outcome in outcomes])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            growth = np.log(losses[1 : 1 + len(trials)] / losses[0])
+        return steepest(trials, growth), ladder_for(outcomes[0].shocks[0], self.projection.motion.periods)
+
+
+def _filled(values: np.ndarray, size: int, mode: Any) -> np.ndarray:
+    return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, size - values.shape[-1])], mode)
+
+
+def _stacked(*parts: np.ndarray) -> np.ndarray:
+    return np.concatenate(parts) if len(parts) > 1 else parts[0]
 
 
 class OnePeriod(Paths):
     """One period at known covariates, in which all of a model's cases can be kept and nothing is drawn."""
 
-    def run(self, levers: Levers, anchor: Levers) -> tuple[Cases, Curves]:
-        cases = jax.device_get(self.projection.all_cases(levers, self._inputs))
-        mean = (np.exp(cases.log_weights) @ cases.marginal)[None]
-        return cases, np.stack([mean, 0 * mean])
+    def run(self, batch: int, levers: Levers, anchor: Levers) -> tuple[Cases, Curves]:
+        cases = jax.device_get(self._cases(levers))
+        return cases, (np.exp(cases.log_weights) @ cases.total)[None, None]
 
-    def pull_back(self, levers: Levers, anchor: Levers, slopes: Cases) -> Levers:
-        return jax.vjp(lambda at: self.projection.all_cases(at, self._inputs), levers)[1](slopes)[0]
+    def pull_back(self, batch: int, levers: Levers, anchor: Levers, slopes: Cases) -> Levers:
+        return jax.vjp(self._cases, levers)[1](slopes)[0]
 
-    @property
+    def _cases(self, levers: Levers) -> Cases:
+        return self.projection.all_cases(levers, self._inputs, self.obligors)
+
+    @cached_property
     def _inputs(self) -> Float[np.ndarray, "obligors columns"]:
-        return self.motion.simulate(self.today, self.groups, 1, np.random.default_rng(0))[0, 0]
+        motion, pinned = self.projection.motion, self.obligors.pinned
+        moved = motion.constant[:, None] + motion.persistence[:, None] * self.obligors.today
+        return (moved if pinned is None else np.where(np.isnan(pinned[0]), moved, pinned[0])).T
 
 
 class Factors(eqx.Module):
@@ -115,17 +194,17 @@ class Factors(eqx.Module):
     horizon: Float[ArrayLike, ""]
     nodes: int = eqx.field(static=True)
     groups: None = None
+    schedule: Schedule = eqx.field(static=True, default=Schedule(1))
 
     @eqx.filter_jit
-    def run(self, levers: Levers, anchor: Levers) -> tuple[Cases, Float[Array, "2 1 obligors"]]:
+    def run(self, batch: int, levers: Levers, anchor: Levers) -> tuple[Cases, Float[Array, "1 1 obligors"]]:
         stretch, shift = (part.reshape(-1, 3, 1) for part in (levers.stretch, levers.shift))
         model = FactorIntensity(*(self.parameters * (1 + stretch) + shift).swapaxes(0, 1))
         pds, weights = model.conditional_pds(self.horizon, self.nodes)
         pds = pds.reshape(-1, pds.shape[-1])
         weights = jnp.outer(weights, jnp.asarray(self.probabilities)).ravel()
-        mean = (weights @ pds)[None]
-        return Cases(pds, None, None, pds, jnp.log(weights)), jnp.stack([mean, 0 * mean])
+        return Cases(pds, None, None, None, jnp.log(weights), jnp.log(weights)), (weights @ pds)[None, None]
 
     @eqx.filter_jit
-    def pull_back(self, levers: Levers, anchor: Levers, slopes: Cases) -> Levers:
-        return jax.vjp(lambda at: self.run(at, anchor)[0], levers)[1](slopes)[0]
+    def pull_back(self, batch: int, levers: Levers, anchor: Levers, slopes: Cases) -> Levers:
+        return jax.vjp(lambda at: self.run(batch, at, anchor)[0], levers)[1](slopes)[0]

@@ -4,7 +4,6 @@ import numbers
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -15,18 +14,20 @@ from jaxcredit.data._panels._panel import Panel
 from jaxcredit.diagnostics._accuracy import horizon_periods
 from jaxcredit.intensity import Fit, Intensity
 from jaxcredit.intensity._fitting import require_model_and_panel
-from jaxcredit.intensity._model import DefaultModel, predicted
+from jaxcredit.intensity._model import DefaultModel
 from jaxcredit.intensity._ranges import covariates_read
-from jaxcredit.intensity._rows import plain_rows
 from jaxcredit.portfolio._factor import FactorIntensity
 from jaxcredit.portfolio._mixture import checked_weights
 from jaxcredit.risk._book import Exposures, book_in_panel, book_of, obligor_table
 from jaxcredit.risk._dynamics import Dynamics
 from jaxcredit.risk._engines import Factors, OnePeriod, Paths
 from jaxcredit.risk._forecast import STEP_SHARE, Forecast
-from jaxcredit.risk._motion import Motion, Scenario
+from jaxcredit.risk._levers import Levers
+from jaxcredit.risk._motion import Motion, Scenario, errors_of, pinned_by
 from jaxcredit.risk._origin import Origin
-from jaxcredit.risk._projection import Levers, Projection
+from jaxcredit.risk._sample import Sample
+from jaxcredit.risk._setup import projection_of, simulation_of
+from jaxcredit.risk._uncertainty import Errors
 from jaxcredit.risk._valuation import Valuation
 
 _FACTOR_PARAMETERS = ("mean", "volatility", "loading")
@@ -43,10 +44,12 @@ def forecast(
     exits: Fit | DefaultModel | float | None = None,
     dynamics: Dynamics | None = None,
     scenario: Scenario | None = None,
-    paths: int = 500,
+    paths: int | None = None,
     seed: int | None = None,
     unit: float | None = None,
     points: int = 2048,
+    precision: float = 0.01,
+    parameter_uncertainty: bool = False,
 ) -> Forecast:
     """Forecast the defaults and losses of the obligors that are at risk after the panel's last period.
 
@@ -58,9 +61,15 @@ def forecast(
         exits: a model of other exits, from `Intensity(..., event="exit")`, or their yearly rate.
         dynamics: from `fit_dynamics`. Other covariates stay at their last values.
         scenario: a frame or file with a period column, perhaps an obligor column, and covariates' values.
-        paths: how many to simulate, where there are dynamics, or shocks over several periods.
-        unit: the lattice's spacing; by default the finest that holds all but 1e-9 of the probability.
-        points: the most that the lattice may have.
+        paths: how many to simulate, where there are dynamics, or shocks or a state over several periods. By
+            default 512, and more for a figure that misses the `precision`, up to 8,192.
+        seed: needed if anything is simulated.
+        unit: the lattice's spacing; by default as fine as each figure needs.
+        points: the most that a lattice may have.
+        precision: the simulation error to reach, as a share of the figure. Probabilities, tranches and
+            correlations may have five times as much.
+        parameter_uncertainty: let each path draw its own coefficients and dynamics, so that the distribution
+            averages over what is not known of them.
     """
     fits = tuple(part if isinstance(part, Fit) else None for part in (model, exits))
     defaults, leaving = _model_of(model, panel, "default"), _exit_model(exits, panel)
@@ -81,16 +90,31 @@ def forecast(
         for name, values in zip(part._input_names, part._inputs(ahead).T, strict=True)
     }
     state = inputs | {name: ahead.view.numbers(name) for name in _moving(dynamics, panel)}
-    motion = Motion.of(list(state), ahead, periods, dynamics, scenario)
+    columns, today = list(state), np.stack(list(state.values()))
+    pinned = None if scenario is None else pinned_by(scenario, columns, ahead, periods)
+    motion = Motion.of(columns, today, periods, dynamics, pinned)
     origin = Origin.of(defaults, fits[0], panel, ahead)
-    engine = _engine(defaults, leaving, origin, ahead, motion, state, paths, seed)
-    length = panel.period_length
+
     moves = defaults._state_levers(origin.state)
     parameters = _parameter_table(models, fits)
     no_change = np.zeros(len(state))
-    levers = Levers(parameters["value"].to_numpy(), no_change, no_change, np.zeros(len(moves)))
+    levers = Levers(
+        parameters["value"].to_numpy(), no_change, no_change, np.zeros(len(moves)), np.zeros(motion.n_errors)
+    )
     if moves:
         parameters = pd.concat([parameters, pd.DataFrame(moves, ["value", "step"]).T])
+    dynamics_errors = errors_of(dynamics, columns)
+    errors = None
+    if parameter_uncertainty:
+        errors = Errors.of(fits, len(levers.coefficients), origin, dynamics_errors).together
+
+    projection, obligors, is_random = projection_of(
+        defaults, leaving, origin, motion, errors, ahead, state, pinned
+    )
+    schedule, wanted = simulation_of(paths, precision, seed, len(ahead), points, is_random)
+    kind = Paths if periods > 1 or is_random else OnePeriod
+    engine = kind(projection, obligors, book.losses, levers, schedule, seed or 0)
+    length = panel.period_length
     steps = np.arange(periods)
     labels = {
         "period": panel.view.timeline.labels(ahead.view.period[0] + steps),
@@ -99,41 +123,14 @@ def forecast(
     return Forecast(
         periods * panel.period_length,
         left_out,
-        _evaluated(Valuation(engine, levers, book, unit, points)),
+        _evaluated(Valuation(Sample(engine, book, levers, levers), unit, points, wanted)),
         pd.DataFrame(labels),
         parameters,
         _covariate_table(models, inputs, panel),
         fits,
         panel,
+        dynamics_errors,
     )
-
-
-def _engine(
-    model: DefaultModel,
-    exits: DefaultModel | None,
-    origin: Origin,
-    ahead: Panel,
-    motion: Motion,
-    inputs: dict[str, np.ndarray],
-    paths: int,
-    seed: int | None,
-) -> Paths:
-    """Exact if nothing needs to be drawn, and otherwise by simulation."""
-    model._require_usable(ahead)
-    rows = plain_rows(ahead, model.design(ahead))
-    rows = rows.replace(weight=np.ones(len(ahead)))
-    model = model._sharpened(origin.state, rows)
-    shape = jax.eval_shape(predicted, model, origin.state, rows)
-    several = len(motion.pinned) > 1
-    draws_shocks = several and (shape.common is not None or shape.group is not None)
-    draws_cases = several and (model.has_state or len(shape.weights) > 1)
-    groups = rows.group.astype(int)
-    projection = Projection(
-        model, exits, origin, groups, ahead.period_length, tuple(inputs), int(groups.max()) + 1, draws_shocks
-    )
-    simulation = _simulation(paths, seed, len(ahead), motion.is_random or draws_shocks or draws_cases)
-    kind = Paths if several or motion.is_random else OnePeriod
-    return kind(projection, motion, np.column_stack(list(inputs.values())), *simulation)
 
 
 @in_float64
@@ -166,15 +163,15 @@ def factor_forecast(
     columns = pd.DataFrame(
         {"value": means, "step": STEP_SHARE * np.abs(means), "place": range(len(names))}, names
     )
-    valuation = _evaluated(Valuation(engine, levers, book, unit, points))
+    valuation = _evaluated(Valuation(Sample(engine, book, levers, levers), unit, points))
     return Forecast(
         horizon, book.obligors[:0], valuation, pd.DataFrame({"years": [horizon]}), columns[:0], columns
     )
 
 
 def _evaluated(valuation: Valuation) -> Valuation:
-    if not np.isfinite(valuation.cases.pds).all():
-        raise InputError("The forecast's PDs are not finite. Look for extreme covariates or scenario values.")
+    """Bad values are refused now, not when the first figure is asked for."""
+    valuation.sample.cases(0)
     return valuation
 
 
@@ -222,17 +219,6 @@ def _moving(dynamics: Dynamics | None, panel: Panel) -> list[str]:
             f"The dynamics were fitted on {dynamics.frequency}s, but the panel has {panel.frequency}s."
         )
     return dynamics.covariates
-
-
-def _simulation(paths: int, seed: int | None, obligors: int, needed: bool) -> tuple[int, int]:
-    require_count("paths", paths, 2)
-    if not needed:
-        return 1, 0
-    if seed is None:
-        raise InputError("This forecast simulates covariates or shocks, so it needs a seed, such as seed=0.")
-    require_count("seed", seed, 0)
-    require_within("simulations", paths * obligors, "Each path of each obligor counts as one simulation.")
-    return int(paths), seed
 
 
 def _parameter_table(models: list[DefaultModel], fits: tuple[Fit | None, ...]) -> pd.DataFrame:

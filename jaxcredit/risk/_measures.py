@@ -1,11 +1,10 @@
 """The risk figures that a forecast can report and differentiate."""
 
-import math
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
@@ -13,24 +12,23 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxcredit._core._errors import InputError, counted, require_count
-from jaxcredit.portfolio._counts import CountDistribution, count_distribution
+from jaxcredit.portfolio._counts import CountDistribution, count_distribution, counts_of_many
 from jaxcredit.portfolio._layers import ShockLayer, marginal
 from jaxcredit.portfolio._losses import LossDistribution, loss_distribution
 from jaxcredit.risk._book import Book
-from jaxcredit.risk._projection import Cases
+from jaxcredit.risk._lattices import Rounding
+from jaxcredit.risk._levers import Cases
 
 Range = Literal["positive", "probability", "any"]
-
-
-class Lattice(NamedTuple):
-    unit: float
-    points: int
+_LOOSER = 5
 
 
 class Measure(ABC):
     """A figure in two steps: something that is linear in the cases, and a function of its average."""
 
     _range: ClassVar[Range] = "positive"
+    # Whether it reads only the PDs with the shocks integrated out.
+    _is_marginal: ClassVar[bool] = False
 
     @property
     def _source(self) -> Hashable:
@@ -38,10 +36,14 @@ class Measure(ABC):
         return self
 
     @abstractmethod
-    def _by_case(self, cases: Cases, losses: Any, book: Book, lattice: Lattice) -> Any: ...
+    def _by_case(self, cases: Cases, losses: Any, book: Book, lattice: Any) -> Any: ...
 
     def _value(self, average: Any) -> Float[Array, ""]:
         return average
+
+    def _scale(self, value: float) -> float:
+        """What the forecast's precision is a share of. Small chances need not be as precise as amounts."""
+        return abs(value) * (1 if self._range == "positive" else _LOOSER)
 
 
 def _require_number(what: str, value: object, level: bool = False) -> None:
@@ -94,6 +96,7 @@ class ExpectedDefaults(Measure):
     """Among `obligors`, or in the whole portfolio. For one obligor it is that obligor's PD."""
 
     obligors: Any = None
+    _is_marginal: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         _settle_basket(self)
@@ -101,21 +104,21 @@ class ExpectedDefaults(Measure):
     def __str__(self) -> str:
         return f"expected defaults{_among(self.obligors)}"
 
-    def _by_case(self, cases: Cases, losses: Any, book: Book, lattice: Lattice) -> Array:
-        return cases.marginal @ np.bincount(book.places_of(self.obligors), minlength=len(losses)).astype(
-            float
-        )
+    def _by_case(self, cases: Cases, losses: Any, book: Book, lattice: Any) -> Array:
+        return cases.total @ np.bincount(book.places_of(self.obligors), minlength=len(losses)).astype(float)
 
 
 @dataclass(frozen=True)
 class ExpectedLoss(Measure):
     """The mean loss, which needs no lattice."""
 
+    _is_marginal: ClassVar[bool] = True
+
     def __str__(self) -> str:
         return "expected loss"
 
-    def _by_case(self, cases: Cases, losses: Any, book: Book, lattice: Lattice) -> Array:
-        return cases.marginal @ losses
+    def _by_case(self, cases: Cases, losses: Any, book: Book, lattice: Any) -> Array:
+        return cases.total @ losses
 
 
 @dataclass(frozen=True)
@@ -128,13 +131,14 @@ class _OfCounts(Measure):
         require_count("count", self.count, 0)
         _settle_basket(self)
 
-    def _by_case(self, cases: Cases, losses: Any, book: Book, lattice: Lattice) -> CountDistribution:
+    def _by_case(self, cases: Cases, losses: Any, book: Book, lattice: Any) -> CountDistribution:
         places = book.places_of(self.obligors)
         if self.count > len(places):
             raise InputError(
                 f"There cannot be {self.count:,} defaults among {counted(len(places), 'obligor')}."
             )
-        return count_distribution(*_chosen(cases, places), max_count=8 * math.ceil(self.count / 8))
+        pds, common, group = cases[:3] if self.obligors is None else _chosen(cases, places)
+        return counts_of_many(pds, common, group, max(self.count, 8))
 
 
 class DefaultsAtLeast(_OfCounts):
@@ -172,7 +176,7 @@ class DefaultCorrelation(Measure):
     def __str__(self) -> str:
         return f"default correlation of {self.first} and {self.second}"
 
-    def _by_case(self, cases: Cases, losses: Any, book: Book, lattice: Lattice) -> tuple:
+    def _by_case(self, cases: Cases, losses: Any, book: Book, lattice: Any) -> tuple:
         pair = _chosen(cases, book.places_of((self.first, self.second)))
         return marginal(*pair), count_distribution(*pair)
 
@@ -180,14 +184,24 @@ class DefaultCorrelation(Measure):
         pds, counts = average
         return (counts.pmf[2] - pds.prod()) / jnp.sqrt((pds * (1 - pds)).prod())
 
+    def _scale(self, value: float) -> float:
+        return max(super()._scale(value), 0.05)
+
 
 class OfLosses(Measure):
     @property
     def _source(self) -> Hashable:
         return OfLosses
 
-    def _by_case(self, cases: Cases, losses: Any, book: Book, lattice: Lattice) -> LossDistribution:
+    def _by_case(self, cases: Cases, losses: Any, book: Book, lattice: Any) -> LossDistribution:
         return loss_distribution(cases.pds, losses, cases.common, cases.group, **lattice._asdict())
+
+    @abstractmethod
+    def _edge(self, average: LossDistribution) -> float:
+        """The loss that the lattice must reach."""
+
+    @abstractmethod
+    def _rounding_error(self, rounding: Rounding, edge: float) -> float: ...
 
 
 @dataclass(frozen=True)
@@ -206,6 +220,12 @@ class LossAtLeast(OfLosses):
     def _value(self, average: LossDistribution) -> Array:
         return average.tail(self.amount)
 
+    def _edge(self, average: LossDistribution) -> float:
+        return self.amount
+
+    def _rounding_error(self, rounding: Rounding, edge: float) -> float:
+        return rounding.of_tail(edge)
+
 
 @dataclass(frozen=True)
 class _AtLevel(OfLosses):
@@ -213,6 +233,9 @@ class _AtLevel(OfLosses):
 
     def __post_init__(self) -> None:
         _require_number("level", self.level, level=True)
+
+    def _edge(self, average: LossDistribution) -> float:
+        return float(average.value_at_risk(self.level))
 
 
 class ValueAtRisk(_AtLevel):
@@ -224,6 +247,9 @@ class ValueAtRisk(_AtLevel):
     def _value(self, average: LossDistribution) -> Array:
         return average.value_at_risk(self.level)
 
+    def _rounding_error(self, rounding: Rounding, edge: float) -> float:
+        return rounding.of_quantile(edge, self.level)
+
 
 class ExpectedShortfall(_AtLevel):
     """The mean loss in the worst 1 − level of outcomes."""
@@ -233,6 +259,9 @@ class ExpectedShortfall(_AtLevel):
 
     def _value(self, average: LossDistribution) -> Array:
         return average.expected_shortfall(self.level)
+
+    def _rounding_error(self, rounding: Rounding, edge: float) -> float:
+        return rounding.of_excess(edge) / (1 - self.level)
 
 
 @dataclass(frozen=True)
@@ -253,6 +282,15 @@ class TrancheLoss(OfLosses):
 
     def _value(self, average: LossDistribution) -> Array:
         return average.tranche_loss(self.attachment, self.detachment)
+
+    def _scale(self, value: float) -> float:
+        return _LOOSER * value
+
+    def _edge(self, average: LossDistribution) -> float:
+        return self.attachment if self.detachment >= average._largest else self.detachment
+
+    def _rounding_error(self, rounding: Rounding, edge: float) -> float:
+        return rounding.of_excess(self.attachment) + rounding.of_excess(self.detachment)
 
 
 def require_measure(measure: object) -> None:

@@ -1,4 +1,4 @@
-"""The kernel that runs an intensity model along given paths of its covariates."""
+"""The kernel that runs a model along paths of its covariates, for one block of obligors."""
 
 from typing import Any, NamedTuple
 
@@ -6,62 +6,45 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxcredit.intensity._model import DefaultModel, State
 from jaxcredit.intensity._prediction import Prediction, in_case
 from jaxcredit.intensity._rows import rows_ahead
-from jaxcredit.portfolio._layers import ShockLayer, either, for_each_obligor, marginal
+from jaxcredit.portfolio._layers import ShockLayer, marginal
+from jaxcredit.risk._levers import Cases, Levers, Spread
+from jaxcredit.risk._motion import Motion
+from jaxcredit.risk._noise import dealt, taken
 from jaxcredit.risk._origin import Origin
+from jaxcredit.risk._sampling import Draws, Normals, split
+from jaxcredit.risk._shocks import Ladder, Tally, struck
+from jaxcredit.risk._survival import Survival, chances
+
+Pool = Float[Any, "periods rank pool"]
 
 
-class Levers(NamedTuple):
-    """What figures are differentiated in. In every period, a column x becomes x·(1 + stretch) + shift.
-
-    `state` moves the parts of the model's state that it names in `_state_levers`.
-    """
-
-    coefficients: Float[Any, " params"]
-    shift: Float[Any, " columns"]
-    stretch: Float[Any, " columns"]
-    state: Float[Any, " moves"] = np.zeros(0)
-
-
-class Cases(NamedTuple):
-    """PDs over the whole horizon, in each simulated path or at each value of a factor.
+class Block(NamedTuple):
+    """Some obligors, filled up with copies of weight 0.
 
     Attributes:
-        group: without its codes, which all cases share.
-        marginal: with all shocks integrated out, also those that `pds` were drawn with.
+        pinned: the scenario's values and NaN where it has none, or None without a scenario.
     """
 
-    pds: Float[Any, "cases obligors"]
-    common: ShockLayer | None
-    group: ShockLayer | None
-    marginal: Float[Any, "cases obligors"]
-    log_weights: Float[Any, " cases"]
+    today: Float[Any, "columns obligors"]
+    groups: Int[Any, " obligors"]
+    weight: Float[Any, " obligors"]
+    pinned: Float[Any, "periods columns #obligors"] | None
 
 
-class Draws(NamedTuple):
-    """What is random in some paths.
-
-    Attributes:
-        states: the covariates.
-        uniforms: one for the common shock and one for each group's.
-        normals: one that moves the model's own state, and one that picks among its cases.
+class Outcome(NamedTuple):
+    """Attributes:
+    curves: the PDs up to each period, summed over each replicate's paths with their shares.
+    shocks: how many shocks of each layer are expected on each path.
     """
 
-    states: Float[Any, "periods paths obligors columns"]
-    uniforms: Float[Any, "periods paths shocks"]
-    normals: Float[Any, "periods paths 2"]
-
-
-class Survival(NamedTuple):
-    at_risk: Float[Array, " obligors"]
-    defaulted: Float[Array, " obligors"]
-
-    def after(self, defaults: Array, leaves: Array) -> "Survival":
-        return Survival(self.at_risk * (1 - leaves), self.defaulted + self.at_risk * defaults)
+    cases: Cases
+    curves: Float[Any, "periods replicates obligors"]
+    shocks: Float[Any, "paths 2"]
 
 
 class Projection(eqx.Module):
@@ -71,118 +54,149 @@ class Projection(eqx.Module):
     figures smooth in everything that moves their arrival. A model's weighted cases are drawn likewise.
 
     Attributes:
+        errors: of the coefficients and then of the dynamics, if each path is to draw its own parameters.
         columns: the names of the covariates and dummies, from which each model makes its design.
     """
 
     model: DefaultModel
     exits: DefaultModel | None
     origin: Origin
-    groups: Int[ArrayLike, " obligors"]
+    motion: Motion
+    errors: Spread | None
     period_length: float = eqx.field(static=True)
     columns: tuple[str, ...] = eqx.field(static=True)
     n_groups: int = eqx.field(static=True)
     draws_shocks: bool = eqx.field(static=True)
 
-    @eqx.filter_jit
-    def __call__(
-        self, levers: Levers, anchor: Levers, draws: Draws
-    ) -> tuple[Cases, Float[Array, "paths periods obligors"]]:
-        """The cases, and `marginal` up to each period."""
-        return jax.vmap(lambda own: self._path(levers, anchor, own), in_axes=1)(draws)
+    @property
+    def normal_shapes(self) -> Normals:
+        periods = self.motion.periods
+        common, group, _ = map(len, self.motion.roots)
+        errors = 0 if self.errors is None else len(self.errors.root)
+        state = int(self.model.has_state)
+        return Normals((periods, common), (periods, self.n_groups, group), (periods, state), (errors,))
 
-    @eqx.filter_jit
-    def pull_back(self, levers: Levers, anchor: Levers, draws: Draws, slopes: Cases) -> Levers:
-        return jax.vjp(lambda at: self(at, anchor, draws)[0], levers)[1](slopes)[0]
+    @jax.jit
+    def run(
+        self, levers: Levers, anchor: Levers, block: Block, pool: Pool, ladder: Ladder, draws: Draws
+    ) -> Outcome:
+        def path(own: Draws) -> Outcome:
+            return self._path(levers, anchor, block, pool, ladder, own)
 
-    @eqx.filter_jit
-    def all_cases(self, levers: Levers, inputs: Float[Any, "obligors columns"]) -> Cases:
+        return jax.vmap(path, out_axes=Outcome(0, None, 0), axis_name="paths")(draws)  # pyright: ignore[reportArgumentType]
+
+    @jax.jit
+    def pull_back(self, slopes: Cases, levers: Levers, *rest: Any) -> Levers:
+        """`rest` are the other arguments of `run`."""
+        return jax.vjp(lambda at: self.run(at, *rest).cases, levers)[1](slopes)[0]
+
+    @jax.jit
+    def all_cases(self, levers: Levers, inputs: Float[Array, "obligors columns"], block: Block) -> Cases:
         """One period, exactly."""
-        found = self._prediction(levers, self._first_state(levers), inputs)
-        seen, total = (
-            self._chances(pds, levers, inputs)[0]
-            for pds in (found.pds, marginal(found.pds, found.common, found.group))
-        )
+        found = self._prediction(levers, self._first_state(levers), inputs, block)
+        seen = self._chances(found.pds, levers, inputs)[0]
+        total = self._chances(marginal(found.pds, found.common, found.group), levers, inputs)[0]
         uncoded = found.group and ShockLayer(found.group.probability, found.group.impact)
-        return Cases(seen, found.common, uncoded, total, jnp.log(jnp.maximum(found.weights, 1e-300)))
+        log_weights = jnp.log(jnp.maximum(found.weights, 1e-300))
+        return Cases(seen, found.common, uncoded, total, log_weights, log_weights)
 
-    def _path(self, levers: Levers, anchor: Levers, draws: Draws) -> tuple[Cases, Array]:
-        def step(carry: tuple, inputs: tuple[Draws, State, State]) -> tuple[tuple, tuple]:
-            averaged, drawn, log_weight = carry
-            period, state, anchor_state = inputs
-            actual = self._prediction(levers, state, period.states)
-            proposed = self._prediction(anchor, anchor_state, period.states)
-            case, log_ratio = _picked(actual, proposed, period.normals[1])
-            log_weight += log_ratio
-            pds, *layers = in_case(actual, case)
-            by_case = self._chances(marginal(actual.pds, actual.common, actual.group), levers, period.states)
+    def _path(
+        self, levers: Levers, anchor: Levers, block: Block, pool: Pool, ladder: Ladder, draws: Draws
+    ) -> Outcome:
+        normals = split(draws.normals, self.normal_shapes)
+        levers = self._with_errors(levers, normals.errors)
+        anchor = self._with_errors(anchor, normals.errors)
+        persistence, drifts = self.motion.drifts(levers.dynamics, normals.common, normals.group)
+        obligors = len(block.groups)
+
+        def step(carry: tuple, period: tuple) -> tuple[tuple, tuple]:
+            values, averaged, drawn, tally = carry
+            drift, noise, pinned, pick, uniforms, state, anchor_state = period
+            values = persistence[:, None] * values + taken(drift, block.groups, 1)
+            if len(noise):
+                values += dealt(self.motion.roots[2].T @ noise, draws.lane, obligors)
+            if pinned is not None:
+                values = jnp.where(jnp.isnan(pinned), values, pinned)
+            inputs = values.T
+
+            actual = self._prediction(levers, state, inputs, block)
+            by_case = self._chances(marginal(actual.pds, actual.common, actual.group), levers, inputs)
             averaged = averaged.after(*(jnp.asarray(actual.weights) @ part for part in by_case))
-            if self.draws_shocks:
-                pds, log_ratio = _struck(pds, layers, in_case(proposed, case)[1:], period.uniforms)
-                layers, log_weight = [None, None], log_weight + log_ratio
-            drawn = drawn.after(*(part[0] for part in self._chances(pds[None], levers, period.states)))
-            uncoded = [layer and ShockLayer(layer.probability, layer.impact) for layer in layers]
-            return (averaged, drawn, log_weight), (uncoded, averaged.defaulted)
+            curve = jax.lax.psum(jnp.outer(draws.shares, averaged.defaulted), "paths")
 
-        obligors = draws.states.shape[1]
-        start = Survival(jnp.ones(obligors), jnp.zeros(obligors))
-        states = (
-            self._model(at).state_path(self._first_state(at), draws.normals[:, 0]) for at in (levers, anchor)
-        )
-        (*ends, log_weight), (layers, curve) = jax.lax.scan(
-            step, (start, start, jnp.zeros(())), (draws, *states)
+            proposed = self._prediction(anchor, anchor_state, jax.lax.stop_gradient(inputs), block)
+            case, log_ratio = _picked(actual, proposed, pick)
+            tally = tally._replace(actual=tally.actual + log_ratio)
+            pds, *layers = in_case(actual, case)
+            if self.draws_shocks:
+                shocks = draws.shocks._replace(uniforms=uniforms)
+                pds, tally = struck(pds, layers, in_case(proposed, case)[1:], tally, shocks, ladder)
+                layers = [None, None]
+            drawn = drawn and drawn.after(*(part[0] for part in self._chances(pds[None], levers, inputs)))
+            uncoded = [layer and ShockLayer(layer.probability, layer.impact) for layer in layers]
+            return (values, averaged, drawn, tally), (uncoded, curve)
+
+        moves = normals.state.sum(1)
+        states = [self._model(at).state_path(self._first_state(at), moves) for at in (levers, anchor)]
+        start = Survival.of(obligors)
+        first = block.today, start, None if self.model.has_independent_rows else start, Tally.empty()
+        periods = drifts, pool, block.pinned, draws.uniforms, draws.shocks.uniforms, *states
+        (_, averaged, drawn, tally), (layers, curves) = jax.lax.scan(
+            jax.checkpoint(step, prevent_cse=False), first, periods
         )
         common, group = jax.tree.map(lambda by_period: by_period[0], layers)
-        total, pds = (jnp.minimum(end.defaulted, 1.0) for end in ends)
-        return Cases(pds, common, group, total, log_weight), curve
+        pds, total = (averaged.pds, None) if drawn is None else (drawn.pds, averaged.pds)
+        return Outcome(
+            Cases(pds, common, group, total, tally.log_weight, jnp.zeros(())), curves, tally.expected
+        )
+
+    def _with_errors(self, levers: Levers, normals: Array) -> Levers:
+        if self.errors is None:
+            return levers
+        coefficients, dynamics = jnp.split(self.errors.at(normals), [len(levers.coefficients)])
+        dynamics = self.motion.without_explosion(levers.dynamics + dynamics)
+        return levers._replace(coefficients=levers.coefficients + coefficients, dynamics=dynamics)
 
     def _model(self, levers: Levers) -> DefaultModel:
         return self.model._replace(coefficients=levers.coefficients[: len(self.model.names)])
+
+    def _exits(self, levers: Levers) -> DefaultModel | None:
+        return self.exits and self.exits._replace(coefficients=levers.coefficients[len(self.model.names) :])
 
     def _first_state(self, levers: Levers) -> State:
         model = self._model(levers)
         return model._moved_state(self.origin.at(model._coefficients), levers.state)
 
-    def _design(self, model: DefaultModel, levers: Levers, inputs: Array) -> Float[Array, "obligors design"]:
-        places = np.array([self.columns.index(name) for name in model._input_names])
-        own = slice(len(places)) if np.array_equal(places, np.arange(len(places))) else places
-        return model._design_from(inputs[:, own] * (1 + levers.stretch[None, own]) + levers.shift[None, own])
+    def _places(self, model: DefaultModel) -> Int[np.ndarray, " inputs"]:
+        return np.array([self.columns.index(name) for name in model._input_names])
 
-    def _prediction(self, levers: Levers, state: State, inputs: Array) -> Prediction:
+    def _design(self, model: DefaultModel, levers: Levers, inputs: Array) -> Float[Array, "obligors design"]:
+        places = self._places(model)
+        own = slice(len(places)) if np.array_equal(places, np.arange(len(places))) else places
+        # A model that reads nothing but its intercept is the same on every path, and is computed once.
+        values = inputs[:, own] if len(places) > 1 else jnp.ones((len(inputs), 1))
+        return model._design_from(values * (1 + levers.stretch[None, own]) + levers.shift[None, own])
+
+    def _prediction(self, levers: Levers, state: State, inputs: Array, block: Block) -> Prediction:
         model = self._model(levers)
-        rows = rows_ahead(self._design(model, levers, inputs), self.groups, self.n_groups, self.period_length)
-        return model.prediction(state, rows)
+        rows = rows_ahead(
+            self._design(model, levers, inputs), block.groups, self.n_groups, self.period_length
+        )
+        return model.prediction(state, rows.replace(weight=block.weight))
 
     def _chances(
         self, pds: Float[Array, "cases obligors"], levers: Levers, inputs: Array
     ) -> tuple[Array, Array]:
-        """The probabilities of being seen to default within the period, and of leaving in any way."""
-        if self.exits is None:
-            return pds, pds
-        exits = self.exits._replace(coefficients=levers.coefficients[len(self.model.names) :])
-        leaving = exits.probability(self._design(exits, levers, inputs), self.period_length)[None]
-        leaves = either(pds, leaving)
-        if self.model.timing == "discrete":
-            # The model was fitted with those who left as survivors, so its PD already allows for exits.
-            return pds, leaves
-        hazard, exit_hazard = (-jnp.log1p(-jnp.minimum(part, 1 - 1e-16)) for part in (pds, leaving))
-        return hazard / jnp.maximum(hazard + exit_hazard, 1e-100) * leaves, leaves
+        model, exits = self._model(levers), self._exits(levers)
+        exit_design = exits and self._design(exits, levers, inputs)
+        return chances(
+            pds, model, exits, self._design(model, levers, inputs), exit_design, self.period_length
+        )
 
 
-def _picked(actual: Prediction, proposed: Prediction, normal: Float[Array, ""]) -> tuple[Any, Array]:
+def _picked(actual: Prediction, proposed: Prediction, uniform: Float[Array, ""]) -> tuple[Any, Array]:
     """A case drawn by the proposed weights, and the log of the draw's likelihood ratio."""
     if len(actual.weights) == 1:
         return 0, jnp.zeros(())
-    case = (jnp.cumsum(proposed.weights)[:-1] < jax.scipy.special.ndtr(normal)).sum()
+    case = (jnp.cumsum(proposed.weights)[:-1] < uniform).sum()
     return case, jnp.log(jnp.asarray(actual.weights)[case] / jnp.asarray(proposed.weights)[case])
-
-
-def _struck(pds: Array, layers: list, anchors: tuple, uniforms: Array) -> tuple[Array, Array]:
-    """The PDs given one draw of the shocks, and the log of the draw's likelihood ratio."""
-    log_ratio = jnp.zeros(())
-    for layer, anchor, uniform in zip(layers, anchors, (uniforms[0], uniforms[1:]), strict=True):
-        if layer is not None:
-            arrived = uniform < anchor.probability
-            actual, proposed = (jnp.where(arrived, x.probability, 1 - x.probability) for x in (layer, anchor))
-            log_ratio += jnp.log(actual / proposed).sum()
-            pds = either(pds, for_each_obligor(layer, arrived) * layer.impact)
-    return pds, log_ratio

@@ -20,9 +20,10 @@ from jaxcredit.optim._covariance import inverse_information
 from jaxcredit.optim._newton import newton
 from jaxcredit.risk._dynamics import is_macro
 from jaxcredit.risk._engines import Paths
+from jaxcredit.risk._lattices import lattice_for
+from jaxcredit.risk._levers import Levers
 from jaxcredit.risk._measures import ExpectedShortfall, Measure
-from jaxcredit.risk._projection import Levers
-from jaxcredit.risk._valuation import Valuation, lattice_for
+from jaxcredit.risk._valuation import Valuation
 
 # How much harder the target pulls than the prior. Each round of multipliers cuts the miss by about as much.
 _STIFFNESS = 1e3
@@ -67,27 +68,33 @@ def reverse_stress(
     covariates: Sequence[str] | None,
     covariance: pd.DataFrame | None,
 ) -> Stress:
-    engine = valuation.engine
+    engine, levers = valuation.sample.engine, valuation.sample.levers
     assert isinstance(engine, Paths)
     history = _macro_history(engine, panel, covariates)
-    changes = history.diff(engine.periods).dropna()
-    root = _root(changes, covariance, engine.periods, panel)
-    baseline = valuation.value(measure)[0]
+    periods = engine.projection.motion.periods
+    # The move is held over the whole horizon. Its like in the past is a horizon's mean less the value before it.
+    changes = (history.rolling(periods).mean() - history.shift(periods)).dropna()
+    root = _root(changes, covariance, periods, panel)
+    baseline, _, _, plan = valuation.estimate(measure)
     if not (0 < target < (1 if measure._range == "probability" else np.inf)):
         raise InputError(f"The target {target!r} is not a value that the {measure} can take.")
     if baseline <= 0:
         raise InputError(f"The {measure} is {baseline:g} before any stress, and the search needs it above 0.")
-    lattice = valuation.lattice
-    if isinstance(measure, ExpectedShortfall) and 1.5 * target > lattice.unit * lattice.points:
-        lattice = lattice_for(valuation.book.losses, 1.5 * target, valuation.points)
+    if (
+        isinstance(measure, ExpectedShortfall)
+        and plan.lattice is not None
+        and 1.5 * target > plan.lattice.end
+    ):
+        plan = plan._replace(lattice=lattice_for(valuation.sample.losses, 1.5 * target, valuation.points))
     # From a move in standard units to a shift of the engine's columns.
     loadings = np.zeros((len(engine.projection.columns), len(root)))
     loadings[[engine.projection.columns.index(name) for name in history.columns]] = root
 
+    def moved(move: np.ndarray) -> Levers:
+        return levers._replace(shift=levers.shift + loadings @ move)
+
     def evaluate(move: np.ndarray, anchor: Levers) -> Point:
-        found = valuation.gradient_at(
-            measure, valuation.levers._replace(shift=loadings @ move), anchor, lattice
-        )
+        found = valuation.at(moved(move), anchor).gradient(measure, plan)
         value = found.value if found.value > 0 else np.nan
         return Point(move, np.log(value / target), found.levers.shift @ loadings / value)
 
@@ -95,7 +102,7 @@ def reverse_stress(
     with working("Reverse stress test"):
         # Shocks drawn for calm times say little about a stress, so they are drawn again at the first answer.
         for _ in range(2 if _moves_drawn_shocks(engine, history.columns) else 1):
-            at = functools.partial(evaluate, anchor=valuation.levers._replace(shift=loadings @ move))
+            at = functools.partial(evaluate, anchor=moved(move))
             move, miss, _ = _nearest(at, move)
             if not abs(miss) < _ON_TARGET:
                 raise EstimationError(

@@ -1,5 +1,6 @@
-"""A measure's value, simulation error and gradient, for one model and one book."""
+"""A measure's value, errors and gradient, from as many paths and on as fine a lattice as it needs."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -7,18 +8,35 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
-from scipy import special
+from jaxtyping import Float
 
 from jaxcredit._core._errors import InputError
-from jaxcredit.portfolio._bound import upper_bound
-from jaxcredit.portfolio._layers import ShockLayer
+from jaxcredit._core._limits import require_within
+from jaxcredit.portfolio._bound import Bound
 from jaxcredit.portfolio._losses import NEGLIGIBLE
-from jaxcredit.portfolio._mixture import averaged
-from jaxcredit.risk._book import Book
-from jaxcredit.risk._engines import Curves, Factors, Paths
-from jaxcredit.risk._measures import Lattice, Measure, ValueAtRisk
-from jaxcredit.risk._projection import Cases, Levers
+from jaxcredit.risk._lattices import Lattice, Rounding, lattice_for, rounding_variances
+from jaxcredit.risk._levers import Cases, Levers
+from jaxcredit.risk._measures import Measure, OfLosses, ValueAtRisk
+from jaxcredit.risk._sample import Sample, Weights, each
+
+# A figure that rounding may move by more than this share gets a lattice of its own.
+_FINE_ENOUGH = 0.0025
+# Most figures share a lattice that leaves this much beyond it.
+_SHARED_TAIL = 2.5e-4
+
+
+class Plan(NamedTuple):
+    """What a figure is computed from. A figure that needs no lattice has None."""
+
+    batches: int
+    lattice: Lattice | None
+
+
+class Estimate(NamedTuple):
+    value: float
+    simulation_error: float
+    rounding_error: float
+    plan: Plan
 
 
 class Gradient(NamedTuple):
@@ -27,120 +45,253 @@ class Gradient(NamedTuple):
     losses: Float[np.ndarray, " obligors"]
 
 
+class Precision(NamedTuple):
+    """Batches are added until a figure's simulation error is this `share` of it, or there are `most_batches`."""
+
+    share: float
+    most_batches: int
+
+
 @dataclass(frozen=True, eq=False)
 class Valuation:
-    """Each stage is compiled by itself, so that models and measures share what they have in common.
+    """A figure never depends on which others were asked for before it.
 
     Attributes:
         unit: the user's choice, if any.
-        points: the most that the lattice may have.
+        points: the most that a lattice may have.
+        precision: None if the number of paths is fixed.
     """
 
-    engine: Paths | Factors
-    levers: Levers
-    book: Book
+    sample: Sample
     unit: float | None
     points: int
-    _by_source: dict[Hashable, Any] = field(default_factory=dict)
-    _gradients: dict[Measure, Gradient] = field(default_factory=dict)
+    precision: Precision | None = None
+    _by_source: dict[tuple[Hashable, Lattice | None], list] = field(default_factory=dict)
+    _estimates: dict[Measure, Estimate] = field(default_factory=dict)
+    _gradients: dict[tuple[Measure, Plan], Gradient] = field(default_factory=dict)
 
-    @property
-    def paths(self) -> int:
-        """How many paths are simulated, or 0 if every figure is exact."""
-        return self.engine.paths if isinstance(self.engine, Paths) and self.engine.paths > 1 else 0
+    def at(self, levers: Levers, anchor: Levers) -> "Valuation":
+        """The same paths at other levers."""
+        sample = Sample(self.sample.engine, self.sample.book, levers, anchor)
+        return Valuation(sample, self.unit, self.points, self.precision)
 
-    @cached_property
-    def outcome(self) -> tuple[Cases, Curves]:
-        return jax.device_get(self.engine.run(self.levers, self.levers))
+    def estimate(self, measure: Measure) -> Estimate:
+        if measure not in self._estimates:
+            found = self.estimate_from(measure, self.sample.first_batches)
+            while (batches := self._batches_needed(measure, found)) > found.plan.batches:
+                more = self.on_plan(measure, found.plan._replace(batches=batches))
+                found = self.estimate_from(measure, batches) if np.isnan(more.value) else more
+            self._estimates[measure] = found
+        return self._estimates[measure]
 
-    @property
-    def cases(self) -> Cases:
-        return self._coded(self.outcome[0])
+    def estimate_from(self, measure: Measure, batches: int) -> Estimate:
+        """On the lattice that suits the measure."""
+        found = self.on_plan(measure, Plan(batches, self._first_lattice(measure)))
+        if np.isnan(found.value) and isinstance(measure, OfLosses):
+            found = self.on_plan(measure, Plan(batches, self.lattice))
+        if np.isnan(found.value):
+            measure._value(
+                self.average(measure, found.plan)
+            )  # outside a transformation, this names the cause
+            raise InputError(f"The {measure} is not defined for this portfolio.")
+        while (lattice := self._finer_lattice(measure, found)) is not None:
+            finer = self.on_plan(measure, Plan(batches, lattice))
+            if np.isnan(finer.value):
+                break
+            found = finer
+        return found
 
-    def _coded(self, cases: Cases) -> Cases:
-        layer = cases.group
-        return cases._replace(group=layer and ShockLayer(layer.probability, layer.impact, self.engine.groups))
+    def is_precise(self, measure: Measure, found: Estimate) -> bool:
+        return found.simulation_error <= self._allowed_error(measure, found)
 
-    @cached_property
-    def weights(self) -> Float[np.ndarray, " cases"]:
-        return special.softmax(self.cases.log_weights)
+    def by_case(self, measure: Measure, plan: Plan) -> Any:
+        """What is linear in the cases, with those on the first axis."""
+        sample = self.sample
+
+        def of_batch(batch: int) -> Any:
+            cases = sample.coded(sample.cases(batch))
+            return jax.device_get(measure._by_case(cases, sample.losses, sample.book, plan.lattice))
+
+        if plan.lattice is not None and sample.is_simulated:
+            paths = plan.batches * sample.engine.schedule.width
+            require_within(
+                "simulations",
+                paths * plan.lattice.points,
+                "Each point of each path counts as one simulation.",
+            )
+        parts = self._by_source.setdefault((measure._source, plan.lattice), [])
+        parts += each(
+            of_batch,
+            range(len(parts), plan.batches),
+            f"Simulating {plan.batches * sample.engine.schedule.width:,} paths",
+        )
+        return jax.tree.map(
+            lambda *leaves: np.concatenate(leaves) if leaves[0].ndim else leaves[0], *parts[: plan.batches]
+        )
+
+    def average(self, measure: Measure, plan: Plan) -> Any:
+        members = self.by_case(measure, plan)
+        return _averaged(members, self.sample.weights(plan.batches, measure._is_marginal).values)
+
+    def gradient(self, measure: Measure, plan: Plan | None = None) -> Gradient:
+        plan = plan or self.estimate(measure).plan
+        if (measure, plan) not in self._gradients:
+            self._gradients[measure, plan] = self._gradient(measure, plan)
+        return self._gradients[measure, plan]
 
     @cached_property
     def lattice(self) -> Lattice:
-        if self.unit is not None:
-            return Lattice(self.unit, self.points)
-        reach = upper_bound(*self.cases[:3], NEGLIGIBLE / 10, losses=self.book.losses, weights=self.weights)
-        return lattice_for(self.book.losses, reach, self.points)
+        """The one that holds the whole distribution."""
+        return Lattice(self.unit, self.points) if self.unit is not None else self._reaching(NEGLIGIBLE / 10)
 
-    def by_case(self, measure: Measure) -> Any:
-        if measure._source not in self._by_source:
-            self._by_source[measure._source] = measure._by_case(
-                self.cases, self.book.losses, self.book, self.lattice
-            )
-        return self._by_source[measure._source]
+    @cached_property
+    def mean_pds(self) -> Float[np.ndarray, " padded"]:
+        sums = np.sum([sums for _, sums in self._survey], axis=0)
+        return sums[:-1] / sums[-1]
 
-    def average(self, measure: Measure) -> Any:
-        return averaged(self.by_case(measure), self.weights)
-
-    def value(self, measure: Measure) -> tuple[float, float]:
-        """The figure, and its simulation error if it is smooth."""
-        if not self.paths or isinstance(measure, ValueAtRisk):
-            return _defined(measure, measure._value(self.average(measure))), 0.0
-        value, (_, by_weight) = _judged(measure, self.by_case(measure), self.cases.log_weights)
-        if np.isnan(value):
-            measure._value(self.average(measure))  # outside `jit`, this names the cause
-        # The slope in a path's log weight is its influence on the figure, divided by the number of paths.
-        variance = np.sum(np.square(by_weight)) * self.paths / (self.paths - 1)
-        return _defined(measure, value), float(np.sqrt(variance))
-
-    def gradient(self, measure: Measure) -> Gradient:
-        if measure not in self._gradients:
-            self.value(measure)
-            self._gradients[measure] = self.gradient_at(measure, self.levers, self.levers, self.lattice)
-        return self._gradients[measure]
-
-    def gradient_at(self, measure: Measure, levers: Levers, anchor: Levers, lattice: Lattice) -> Gradient:
-        def by_case(cases: Cases, losses: Array) -> tuple[Any, Array]:
-            return measure._by_case(self._coded(cases), losses, self.book, lattice), cases.log_weights
-
-        at_base = all(map(np.array_equal, (*levers, *anchor), 2 * self.levers))
-        cases = self.outcome[0] if at_base else self.engine.run(levers, anchor)[0]
-        members, pull_back = jax.vjp(by_case, cases, self.book.losses)
-        value, slopes = _judged(measure, *members)
-        slopes, by_loss = pull_back(slopes)
-        return Gradient(
-            float(value), *jax.device_get((self.engine.pull_back(levers, anchor, slopes), by_loss))
+    def most_defaults(self, tolerance: float) -> int:
+        """A count that is reached with a probability under `tolerance`."""
+        bound, sample = Bound(), self.sample
+        moments = each(
+            lambda batch: bound.log_moments(*sample.coded(sample.cases(batch))[:3]),
+            range(sample.first_batches),
+            "Simulating",
         )
+        reach = bound.of_mixture(
+            np.concatenate(moments), sample.weights(sample.first_batches).values, tolerance
+        )
+        return min(8 * math.ceil(reach / 8), len(sample.book.losses))
+
+    @cached_property
+    def _bound(self) -> Bound:
+        return Bound(self.sample.losses)
+
+    @cached_property
+    def _survey(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Of each of the first batches: what bounds its cases' losses, and its weighted sums of PDs and of 1."""
+        sample, bound = self.sample, self._bound
+
+        def of_batch(batch: int) -> tuple[np.ndarray, np.ndarray]:
+            cases = sample.coded(sample.cases(batch))
+            weights = np.exp(cases.marginal_log_weights)
+            return bound.log_moments(*cases[:3]), np.append(weights @ cases.total, weights.sum())
+
+        return each(of_batch, range(sample.first_batches), "Simulating")
+
+    def _reaching(self, tolerance: float) -> Lattice:
+        moments = np.concatenate([moments for moments, _ in self._survey])
+        reach = self._bound.of_mixture(
+            moments, self.sample.weights(self.sample.first_batches).values, tolerance
+        )
+        return lattice_for(self.sample.losses, reach, self.points)
+
+    def _first_lattice(self, measure: Measure) -> Lattice | None:
+        if not isinstance(measure, OfLosses):
+            return None
+        if self.unit is not None or not rounding_variances(self.sample.losses, self.lattice).any():
+            return self.lattice
+        return self._reaching(_SHARED_TAIL)
+
+    def _finer_lattice(self, measure: Measure, found: Estimate) -> Lattice | None:
+        """One that only just reaches the figure, if that is much shorter. Larger names then count exactly."""
+        lattice = found.plan.lattice
+        if (
+            self.unit is not None
+            or lattice is None
+            or found.rounding_error <= _FINE_ENOUGH * abs(found.value)
+        ):
+            return None
+        assert isinstance(measure, OfLosses)
+        average = self.average(measure, found.plan)
+        edge = measure._edge(average)
+        reach = 1.1 * edge + 4 * self._rounding(average, lattice).noise(edge) + 2 * lattice.unit
+        finer = lattice_for(self.sample.losses, reach, self.points)
+        is_exact = not rounding_variances(self.sample.losses, finer).any()
+        return finer if finer.unit < lattice.unit / 1.5 or (is_exact and finer != lattice) else None
+
+    def _rounding(self, average: Any, lattice: Lattice) -> Rounding:
+        return Rounding(lattice, average.pmf, self.mean_pds, self.sample.losses)
+
+    def on_plan(self, measure: Measure, plan: Plan) -> Estimate:
+        """The value is NaN if the lattice is too short."""
+        members = self.by_case(measure, plan)
+        weights = self.sample.weights(plan.batches, measure._is_marginal)
+        average = _averaged(members, weights.values)
+        try:
+            value = float(measure._value(average))
+        except InputError:
+            value = np.nan
+        if np.isnan(value):
+            return Estimate(value, value, value, plan)
+        error = rounding = 0.0
+        if isinstance(measure, ValueAtRisk):
+            error = _quantile_error(members.pmf, weights, measure.level) * average.unit
+        elif self.sample.is_simulated:
+            error = weights.error(_along(members, jax.device_get(jax.grad(measure._value)(average))))
+        if isinstance(measure, OfLosses) and plan.lattice is not None:
+            rounding = measure._rounding_error(self._rounding(average, plan.lattice), measure._edge(average))
+        return Estimate(value, float(error), rounding, plan)
+
+    def _allowed_error(self, measure: Measure, found: Estimate) -> float:
+        if self.precision is None:
+            return np.inf
+        allowed = self.precision.share * measure._scale(found.value)
+        # A quantile that lies at the edge of a step may jump by that step, however many paths there are.
+        is_stepped = isinstance(measure, ValueAtRisk) and found.plan.lattice is not None
+        return max(allowed, 0.51 * found.plan.lattice.unit if is_stepped and found.plan.lattice else 1e-14)
+
+    def _batches_needed(self, measure: Measure, found: Estimate) -> int:
+        if self.precision is None or self.is_precise(measure, found):
+            return found.plan.batches
+        # A little more than the error asks for, and no leap on the word of a rough error.
+        factor = np.clip(1.2 * (found.simulation_error / self._allowed_error(measure, found)) ** 2, 1.5, 4)
+        return min(math.ceil(factor * found.plan.batches), self.precision.most_batches)
+
+    def _gradient(self, measure: Measure, plan: Plan) -> Gradient:
+        sample, members = self.sample, self.by_case(measure, plan)
+        weights = sample.weights(plan.batches, measure._is_marginal).values
+        value, slope = jax.device_get(jax.value_and_grad(measure._value)(_averaged(members, weights)))
+        along = _along(members, slope)
+        by_log_weight = np.split(weights * (along - weights @ along), plan.batches)
+        by_member = np.split(weights, plan.batches)
+        weight_name = "marginal_log_weights" if measure._is_marginal else "log_weights"
+
+        def by_case(cases: Cases, losses: Any) -> Any:
+            return measure._by_case(sample.coded(cases), losses, sample.book, plan.lattice)
+
+        def cotangent(own: np.ndarray, leaf: np.ndarray, part: np.ndarray) -> np.ndarray:
+            return np.multiply.outer(own, part) if leaf.ndim else np.zeros_like(part)
+
+        def of_batch(batch: int) -> tuple[Levers, np.ndarray]:
+            _, pull_back = jax.vjp(by_case, sample.cases(batch), sample.losses)
+            cotangents = jax.tree.map(
+                lambda leaf, part: cotangent(by_member[batch], leaf, part), members, slope
+            )
+            slopes, by_loss = pull_back(cotangents)
+            return sample.pull_back(
+                batch, slopes._replace(**{weight_name: by_log_weight[batch]})
+            ), np.asarray(by_loss)
+
+        parts = each(of_batch, range(plan.batches), "Differentiating")
+        levers, by_loss = jax.tree.map(lambda *leaves: sum(leaves), *parts)
+        return Gradient(float(value), levers, by_loss[: len(sample.book.losses)])
 
 
-def _defined(measure: Measure, value: Array) -> float:
-    if np.isnan(value):
-        raise InputError(f"The {measure} is not defined for this portfolio.")
-    return float(value)
+def _averaged(members: Any, weights: Float[np.ndarray, " cases"]) -> Any:
+    """A scalar belongs to all cases, and stays as it is."""
+    return jax.tree.map(lambda leaf: np.tensordot(weights, leaf, 1) if leaf.ndim else leaf, members)
 
 
-@jax.jit
-def _weighted(members: Any, log_weights: Array) -> Any:
-    return averaged(members, jax.nn.softmax(log_weights))
+def _quantile_error(pmf: Float[np.ndarray, "cases points"], weights: Weights, level: float) -> float:
+    """In units: half the way between the quantiles, were the tail there lighter and heavier by its error."""
+    beyond = 1 - pmf.cumsum(1)
+    tails = weights.values @ beyond
+    point = min((tails > 1 - level).sum(), len(tails) - 1)
+    error = weights.error(beyond[:, max(point - 1, 0) : point + 1]).mean()
+    return ((tails > 1 - level - error).sum() - (tails > 1 - level + error).sum()) / 2
 
 
-def _judged(measure: Measure, members: Any, log_weights: Array) -> tuple[Array, tuple[Any, Array]]:
-    """Not compiled as a whole, or each new level or amount would compile it again."""
-
-    def value(members: Any, log_weights: Array) -> Array:
-        return measure._value(_weighted(members, log_weights))
-
-    return jax.value_and_grad(value, (0, 1))(members, log_weights)
-
-
-def lattice_for(losses: Float[np.ndarray, " obligors"], reach: float, points: int) -> Lattice:
-    """A lattice out to `reach`. If one exists on which every loss lies, it is that one."""
-    reach = min(reach, losses.sum())
-    grain = 10 ** (np.floor(np.log10(losses.max())) - 9)
-    grains = losses / grain
-    if np.abs(grains - grains.round()).max() < 1e-4:
-        divisor = float(f"{np.gcd.reduce(grains.round().astype(np.int64)) * grain:.12g}")
-        if (needed := int(reach / divisor + 0.5) + 1) <= points:
-            return Lattice(divisor, min(needed + -needed % 32, points))
-    # A tenth more leaves room for losses that are rounded up.
-    return Lattice(float(f"{1.1 * reach / (points - 1):.3g}"), points)
+def _along(members: Any, slope: Any) -> Float[np.ndarray, " cases"]:
+    """Each case's figure, to first order and but for a constant."""
+    pairs = zip(jax.tree.leaves(members), jax.tree.leaves(slope), strict=True)
+    return np.sum([np.tensordot(leaf, part, part.ndim) for leaf, part in pairs if leaf.ndim], axis=0)

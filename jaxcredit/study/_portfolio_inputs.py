@@ -49,7 +49,7 @@ class PortfolioSettings(Settings):
     scenario: InputPath | None = None
     levels: list[Annotated[float, Field(gt=0, lt=1)]] = Field(default=[0.99], min_length=1)
     figures: list[FigureSettings] = Field(default_factory=list)
-    paths: Annotated[int, Field(ge=2)] = 500
+    paths: Annotated[int, Field(ge=2)] | None = None
     unit: Annotated[float, Field(gt=0)] | None = None
     points: Annotated[int, Field(ge=2)] = 2048
 

@@ -5,6 +5,13 @@ import pytest
 from tests.release import surface
 from tests.release.promises import RELEASE, broken, call_faults, column_faults, flag_faults, key_faults
 
+# Defaults that were changed on purpose. docs/upgrading.md tells users of each.
+DELIBERATE = [
+    # 500 paths left tail figures far off. The default is now as many as each figure needs.
+    "risk.forecast: changed the default of paths",
+    "portfolio.paths: changed its default",
+]
+
 
 def test_the_release_still_holds():
     members, columns = surface.result_shapes()
@@ -24,7 +31,7 @@ def test_the_release_still_holds():
         and key.rpartition(".")[0] in tables
         and entry["default"] == surface.REQUIRED
     ]
-    assert faults == []
+    assert faults == DELIBERATE
 
 
 @pytest.mark.parametrize(

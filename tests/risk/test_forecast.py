@@ -69,7 +69,7 @@ def test_shocks_over_several_periods_agree_with_the_closed_form(shocks, panel, b
     spread = np.sqrt(sum(weight * np.prod(1 - pds) ** 2 for weight, pds in states) ** 3 - nobody**6)
     value, error = found.figures([risk.DefaultsAtLeast(1)]).iloc[0]
     assert abs(value - (1 - nobody**3)) < 3 * error
-    assert error == pytest.approx(spread / np.sqrt(4000), rel=0.05)
+    assert error < spread / np.sqrt(4000), "plain simulation would do better"
     assert_allclose(found.counts.loc[1, ["at_least", "simulation_error"]], [value, error], rtol=1e-9)
 
 

@@ -64,10 +64,11 @@ def test_sensitivities_equal_differences_of_whole_forecasts(shocks, panel, book)
 def test_gradients_through_simulated_paths_equal_differences(shocks, exits, panel, book, dynamics):
     options = {"horizon": 0.25, "exits": exits, "dynamics": dynamics, "paths": 64, "seed": 0}
     found = risk.forecast(shocks, panel, book, **options, **LATTICE)
-    valuation, levers = found._valuation, found._valuation.levers
+    valuation, levers = found._valuation, found._valuation.sample.levers
+    plan = valuation.estimate(SHORTFALL).plan
 
     def figure(**changes):
-        return valuation.gradient_at(SHORTFALL, levers._replace(**changes), levers, valuation.lattice).value
+        return valuation.at(levers._replace(**changes), levers).on_plan(SHORTFALL, plan).value
 
     slopes = found.sensitivities(SHORTFALL)["derivative"]
     differences = central_differences(lambda x: figure(coefficients=x), levers.coefficients)

@@ -1,0 +1,39 @@
+"""The noise in obligors' own covariates.
+
+It enters only their own PDs, so a batch of paths draws one pool of it, and each path deals the pool out to the
+obligors differently. Within a path they remain independent. That takes a 32nd of the random numbers.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxcredit.risk._sampling import BATCH
+
+# Obligors take their noise in runs of this length, which copy quickly.
+RUN = 16
+# The pool's own mean is an error that all paths of a batch share, so it must not be small.
+SMALLEST_POOL = 2048
+
+
+@functools.partial(jax.jit, static_argnames="shape")
+def pool_of_normals(key: Array, shape: tuple[int, int, int]) -> Float[Array, "periods rank pool"]:
+    """Single precision draws faster, and is far finer than a simulation can tell."""
+    return jax.random.normal(jax.random.wrap_key_data(key, impl="threefry2x32"), shape, jnp.float32)
+
+
+def dealt(
+    pool: Float[Array, "*columns pool"], lane: Int[Array, ""], obligors: int
+) -> Float[Array, "*columns obligors"]:
+    runs = pool.reshape(*pool.shape[:-1], -1, RUN)
+    count = runs.shape[-2]
+    chosen = (lane * (count // BATCH) + jnp.arange(obligors // RUN)) % count
+    return taken(runs, chosen, -2).reshape(*pool.shape[:-1], obligors)
+
+
+def taken(values: Array, places: Int[Array, " chosen"], axis: int) -> Array:
+    """`jnp.take` for places that are known to be in range, which is several times faster."""
+    index = (slice(None),) * (axis % values.ndim) + (places,)
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -1,0 +1,167 @@
+"""An engine's batches of cases at given levers: made when asked for, side by side, and kept if they are small."""
+
+import contextvars
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import special
+
+from jaxcredit._core._devices import batch_size, device_count, platform
+from jaxcredit._core._errors import InputError
+from jaxcredit._core._progress import track
+from jaxcredit.portfolio._arrange import padded_size
+from jaxcredit.portfolio._layers import ShockLayer
+from jaxcredit.risk._book import Book
+from jaxcredit.risk._engines import Factors, Paths
+from jaxcredit.risk._levers import Cases, Levers
+
+T = TypeVar("T")
+_MOST_THREADS = 8
+
+
+class Weights(NamedTuple):
+    """Of the cases of the first few batches. They add up to 1.
+
+    Attributes:
+        replicate: the independent sample that each case belongs to, or None if nothing is simulated.
+    """
+
+    values: Float[np.ndarray, " cases"]
+    replicate: Int[np.ndarray, " cases"] | None
+
+    def error(self, values: Float[np.ndarray, "cases *shape"]) -> Float[np.ndarray, "*shape"]:
+        """The simulation error of the values' weighted mean."""
+        if self.replicate is None:
+            return np.zeros(values.shape[1:])
+        gaps = values - values[0]
+        gaps -= np.tensordot(self.values, gaps, 1)
+        count = self.replicate.max() + 1
+        sums = np.zeros((count, *values.shape[1:]))
+        np.add.at(sums, self.replicate, (gaps.T * self.values).T)
+        return np.sqrt(np.square(sums).sum(0) * count / (count - 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Its cases and `losses` are filled up with obligors that never default, to a size that others share."""
+
+    engine: Paths | Factors
+    book: Book
+    levers: Levers
+    anchor: Levers
+    _kept: dict[int, Cases] = field(default_factory=dict)
+    _log_weights: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+
+    @property
+    def is_simulated(self) -> bool:
+        return self.engine.schedule.paths > 1
+
+    @property
+    def first_batches(self) -> int:
+        return self.engine.schedule.batches
+
+    @property
+    def paths(self) -> int:
+        """How many have been drawn."""
+        batches = range(max(len(self._log_weights), self.first_batches))
+        return sum(int(self.engine.schedule.sizes(batch).sum()) for batch in batches) * self.is_simulated
+
+    @cached_property
+    def losses(self) -> Float[np.ndarray, " padded"]:
+        return self._padded(self.book.losses)
+
+    def cases(self, batch: int) -> Cases:
+        """A group layer lacks its codes, which `coded` adds."""
+        if batch in self._kept:
+            return self._kept[batch]
+        cases = jax.device_get(self.engine.run(batch, self.levers, self.anchor)[0])
+        if not np.isfinite(cases.pds).all():
+            raise InputError(
+                "The forecast's PDs are not finite. Look for extreme covariates or scenario values."
+            )
+        cases = cases.by_obligor(self._padded)
+        self._log_weights[batch] = cases.log_weights, cases.marginal_log_weights
+        # Half of the memory budget is left to work in.
+        if batch < batch_size(2 * sum(leaf.nbytes for leaf in jax.tree.leaves(cases))):
+            self._kept[batch] = cases
+        return cases
+
+    def coded(self, cases: Cases) -> Cases:
+        layer = cases.group
+        return cases._replace(
+            group=layer and ShockLayer(layer.probability, layer.impact, self._padded(self.engine.groups))
+        )
+
+    def pull_back(self, batch: int, slopes: Cases) -> Levers:
+        unpadded = jax.device_get(slopes).by_obligor(lambda part: part[:, : len(self.book.losses)])
+        return jax.device_get(self.engine.pull_back(batch, self.levers, self.anchor, unpadded))
+
+    def weights(self, batches: int, marginal: bool = False) -> Weights:
+        """`marginal` asks for those that go with the cases' `marginal`."""
+        each(self.cases, [batch for batch in range(batches) if batch not in self._log_weights], "Simulating")
+        values = special.softmax(
+            np.concatenate([self._log_weights[batch][marginal] for batch in range(batches)])
+        )
+        if not self.is_simulated:
+            return Weights(values, None)
+        schedule = self.engine.schedule
+        numbers = [
+            np.maximum(schedule.replicate_of(batch), 0) + batch * schedule.replicates
+            for batch in range(batches)
+        ]
+        return Weights(values, np.concatenate(numbers))
+
+    def curves(self) -> Float[np.ndarray, "2 periods obligors"]:
+        """The mean PDs up to each period, and their simulation errors."""
+        if not self.is_simulated:
+            mean = np.asarray(self.engine.run(0, self.levers, self.anchor)[1])[:, 0]
+            return np.stack([mean, 0 * mean])
+        schedule, totals, first = self.engine.schedule, [], None
+        gaps = squares = products = 0
+        for batch in track(range(self.first_batches), "Term structure"):
+            cases, sums = self.engine.run(batch, self.levers, self.anchor)
+            own = np.bincount(np.maximum(schedule.replicate_of(batch), 0), np.exp(cases.marginal_log_weights))
+            # Gaps from the first replicate, so that replicates that agree leave no variance.
+            first = sums[:, 0] / own[0] if first is None else first
+            gap = sums - first[:, None] * own[None, :, None]
+            gaps += gap.sum(1)
+            squares += np.square(gap).sum(1)
+            products += np.einsum("tro,r->to", gap, own)
+            totals += list(own)
+        mean = gaps / np.sum(totals)
+        variance = np.maximum(squares - 2 * mean * products + mean**2 * np.sum(np.square(totals)), 0)
+        error = np.sqrt(variance * len(totals) / (len(totals) - 1)) / np.sum(totals)
+        return np.stack([first + mean, error])
+
+    def _padded(self, values: Any) -> np.ndarray:
+        count = len(self.book.losses)
+        return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, padded_size(count) - count)])
+
+
+def each(work: Callable[[int], T], batches: Sequence[int], description: str) -> list[T]:
+    """On a CPU, several batches run at once, since one is too small to keep two cores busy."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if len(batches) < 2:
+        return [work(batch) for batch in batches]
+    if platform() != "cpu" or device_count() > 1 or cores == 1:
+        return [work(batch) for batch in track(batches, description)]
+    context, device = contextvars.copy_context(), jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+
+    def in_thread(batch: int) -> T:
+        # JAX's settings belong to a thread.
+        with jax.enable_x64(), jax.default_device(device):
+            return context.copy().run(work, batch)
+
+    pool = ThreadPoolExecutor(min(cores, _MOST_THREADS))
+    try:
+        futures = [pool.submit(in_thread, batch) for batch in batches]
+        return [future.result() for future in track(futures, description)]
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,187 @@
+"""Which paths to draw, so that many of them lie in the tail.
+
+Paths come in independent replicates, whose spread gives the simulation error. Within one, the paths are evenly
+spaced along the direction in which losses grow fastest, under a normal distribution that is moved and widened
+towards high losses. Weights undo that.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy import special
+
+from jaxcredit.risk._shocks import CLOCKS, RUNGS, ShockDraws
+
+BATCH = 32
+_FEWEST_REPLICATES = 8
+# A third of the paths then lie beyond the worst 2%, and no weight exceeds 2.6.
+_CENTRE, _WIDTH = 1.25, 1.75
+# Multiples of these spread evenly over the unit cube.
+_GOLDEN_STEPS = np.sqrt([[5 / 4, 2], [3, 13 / 4]])
+_TRENDS = 3
+
+
+class Normals(NamedTuple):
+    """The standard normal numbers that a path's obligors share, or the shapes of those.
+
+    Attributes:
+        common: for the covariates' common shocks.
+        group: for their shocks within each group.
+        state: for the model's own state, if it has one.
+        errors: for the errors in the estimates, where the forecast averages over those.
+    """
+
+    common: Any
+    group: Any
+    state: Any
+    errors: Any
+
+
+class Draws(NamedTuple):
+    """What is random in some paths, which are on the first axis, but for the obligors' own noise.
+
+    Attributes:
+        uniforms: in each period, one that picks among the model's cases.
+        lane: the path's place in its batch, which says where in the pool of own noise it reads.
+        shares: each path's weight in each of the batch's replicates.
+    """
+
+    normals: Float[Any, "paths normals"]
+    uniforms: Float[Any, "paths periods"]
+    shocks: ShockDraws
+    lane: Int[Any, " paths"]
+    shares: Float[Any, "paths replicates"]
+
+
+class Schedule(NamedTuple):
+    """How `paths` are dealt into batches and replicates. Batches beyond those are as the first."""
+
+    paths: int
+
+    @property
+    def batches(self) -> int:
+        return -(-self.paths // BATCH)
+
+    @property
+    def width(self) -> int:
+        return BATCH if self.paths > 1 else 1
+
+    @property
+    def replicates(self) -> int:
+        """In each batch."""
+        return min(-(-_FEWEST_REPLICATES // self.batches), self.paths)
+
+    def sizes(self, batch: int) -> Int[np.ndarray, " replicates"]:
+        paths = (self.paths + self.batches - 1 - batch % self.batches) // self.batches
+        return (paths + np.arange(self.replicates)) // self.replicates
+
+    def replicate_of(self, batch: int) -> Int[np.ndarray, " width"]:
+        """Each path's replicate within the batch, or −1 for one that only fills the batch up."""
+        numbers = np.repeat(np.arange(self.replicates), self.sizes(batch))
+        return np.pad(numbers, (0, self.width - len(numbers)), constant_values=-1)
+
+
+def split(normals: Float[Array, " normals"], shapes: Normals) -> Normals:
+    ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
+    return Normals(
+        *(part.reshape(shape) for part, shape in zip(jnp.split(normals, ends[:-1]), shapes, strict=True))
+    )
+
+
+def key_of(*numbers: int) -> Int[np.ndarray, " 2"]:
+    return np.random.SeedSequence(numbers).generate_state(2)
+
+
+def draw(
+    schedule: Schedule,
+    seed: int,
+    batch: int,
+    direction: Float[np.ndarray, " normals"],
+    periods: int,
+    groups: int,
+) -> tuple[Draws, Float[np.ndarray, " paths"]]:
+    """One batch's draws, and the log weights that undo the move along `direction`."""
+    replicate = schedule.replicate_of(batch)
+    is_used = replicate >= 0
+    position = (np.arange(schedule.width) - np.searchsorted(replicate[is_used], replicate)) * is_used
+    random = np.random.default_rng([seed, batch])
+
+    offsets = random.random(schedule.replicates)[replicate]
+    standard = special.ndtri((position + offsets) / schedule.sizes(batch)[replicate])
+    severity = _CENTRE + _WIDTH * standard
+    log_weights = (np.log(_WIDTH) + (standard**2 - severity**2) / 2) * direction.any()
+    log_weights = np.where(is_used, log_weights, -np.inf)
+
+    rung = (position + random.integers(RUNGS, size=schedule.replicates)[replicate]) % RUNGS
+    starts = random.random((schedule.replicates, RUNGS, 2, CLOCKS))[replicate, rung]
+    waits = -np.log1p(-((starts + (position // RUNGS)[:, None, None] * _GOLDEN_STEPS[None]) % 1))
+
+    normals, picks, uniforms = _on_device(key_of(seed, batch, 0), severity, direction, periods, groups)
+    shares = np.exp(log_weights)[:, None] * (replicate[:, None] == np.arange(schedule.replicates)[None])
+    shocks = ShockDraws(rung, waits.cumsum(2), uniforms)
+    return Draws(normals, picks, shocks, np.arange(schedule.width), shares), log_weights
+
+
+@functools.partial(jax.jit, static_argnames=("periods", "groups"))
+def _on_device(
+    key: Array, severity: Array, direction: Array, periods: int, groups: int
+) -> tuple[Array, Array, Array]:
+    shape = len(severity), len(direction) + periods * (2 + groups)
+    tiny = np.finfo(float).tiny
+    uniforms = jax.random.uniform(jax.random.wrap_key_data(key, impl="threefry2x32"), shape, minval=tiny)
+    normals = np.sqrt(2) * jax.lax.erf_inv(2 * uniforms[:, : len(direction)] - 1)
+    normals += jnp.outer(severity - normals @ direction, direction)
+    uniforms = uniforms[:, len(direction) :].reshape(len(severity), periods, 2 + groups)
+    return normals, uniforms[..., 0], uniforms[..., 1:]
+
+
+def undrawn(
+    schedule: Schedule, normals: Float[np.ndarray, "paths normals"], periods: int, groups: int
+) -> Draws:
+    """Given normal numbers, with nothing else left to chance."""
+    width = schedule.width
+    shocks = ShockDraws(
+        np.zeros(width, int), np.ones((width, 2, CLOCKS)), np.ones((width, periods, 1 + groups))
+    )
+    shares = np.ones((width, schedule.replicates))
+    return Draws(normals, np.full((width, periods), 0.5), shocks, np.arange(width), shares)
+
+
+def trial_directions(
+    shapes: Normals, group_losses: Float[np.ndarray, " groups"]
+) -> Float[np.ndarray, "trials normals"]:
+    """Orthonormal directions whose span nearly holds the steepest one: a few smooth trends in each shock."""
+    periods = shapes.common[0]
+    trends = np.linalg.qr(np.vander(np.linspace(-1, 1, periods), min(_TRENDS, periods), increasing=True))[0].T
+    groups = group_losses[None] / np.linalg.norm(group_losses)
+    blocks = [
+        np.kron(trends, np.eye(shapes.common[1])),
+        np.kron(trends, np.kron(groups, np.eye(shapes.group[2]))),
+        np.kron(trends, np.eye(shapes.state[1])),
+        np.eye(shapes.errors[0]),
+    ]
+    ends = np.cumsum([block.shape[1] for block in blocks])
+    return np.vstack(
+        [
+            np.pad(block, ((0, 0), (end - block.shape[1], ends[-1] - end)))
+            for block, end in zip(blocks, ends, strict=True)
+        ]
+    )
+
+
+def steepest(
+    trials: Float[np.ndarray, "trials normals"], growth: Float[np.ndarray, " trials"]
+) -> Float[np.ndarray, " normals"]:
+    """A unit vector, or zero if nothing moves the losses.
+
+    It is rounded, so that a slightly different model draws the very same paths.
+    """
+    direction = np.nan_to_num(growth, posinf=0.0, neginf=0.0) @ trials
+    if not np.abs(direction).max(initial=0) > 1e-9:
+        return 0 * direction
+    direction = np.round(32 * direction / np.abs(direction).max())
+    return direction / np.linalg.norm(direction)
