@@ -82,4 +82,4 @@ def _line(before: np.ndarray, residual: np.ndarray, weights: np.ndarray, period:
     shock = np.bincount(period, shares * residual) / by_height
     within = np.bincount(period, pull * (residual - shock[period]))
     between = by_slope @ (np.bincount(period, shares * gaps) / by_height)
-    return _Line(shock, by_height, by_slope, within, between, centre)
+    return _Line(shock, by_height, by_slope, within, float(between), centre)

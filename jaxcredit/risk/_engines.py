@@ -125,7 +125,8 @@ class Paths:
     def _pool(self, batch: int | None, block: int) -> Pool:
         """Without a batch there is no noise."""
         motion = self.projection.motion
-        shape = motion.periods, len(motion.roots[2]), max(len(self._blocks[0].groups), SMALLEST_POOL)
+        size = max(len(self._blocks[0].groups), SMALLEST_POOL)
+        shape = motion.periods, len(motion.roots[2]), size
         if batch is None or not shape[1]:
             return np.zeros(shape, np.float32)
         return pool_of_normals(key_of(self.seed, batch, 1 + block), shape)
@@ -163,7 +164,7 @@ def _filled(values: np.ndarray, size: int, mode: Any) -> np.ndarray:
 
 
 def _stacked(*parts: np.ndarray) -> np.ndarray:
-    return np.concatenate(parts) if len(parts) > 1 else parts[0]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 class OnePeriod(Paths):

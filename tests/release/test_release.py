@@ -8,7 +8,7 @@ from tests.release.promises import RELEASE, broken, call_faults, column_faults, 
 # Defaults that were changed on purpose. docs/upgrading.md tells users of each.
 DELIBERATE = [
     # 500 paths left tail figures far off. The default is now as many as each figure needs.
-    "risk.forecast: changed the default of paths",
+    "jaxcredit.risk.forecast: changed the default of paths",
     "portfolio.paths: changed its default",
 ]
 
