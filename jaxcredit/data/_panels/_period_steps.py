@@ -23,7 +23,8 @@ _DAYS_APART: dict[Frequency, tuple[int, int]] = {
     "half-year": (175, 190),
     "week": (6, 8),
 }
-_SAMPLED_OBLIGORS = 2_000
+_SAMPLED_ROWS = 20_000
+_FEWEST_OBLIGORS = 200
 # A year of 52 or 53 weeks ends within a week of the turn of a month.
 _FIRST_WEEK = 7
 _LAST_WEEK = 22
@@ -52,7 +53,7 @@ def from_dates(
     moments = dates.astype(np.int64)
     codes, distinct = pd.factorize(moments, sort=True)
     if is_guess := frequency is None:
-        frequency = _by_days(values, _steps(distinct, codes, obligors))
+        frequency = _by_days(values, _steps(moments, obligors))
     days = distinct.astype("datetime64[D]")
     if frequency in MONTHS_IN:
         months = days.astype("datetime64[M]")
@@ -87,14 +88,14 @@ def from_names(
     )
     if own not in MONTHS_IN or (frequency is not None and MONTHS_IN.get(frequency, 0) < MONTHS_IN[own]):
         raise mismatch
-    codes, distinct = pd.factorize(named.numbers, sort=True)
-    steps = _steps(distinct, codes, obligors) * MONTHS_IN[own]
+    steps = _steps(named.numbers, obligors) * MONTHS_IN[own]
     if frequency is None:
         frequency = _by_months(values, steps, own)
         if frequency == own:
             return named
     elif 2 * (steps < MONTHS_IN[frequency]).sum() > len(steps):
         raise mismatch
+    codes, distinct = pd.factorize(named.numbers)
     months = named.timeline.last_day(distinct).astype("datetime64[M]").astype(np.int64)[codes]
     # January, April, July and October are how many sources name the quarters that they open.
     closes = np.full(len(months), _commonest(months % MONTHS_IN[frequency]) != 0)
@@ -159,22 +160,18 @@ def _commonest(numbers: Int[np.ndarray, " numbers"]) -> int:
     return int(distinct[counts.argmax()])
 
 
-def _steps(times: Int[np.ndarray, " times"], codes: Codes, obligors: Codes | None) -> Steps:
+def _steps(times: Codes, obligors: Codes | None) -> Steps:
     """The steps between an obligor's successive times, or failing that, between all times."""
     if obligors is not None:
-        sampled = np.flatnonzero((np.arange(obligors.max() + 1) % _stride(obligors) == 0)[obligors])
-        pairs = np.sort(obligors[sampled] * len(times) + codes[sampled])
-        whose, when = np.divmod(pairs[np.append(True, np.diff(pairs) > 0)], len(times))
-        if len(steps := np.diff(times[when])[np.diff(whose) == 0]):
-            return steps
-    return np.diff(times)
-
-
-def _stride(obligors: Codes) -> int:
-    """Every so many obligors show the step as well as all do."""
-    return (
-        int(max(obligors.max() // _SAMPLED_OBLIGORS, min(obligors.max() // 50, len(obligors) // 50_000))) + 1
-    )
+        # In a long frame, every so many obligors show the step as well as all do.
+        count = int(obligors.max()) + 1
+        stride = min(len(times) // _SAMPLED_ROWS, count // _FEWEST_OBLIGORS) + 1
+        sampled = np.flatnonzero((np.arange(count) % stride == 0)[obligors])
+        sampled = sampled[np.lexsort((times[sampled], obligors[sampled]))]
+        steps = np.diff(times[sampled])[np.diff(obligors[sampled]) == 0]
+        if steps.any():
+            return steps[steps > 0]
+    return np.diff(np.unique(times))
 
 
 def _by_days(values: pd.Series, steps: Steps) -> Frequency:
