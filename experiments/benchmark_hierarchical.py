@@ -1,22 +1,24 @@
 """Times the hierarchical model, with a common layer and 10 parameters, on 1.39 million simulated rows.
 
-One fit is set against the same likelihood in NumPy under scipy's BFGS, from two starts, with the finite
-differences that scipy takes by default and with a gradient worked out by hand. The rolling fit is set against
-statsmodels rolling the standard model.
+One fit is set against the same likelihood in NumPy under scipy's BFGS, from two starts, with a gradient worked
+out by hand. No other library rolls this model, so `--earlier PATH` sets the rolling fit against another
+checkout of jaxcredit, which must find the same optima.
 """
 
 import argparse
-import itertools
+import time
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from scipy import optimize, special
 
 import jaxcredit as jc
-from experiments.benchmark_rolling import WINDOW, peer_seconds
+from experiments.benchmark_rolling import WINDOW
 from experiments.duan_panel import INDIVIDUAL, TRUTH, duan_panel, shock_model
-from experiments.rolling_peers import with_statsmodels
+from experiments.fresh_process import in_fresh_process
 from experiments.timing import cold_and_warm, peak_memory, require_agreement, timed
 
 
@@ -63,7 +65,7 @@ def numpy_loss(panel: jc.Panel) -> Callable[..., object]:
 def one_fit(panel: jc.Panel, model: jc.HierarchicalIntensity) -> None:
     cold, warm, fit = cold_and_warm(lambda: jc.fit(model, panel), repeats=3)
     print(
-        f"One fit: cold {cold:.1f} s, warm {warm:.2f} s, log-likelihood {fit.log_likelihood:.3f}, {fit.status}"
+        f"One fit: first call {cold:.1f} s, warm {warm:.2f} s, log-likelihood {fit.log_likelihood:.3f}, {fit.status}"
     )
     loss = numpy_loss(panel)
     require_agreement("The NumPy likelihood", abs(loss(fit.params.to_numpy()) + fit.log_likelihood), 1e-6)
@@ -73,37 +75,49 @@ def one_fit(panel: jc.Panel, model: jc.HierarchicalIntensity) -> None:
         "the standard model": np.array([*standard, 0.0, 0.0, np.log(panel.n_defaults / len(panel)), 0.0]),
         "the true parameters": np.array([TRUTH[name] for name in model.names]),
     }
-    slopes = {"finite differences": {}, "hand-written gradient": {"args": (True,), "jac": True}}
-    for (where, start), (how, options) in itertools.product(starts.items(), slopes.items()):
-        seconds, found = timed(lambda: optimize.minimize(loss, start, method="BFGS", **options))  # noqa: B023
+    for where, start in starts.items():
+        seconds, found = timed(lambda: optimize.minimize(loss, start, (True,), "BFGS", jac=True))  # noqa: B023
         require_agreement("BFGS reached more likelihood", -found.fun - fit.log_likelihood, 1e-6)
-        print(f"  BFGS from {where}, {how}: {seconds:.1f} s, {seconds / warm:.1f}x, reaches {-found.fun:.3f}")
+        print(f"  BFGS from {where}: {seconds:.1f} s, {seconds / warm:.1f}x, reaches {-found.fun:.3f}")
 
 
-def all_windows(panel: jc.Panel, model: jc.HierarchicalIntensity) -> None:
-    cold, warm, rolling = cold_and_warm(lambda: jc.fit_rolling(model, panel, WINDOW), repeats=1)
+def all_windows() -> tuple[float, float, float, float, pd.DataFrame]:
+    """The first and warm times, the host's share of the warm CPU time, the peak memory, and each window's result."""
+    warnings.simplefilter("ignore", jc.EstimationWarning)
+    panel, model = duan_panel(), shock_model(["financial_dtd"])
+    first, _ = timed(lambda: jc.fit_rolling(model, panel, WINDOW))
+    cpu, host = time.process_time(), time.thread_time()
+    warm, rolling = timed(lambda: jc.fit_rolling(model, panel, WINDOW))
+    share = (time.thread_time() - host) / (time.process_time() - cpu)
+    found = rolling.params.assign(log_likelihood=rolling.log_likelihood, status=rolling.status.astype(str))
+    return first, warm, share, peak_memory(), found
+
+
+def compare_windows(earlier: Path | None) -> None:
+    first, warm, share, peak, found = in_fresh_process(all_windows)
     print(
-        f"{len(rolling.periods)} windows: cold {cold:.1f} s, warm {warm:.1f} s, peak {peak_memory():.2f} GB"
+        f"{len(found)} windows: first call {first:.1f} s, warm {warm:.1f} s, host {share:.0%}, peak {peak:.1f} GB"
     )
-    print(f"  {rolling.status.astype(str).value_counts().to_dict()}")
-    # statsmodels cannot fit a window in which the dummy is constant.
-    standard = jc.fit_rolling(jc.Intensity(INDIVIDUAL[1:]), panel, WINDOW)
-    seconds = peer_seconds(with_statsmodels, 1e-3, panel, standard, all_windows=False)
-    print(f"  statsmodels, {len(standard.model.names)} parameters: {seconds:.1f} s, {seconds / warm:.1f}x")
+    print(f"  {found['status'].value_counts().to_dict()}", flush=True)
+    if earlier:
+        first, then, _, peak, before = in_fresh_process(all_windows, checkout=earlier)
+        require_agreement("The statuses", (found.pop("status") != before.pop("status")).sum(), 0)
+        require_agreement("The optima", (found - before).abs().max().max(), 1e-6)
+        print(
+            f"  earlier: first call {first:.1f} s, warm {then:.1f} s ({then / warm:.1f} times), peak {peak:.1f} GB"
+        )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=["fit", "rolling"])
-    only = parser.parse_args().only
-    warnings.simplefilter("ignore", jc.EstimationWarning)
+    parser.add_argument("--earlier", type=Path)
+    options = parser.parse_args()
     np.seterr(all="ignore")  # BFGS tries wild points
-    panel, model = duan_panel(), shock_model(["financial_dtd"])
-    print(panel)
-    if only != "fit":
-        all_windows(panel, model)
-    if only != "rolling":
-        one_fit(panel, model)
+    if options.only != "fit":
+        compare_windows(options.earlier)
+    if options.only != "rolling":
+        one_fit(duan_panel(), shock_model(["financial_dtd"]))
 
 
 if __name__ == "__main__":

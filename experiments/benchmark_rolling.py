@@ -1,67 +1,88 @@
-"""Times `fit_rolling` against warm-started loops of glum, statsmodels and NumPy, on simulated panels.
+"""Times `fit_rolling` on large simulated panels against warm-started loops of scikit-learn and statsmodels.
 
-Each case runs in a fresh process, so that its cold call compiles everything. The peers run in that same
-process, on runs of consecutive windows spread over the panel, and their time is scaled by rows to all
-windows. `--all-windows` runs them on every window instead.
+Each case runs in a fresh process, so that its first call compiles everything, and its answers are held
+against an exact fit. `--earlier PATH` also times another checkout of jaxcredit.
 """
 
 import argparse
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 import jaxcredit as jc
-from experiments.rolling_peers import Peer, monthly_rows, roll, with_glum, with_numpy, with_statsmodels
-from experiments.timing import cold_and_warm, peak_memory, require_agreement, timed
+from experiments import wide_panel
+from experiments.fresh_process import in_fresh_process
+from experiments.rolling_peers import Rows, peer_seconds, require_exact, with_scikit_learn, with_statsmodels
+from experiments.timing import cold_and_warm, peak_memory
 
 WINDOW = 60
-PANELS = {"small": {"obligors": 1_160, "periods": 304}, "large": {"obligors": 7_950, "periods": 228}}
-# Each peer, and how near its own stopping rule brings it to the optimum.
-PEERS = {"glum": (with_glum, 1e-2), "statsmodels": (with_statsmodels, 1e-4), "numpy": (with_numpy, 1e-6)}
+OBLIGORS, PERIODS = 7_950, 228
 
 
-def peer_seconds(
-    peer: Peer, tolerance: float, panel: jc.Panel, rolling: jc.RollingFit, all_windows: bool
-) -> float:
-    """A peer's time for all windows, once its answers are seen to agree with ours."""
-    model, frame = rolling.model, panel.to_frame()
-    rows = monthly_rows(frame, model.covariates, model.timing)
-    bounds = np.append(frame["period"].searchsorted(panel.periods), len(frame))
-    params, errors, count = rolling.params.to_numpy(), rolling.std_errors.to_numpy(), len(rolling.periods)
-    runs = [np.arange(1, count)] if all_windows else [count * k // 8 + np.arange(4) for k in (1, 3, 5, 7)]
-    seconds = 0.0
-    for run in runs:
-        windows = [slice(bounds[first], bounds[first + WINDOW]) for first in run]
-        spent, estimates = timed(lambda: roll(peer, rows, model.timing, windows, params[run[0] - 1]))  # noqa: B023
-        seconds += spent
-        for index, (their_params, their_errors) in zip(run, estimates, strict=True):
-            require_agreement(peer.__name__, np.abs(their_params - params[index]).max(), tolerance)
-            if their_errors is not None:
-                require_agreement(peer.__name__, np.abs(their_errors - errors[index]).max(), tolerance)
-    return seconds * rolling.n_rows.sum() / rolling.n_rows.iloc[np.concatenate(runs)].sum()
+class Times(NamedTuple):
+    work: str
+    first: float
+    warm: float
+    peak: float
 
 
-def measure(size: str, timing: str, all_windows: bool) -> dict[str, object]:
-    panel = jc.simulate_panel(**PANELS[size], seed=0)
-    model = jc.Intensity(jc.simulated_truth().covariates, timing=timing)
-    cold, warm, rolling = cold_and_warm(lambda: jc.fit_rolling(model, panel, WINDOW))
-    row = {"rows": len(panel), "timing": timing, "cold s": cold, "warm s": warm, "peak GB": peak_memory()}
-    for name, (peer, tolerance) in PEERS.items():
-        seconds = peer_seconds(peer, tolerance, panel, rolling, all_windows)
-        row |= {f"{name} s": seconds, f"{name} / cold": seconds / cold, f"{name} / warm": seconds / warm}
-    return row
+def _job(case: str) -> tuple[jc.Panel, jc.Intensity]:
+    if case == "wide":
+        return wide_panel.wide_panel(), jc.Intensity(wide_panel.COVARIATES)
+    panel = jc.simulate_panel(obligors=OBLIGORS, periods=PERIODS, seed=0)
+    timing = "continuous" if case == "continuous" else "discrete"
+    return panel, jc.Intensity(jc.simulated_truth().covariates, timing=timing)
+
+
+def measure(case: str, repeats: int, with_peers: bool) -> tuple[list[tuple], list[float]]:
+    """Our times for each kind of standard error, and the peers' times. Only the first row starts from nothing."""
+    panel, model = _job(case)
+    times, results = [], []
+    for cov in ["hessian", "robust", "period", "obligor"] if case == "discrete" else ["hessian"]:
+        first, warm, rolling = cold_and_warm(lambda: jc.fit_rolling(model, panel, WINDOW, cov=cov), repeats)  # noqa: B023
+        work = f"{len(panel):,} rows, {rolling.params.shape[1]} coefficients, {model.timing} timing"
+        if cov != "hessian":
+            work, first = "the same, errors " + ("robust" if cov == "robust" else f"by {cov}"), np.nan
+        times.append((work, first, warm, peak_memory()))
+        results.append(rolling)
+    if not with_peers:
+        return times, []
+    rows = Rows.of(panel, results[0].at(results[0].periods[0]).model)
+    for rolling in results:
+        require_exact(
+            rows, rolling, model.timing, range(0, len(rolling.periods), 24 if len(results) == 1 else 56)
+        )
+    peers = (with_scikit_learn, 4), (with_statsmodels, 1)
+    return times, [peer_seconds(peer, rows, results[0], model.timing, run) for peer, run in peers]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--all-windows", action="store_true")
-    all_windows = parser.parse_args().all_windows
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        cases = [(size, timing) for size in PANELS for timing in ("discrete", "continuous")]
-        rows = [pool.submit(measure, *case, all_windows).result() for case in cases]
-    print(pd.DataFrame(rows).set_index(["rows", "timing"]).T.to_string(float_format="{:.2f}".format))
+    parser.add_argument("--earlier", type=Path)
+    earlier = parser.parse_args().earlier
+    print("| Work | Warm | × scikit-learn | × statsmodels | First call | × scikit-learn | Peak |")
+    print("|---|---|---|---|---|---|---|")
+    notes = []
+    for case in ("discrete", "continuous", "wide"):
+        times, (scikit, statsmodels) = in_fresh_process(measure, case, 3, True)
+        ours = [Times(*row) for row in times]
+        for work, first, warm, peak in ours:
+            cold = "|" if np.isnan(first) else f"{first:.1f} s | {scikit / first:.1f}"
+            ratios = f"{scikit / warm:.0f} | {statsmodels / warm:.0f}"
+            print(f"| {work} | {warm:.2f} s | {ratios} | {cold} | {peak:.1f} GB |", flush=True)
+        notes.append(f"{ours[0].work}: scikit-learn {scikit:.1f} s, statsmodels {statsmodels:.0f} s")
+        if earlier:
+            for now, row in zip(
+                ours, in_fresh_process(measure, case, 1, False, checkout=earlier)[0], strict=True
+            ):
+                then = Times(*row)
+                cold = "" if np.isnan(then.first) else f", first call {then.first:.1f} s"
+                notes.append(
+                    f"  earlier, {now.work}: warm {then.warm:.2f} s ({then.warm / now.warm:.1f} times "
+                    f"today's){cold}, peak {then.peak:.1f} GB"
+                )
+    print("", *notes, sep="\n")
 
 
 if __name__ == "__main__":

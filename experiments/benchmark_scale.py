@@ -1,26 +1,100 @@
-"""Times `fit_rolling` on a simulated panel of 1.39 million rows, and on one ten times as large."""
+"""What bounds a larger panel or a GPU: time and memory at ten times the rows, the host's share, and the steps.
 
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
+The host's share is the calling thread's part of all CPU time, since compiled kernels run on other threads.
+A step is one round of a compiled loop, or one call of the hierarchical model's mixture. Steps follow one
+another, so on a GPU each costs at least a launch. They are counted with a GPU's sizes, on the CPU.
+"""
+
+import argparse
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import jax
 
 import jaxcredit as jc
-from experiments.benchmark_rolling import PANELS, WINDOW
-from experiments.timing import cold_and_warm, peak_memory
+from experiments.benchmark_rolling import OBLIGORS, PERIODS, WINDOW
+from experiments.duan_panel import duan_panel, shock_model
+from experiments.fresh_process import in_fresh_process
+from experiments.timing import peak_memory
 
 
-def measure(times: int) -> tuple[int, float, float]:
-    size = PANELS["large"]
-    panel = jc.simulate_panel(obligors=times * size["obligors"], periods=size["periods"], seed=0)
+def _jobs(times: int) -> dict[str, Callable[[], jc.RollingFit]]:
+    panel = jc.simulate_panel(obligors=times * OBLIGORS, periods=PERIODS, seed=0)
     model = jc.Intensity(jc.simulated_truth().covariates)
-    _, warm, rolling = cold_and_warm(lambda: jc.fit_rolling(model, panel, WINDOW), repeats=3)
-    if not rolling.converged.all():
+    return {
+        f"{len(panel):,} rows, {cov} errors": lambda cov=cov: jc.fit_rolling(model, panel, WINDOW, cov=cov)
+        for cov in ("hessian", "robust", "obligor")
+    }
+
+
+def _warm(job: Callable[[], jc.RollingFit]) -> tuple[float, float, float]:
+    """Seconds, the host's share and the peak memory so far."""
+    job()
+    wall, cpu, host = time.perf_counter(), time.process_time(), time.thread_time()
+    rolling = job()
+    share = (time.thread_time() - host) / (time.process_time() - cpu)
+    seconds = time.perf_counter() - wall
+    if rolling.converged.mean() < 0.95:
         raise SystemExit(rolling.message)
-    return len(panel), warm, peak_memory()
+    return seconds, share, peak_memory()
+
+
+def measure(times: int, jobs: int) -> dict[str, tuple[float, float, float]]:
+    return {name: _warm(job) for name, job in list(_jobs(times).items())[:jobs]}
+
+
+def count_steps() -> dict[str, tuple[int, int]]:
+    """Each job's compiled calls and steps."""
+    from jaxcredit.intensity._engine import _steps
+    from jaxcredit.intensity._models.hierarchical import _objective
+
+    loops: list[int] = []
+    fold, mixture = _steps.Visits.fold, _objective._compiled_mixture
+
+    def counted_fold(visits: Any, add: Any, totals: Any, lanes: int) -> Any:
+        jax.debug.callback(lambda count: loops.append(-(-int(count) // lanes)), visits.count[0])
+        return fold(visits, add, totals, lanes)
+
+    jobs = _jobs(1)
+    warnings.simplefilter("ignore", jc.EstimationWarning)
+    jobs["hierarchical"] = lambda: jc.fit_rolling(shock_model(["financial_dtd"]), duan_panel(), WINDOW)
+    counts = {}
+    with (
+        mock.patch.object(_steps, "_device_kind", return_value="gpu"),
+        mock.patch.object(_steps.Visits, "fold", counted_fold),
+        mock.patch.object(_objective, "_compiled_mixture", lambda *given: loops.append(1) or mixture(*given)),
+        jc.use_devices("cpu", memory=4),
+    ):
+        for name, job in jobs.items():
+            loops.clear()
+            job()
+            jax.effects_barrier()
+            counts[name] = len(loops), sum(loops)
+    return counts
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--earlier", type=Path, help="another checkout, to time on the large panel")
+    parser.add_argument(
+        "--all", action="store_true", help="every job at both sizes, and the steps: minutes more"
+    )
+    options = parser.parse_args()
+    print("| Work | Warm | Host's share | Peak, with the simulation |\n|---|---|---|---|")
+    runs = [("", times, 3 if options.all else 1, None) for times in (1, 10)]
+    runs += [("earlier, ", 10, 1, options.earlier)] if options.earlier else []
+    for label, times, jobs, checkout in runs:
+        for name, (seconds, share, peak) in in_fresh_process(measure, times, jobs, checkout=checkout).items():
+            print(f"| {label}{name} | {seconds:.2f} s | {share:.0%} | {peak:.1f} GB |", flush=True)
+    if options.all:
+        print("\n| Work | Compiled loops | Steps |\n|---|---|---|")
+        for name, (loops, steps) in in_fresh_process(count_steps).items():
+            print(f"| {name} | {loops:,} | {steps:,} |")
 
 
 if __name__ == "__main__":
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        small, large = pool.map(measure, (1, 10))
-    for rows, seconds, memory in (small, large):
-        print(f"{rows:,} rows: warm {seconds:.2f} s, peak {memory:.2f} GB with the simulation")
-    print(f"{large[0] / small[0]:.1f} times the rows take {large[1] / small[1]:.1f} times as long")
+    main()

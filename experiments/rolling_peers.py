@@ -1,4 +1,4 @@
-"""Rolling intensity fits as users write them today: one warm-started fit for each window."""
+"""Rolling intensity fits as users write them today, one warm-started fit for each window, and an exact check."""
 
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -6,51 +6,66 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from glum import GeneralizedLinearRegressor
+from sklearn.linear_model import PoissonRegressor
+
+import jaxcredit as jc
+from experiments.timing import require_agreement, timed
 
 
 class Rows(NamedTuple):
-    """A design matrix with its intercept, whether each row defaulted, and its years at risk."""
+    """A design matrix with its intercept, whether each row defaulted, its years at risk, and its clusters."""
 
     design: np.ndarray
     defaulted: np.ndarray
     exposure: np.ndarray
+    obligor: np.ndarray
+    period: np.ndarray
+
+    @classmethod
+    def of(cls, panel: jc.Panel, model: jc.Intensity) -> "Rows":
+        """`model` has been fitted, so that it knows its dummies."""
+        frame = panel.to_frame()
+        exposure = np.full(len(frame), panel.period_length)
+        if model.timing == "continuous":
+            dates = frame["event_date"].dt
+            exposure *= ((dates.day - 0.5) / dates.days_in_month).fillna(1.0).to_numpy()
+        clusters = (pd.factorize(frame[name])[0] for name in ("obligor", "period"))
+        design = np.ascontiguousarray(model.design(panel))
+        return cls(design, (frame["event"] == 1).to_numpy(float), exposure, *clusters)
+
+    def window(self, first: int, length: int) -> "Rows":
+        start, stop = np.searchsorted(self.period, [first, first + length])
+        return Rows(*(part[start:stop] for part in self))
 
 
-Estimate = tuple[np.ndarray, np.ndarray | None]
-Peer = Callable[[Rows, str, np.ndarray], Estimate]
+# From a window's rows, the timing and a start, to the estimate.
+Peer = Callable[[Rows, str, np.ndarray | None], np.ndarray]
 
 
-def monthly_rows(frame: pd.DataFrame, covariates: list[str], timing: str) -> Rows:
-    design = np.column_stack([np.ones(len(frame)), frame[covariates]])
-    share = ((frame["event_date"].dt.day - 0.5) / frame["event_date"].dt.days_in_month).fillna(1.0)
-    exposure = share.to_numpy() / 12 if timing == "continuous" else np.full(len(frame), 1 / 12)
-    return Rows(design, (frame["event"] == 1).to_numpy(float), exposure)
-
-
-def with_statsmodels(rows: Rows, timing: str, start: np.ndarray) -> Estimate:
-    """Its default IRLS, whose standard errors come from the expected information."""
-    family = (
-        sm.families.Poisson() if timing == "continuous" else sm.families.Binomial(sm.families.links.CLogLog())
-    )
+def with_statsmodels(rows: Rows, timing: str, start: np.ndarray | None) -> np.ndarray:
+    """Its default IRLS, with standard errors."""
+    links = sm.families.links
+    family = sm.families.Poisson() if timing == "continuous" else sm.families.Binomial(links.CLogLog())
     fitted = sm.GLM(rows.defaulted, rows.design, family, offset=np.log(rows.exposure)).fit(start_params=start)
-    return fitted.params, fitted.bse if timing == "continuous" else None
+    _ = fitted.bse
+    return fitted.params
 
 
-def with_glum(rows: Rows, timing: str, start: np.ndarray) -> Estimate:
-    """Without standard errors. Its default tolerance of 1e-4 would leave coefficients off by 0.1."""
-    family, link = ("poisson", "log") if timing == "continuous" else ("binomial", "cloglog")
-    model = GeneralizedLinearRegressor(
-        family=family, link=link, alpha=0, start_params=start, gradient_tol=1e-6
-    )
-    model.fit(np.asfortranarray(rows.design[:, 1:]), rows.defaulted, offset=np.log(rows.exposure))
-    return np.append(model.intercept_, model.coef_), None
+def with_scikit_learn(rows: Rows, _timing: str, start: np.ndarray | None) -> np.ndarray:
+    """Always the Poisson likelihood, and without standard errors. Its default tolerance would stop at the start."""
+    model = PoissonRegressor(alpha=0, solver="newton-cholesky", warm_start=True, tol=1e-6)
+    if start is not None:
+        model.intercept_, model.coef_ = start[0], start[1:]
+    model.fit(rows.design[:, 1:], rows.defaulted / rows.exposure, sample_weight=rows.exposure)
+    return np.append(model.intercept_, model.coef_)
 
 
-def with_numpy(rows: Rows, timing: str, start: np.ndarray) -> Estimate:
-    """Plain Newton steps, with the few defaults handled apart."""
+def exact_fit(
+    rows: Rows, timing: str, start: np.ndarray, cov: str = "hessian"
+) -> tuple[np.ndarray, np.ndarray]:
+    """The estimate and its standard errors, by plain Newton steps on every row until nothing changes."""
     params, defaults = start.copy(), np.flatnonzero(rows.defaulted)
-    for _ in range(50):
+    while True:
         hazard = rows.exposure * np.exp(rows.design @ params)
         slope, curvature, own = -hazard, hazard, hazard[defaults]
         if timing == "continuous":
@@ -58,18 +73,48 @@ def with_numpy(rows: Rows, timing: str, start: np.ndarray) -> Estimate:
         else:
             slope[defaults] = own / np.expm1(own)
             curvature[defaults] = slope[defaults] * (own / -np.expm1(-own) - 1)
-        information = rows.design.T @ (curvature[:, None] * rows.design)
-        step = np.linalg.solve(information, slope @ rows.design)
+        covariance = np.linalg.inv(rows.design.T @ (curvature[:, None] * rows.design))
+        step = covariance @ (slope @ rows.design)
         params += step
-        if np.abs(step).max() < 1e-6:
+        if not np.abs(step).max() > 1e-11:
             break
-    return params, np.sqrt(np.diag(np.linalg.inv(information)))
+    if cov != "hessian":
+        scores = pd.DataFrame(slope[:, None] * rows.design)
+        factor = 1.0
+        if cov != "robust":
+            scores = scores.groupby(getattr(rows, cov)).sum()
+            factor = len(scores) / (len(scores) - 1) * (len(slope) - 1) / (len(slope) - len(params))
+        covariance = factor * covariance @ (scores.T @ scores).to_numpy() @ covariance
+    return params, np.sqrt(np.diag(covariance))
 
 
-def roll(peer: Peer, rows: Rows, timing: str, windows: Iterable[slice], start: np.ndarray) -> list[Estimate]:
-    """Each window starts from the estimate of the one before."""
-    estimates = []
+def require_exact(rows: Rows, rolling: jc.RollingFit, timing: str, windows: Iterable[int]) -> None:
+    """Estimates within 1e-6 of an exact fit, and standard errors within 1e-5 of theirs."""
     for window in windows:
-        estimates.append(peer(Rows(*(part[window] for part in rows)), timing, start))
-        start = estimates[-1][0]
-    return estimates
+        ours = rolling.params.to_numpy()[window]
+        params, errors = exact_fit(rows.window(window, rolling.window), timing, ours, rolling.cov)
+        require_agreement("Estimates", np.abs(params - ours).max(), 1e-6)
+        require_agreement(
+            "Standard errors", np.abs(rolling.std_errors.to_numpy()[window] / errors - 1).max(), 1e-5
+        )
+
+
+def peer_seconds(peer: Peer, rows: Rows, rolling: jc.RollingFit, timing: str, run_length: int) -> float:
+    """A peer's time for all windows, from four runs of them spread over the panel and scaled by rows.
+
+    Each window starts from the estimate of the one before. The answers are held against an exact fit.
+    """
+    params = rolling.params.to_numpy()
+    likelihood = "continuous" if peer is with_scikit_learn else timing
+    seconds, timed_rows = 0.0, 0
+    for first in len(params) * np.array([1, 3, 5, 7]) // 8:
+        estimate = exact_fit(rows.window(first - 1, rolling.window), likelihood, params[first - 1])[0]
+        for window in range(first, min(first + run_length, len(params))):
+            own = rows.window(window, rolling.window)
+            spent, estimate = timed(lambda: peer(own, timing, estimate))  # noqa: B023
+            seconds += spent
+            timed_rows += len(own.design)
+            require_agreement(
+                peer.__name__, np.abs(exact_fit(own, likelihood, estimate)[0] - estimate).max(), 1e-2
+            )
+    return seconds * rolling.n_rows.sum() / timed_rows
