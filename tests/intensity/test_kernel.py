@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 
 import jaxcredit as jc
 from jaxcredit._core._windows import Windows
-from jaxcredit.data._panels._encoding import plain_terms
 from jaxcredit.data._panels._events import DEFAULTED
+from jaxcredit.data._panels._terms import plain_terms
 from jaxcredit.intensity._engine import _steps
 from jaxcredit.intensity._engine._design import Design, window_units
 from jaxcredit.intensity._engine._links import softplus

@@ -1,4 +1,4 @@
-"""Weights and counts in the tiled estimators, against statsmodels and against the rows that they stand for."""
+"""Weights, offsets and counts in the tiled estimators, against statsmodels and against the rows that they stand for."""
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ COVARIANCES = ["hessian", "robust", "obligor", "period"]
 
 def with_weights(frame):
     weight = np.random.default_rng(0).choice([0, 0.5, 1, 10], len(frame), p=[0.1, 0.3, 0.3, 0.3])
-    return frame.assign(w=weight)
+    return frame.assign(w=weight, vendor=0.2 * frame["rating"] - 3)
 
 
 def weighted_glm(frame, timing, cov):
@@ -24,7 +24,10 @@ def weighted_glm(frame, timing, cov):
     design = sm.add_constant(frame[COVARIATES].to_numpy())
     links = sm.families.links
     family = sm.families.Binomial(links.CLogLog()) if timing == "discrete" else sm.families.Poisson()
-    options = {"offset": np.log(exposure(frame, timing)), "var_weights": frame["w"].to_numpy()}
+    options = {
+        "offset": np.log(exposure(frame, timing)) + frame["vendor"].to_numpy(),
+        "var_weights": frame["w"].to_numpy(),
+    }
     model = sm.GLM((frame["event"] == 1).to_numpy(float), design, family, **options)
     errors = {"hessian": {}, "robust": {"cov_type": "HC0"}}.get(cov)
     if errors is None:
@@ -35,11 +38,11 @@ def weighted_glm(frame, timing, cov):
 @pytest.mark.filterwarnings("ignore:cov_type not fully supported")
 @pytest.mark.parametrize("timing", ["discrete", "continuous"])
 @pytest.mark.parametrize("cov", COVARIANCES)
-def test_sampling_weights_equal_statsmodels_in_every_window(frame, timing, cov):
+def test_sampling_weights_and_an_offset_equal_statsmodels_in_every_window(frame, timing, cov):
     frame = with_weights(frame)
     # A row without weight may hold anything.
     frame.loc[frame["w"] == 0, "dtd"] = -1e9
-    model = jc.Intensity(COVARIATES, timing=timing)
+    model = jc.Intensity(COVARIATES, timing=timing, offset="vendor")
     rolling = jc.fit_rolling(model, as_panel(frame, weight="w"), 24, step=6, cov=cov)
     for period in rolling.periods:
         peer = weighted_glm(frame[frame["period"].between(period - 24, period - 1)], timing, cov)
@@ -95,14 +98,14 @@ def test_counts_equal_the_expanded_rows(counts_and_rows, model, cov):
     assert_allclose(ours.log_likelihood, theirs.log_likelihood, rtol=1e-11)
 
 
-def test_weights_act_inside_the_mixture():
+def test_weights_and_an_offset_act_inside_the_mixture():
     model = jc.HierarchicalIntensity(["dtd"], jc.Shock([], ["dtd"]), link="exp")
     truth = model.with_params(pd.Series([-1.5, -0.5, 1.0, -1.5, -0.3], model.names))
     frame = with_weights(jc.simulate_panel(truth, obligors=300, periods=40, seed=0).to_frame())
     period, dtd, defaulted = pd.factorize(frame["period"])[0], frame["dtd"], frame["event"] == 1
 
     def log_likelihood(params):
-        own = np.exp(params[0] + params[1] * dtd) / 12
+        own = np.exp(params[0] + params[1] * dtd + frame["vendor"]) / 12
         arrival = np.exp(params[2]) / 12
         calm, struck = (
             np.bincount(period, frame["w"] * np.where(defaulted, np.log(-np.expm1(-hazard)), -hazard))
@@ -110,6 +113,7 @@ def test_weights_act_inside_the_mixture():
         )
         return np.logaddexp(calm - arrival, struck + np.log(-np.expm1(-arrival))).sum()
 
+    model = jc.HierarchicalIntensity(["dtd"], jc.Shock([], ["dtd"]), link="exp", offset="vendor")
     fit = jc.fit(model, as_panel(frame, weight="w"))
     params = fit.params.to_numpy()
     assert fit.log_likelihood == pytest.approx(log_likelihood(params), rel=1e-12)

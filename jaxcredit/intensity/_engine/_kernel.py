@@ -25,7 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcredit._core._devices import sum_over_shards
+from jaxcredit._core._devices import platform, sum_over_shards
 from jaxcredit._core._precision import is_traced
 from jaxcredit.intensity._engine._members import Band, CellSums, LocalCoefficients
 from jaxcredit.intensity._engine._steps import Visits, block_size, jobs_per_call, lanes_for, runs_in_numpy
@@ -106,19 +106,20 @@ class Sweep:
 
         A `rough` sweep works on each tile in float32. It is for steering a search, never for a result.
         """
-        xp = jnp if is_traced(coefficients) else np
+        xp: Any = jnp if is_traced(coefficients) else np
         levels, slopes = coefficients
         extras = slopes[:, :0] if member_extras is None else member_extras
         local = xp.concatenate([levels[self.member, self.place][..., None], slopes[self.member]], axis=2)
         jobs = local, extras[self.member]
         sums = TileSums(term, local.shape[2], self.has_offset, with_hessian, rough)
         lanes = lanes_for(sums.elements(local.shape[1], self.rows.shape[2]), self.each_call is None)
+        lanes = min(lanes, len(self.rows))
         if self.each_call is None:
             totals = _in_numpy(sums, lanes, self.rows, self.visits[0], *jobs)
         elif xp is jnp:
             totals = _sweep(sums, lanes, (self.rows, self.visits[0]), jobs)
         else:
-            compiled = _wide_sweep if _has_wide_vectors() else _plain_sweep
+            compiled = _wide_sweep if platform() == "cpu" and _has_wide_vectors() else _plain_sweep
             calls = len(self.visits)
             padded = (pad(part, calls * self.each_call) for part in jobs)
             by_call = (part.reshape(calls, self.each_call, *part.shape[1:]) for part in padded)
@@ -172,7 +173,9 @@ def _sweep(
 
         return visits.fold(add, jnp.zeros((*jobs[0].shape[:2], sums.width)), lanes)
 
-    return sum_over_shards(own_share, dealt, jobs)
+    # A GPU would otherwise round the factors of a rough sweep's products to ten bits.
+    with jax.default_matmul_precision("highest"):
+        return sum_over_shards(own_share, dealt, jobs)
 
 
 # XLA keeps to 256-bit vectors unless it is asked. Where a CPU has wider ones, they save a quarter of the time.

@@ -28,6 +28,8 @@ from jaxcredit.intensity._models.hierarchical._objective import ShockObjective, 
 
 # A default or a cell costs the mixture about as much as so many rows cost the kernel.
 _ROWS_A_DEFAULT_COSTS = 16
+# A call of the mixture has room for no more starts than this in each window, however large the device.
+_MEMBERS_A_WINDOW = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,6 +202,7 @@ class ShockLikelihood:
         in_numpy = not traced and runs_in_numpy(len(window) * terms * _ROWS_A_DEFAULT_COSTS)
         blocks = tuple((block, part.start, part.stop) for block, part in self.data.slices.items())
         states = 2 ** len(self.data.cells.leaders)
+        lanes = lanes_for(terms * states * free.shape[1], in_numpy=False)
         # A sample may lack the defaults' rows, and then has nothing to take back.
         taken_back: Any = np.float64(self.data.overlapping and tiles is self.all_rows)
         return ShockObjective(
@@ -212,5 +215,5 @@ class ShockLikelihood:
             period_length=np.float64(self.data.panel.period_length),
             taken_back=taken_back,
             mixing=Mixing(self.link, blocks),
-            each_call=lanes_for(terms * states * free.shape[1], in_numpy=False) * device_count(),
+            each_call=min(lanes * device_count(), room_for(_MEMBERS_A_WINDOW * len(self.band.start))),
         )

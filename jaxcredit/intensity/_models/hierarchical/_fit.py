@@ -7,12 +7,12 @@ from jaxcredit._core._errors import InputError
 from jaxcredit._core._windows import Windows
 from jaxcredit.data._panels._events import DEFAULTED
 from jaxcredit.data._panels._panel import Panel
+from jaxcredit.intensity._engine._covariances import period_scatter
 from jaxcredit.intensity._engine._design import period_totals, row_weights
-from jaxcredit.intensity._engine._estimates import Estimates, FitSettings
+from jaxcredit.intensity._engine._estimates import Estimates, FitSettings, runaway_columns
 from jaxcredit.intensity._models.hierarchical._data import ShockData, ShockLikelihood
 from jaxcredit.intensity._models.hierarchical._mixture import INDIVIDUAL
 from jaxcredit.intensity._models.hierarchical._search import Finalists, Search, find_optima
-from jaxcredit.intensity._models.standard._fit import runaway_columns
 from jaxcredit.optim._covariance import inverse_information, transformed
 from jaxcredit.optim._solve import Minima
 from jaxcredit.optim._status import Status
@@ -50,12 +50,7 @@ def estimate(
         objective = likelihood.objective(likelihood.all_rows, np.arange(len(windows)), free)
         scores = objective.period_scores(np.asarray(best.params)) * estimated[:, None]
         periods = windows.total(period_totals(panel, panel.view.weight) > 0)
-        factor = (
-            np.where(periods > 1, periods / np.maximum(periods - 1, 1), np.nan)
-            if settings.cov == "period"
-            else np.ones(len(windows))
-        )
-        covariance = transformed(covariance, factor[:, None, None] * scores.mT @ scores)
+        covariance = transformed(covariance, period_scatter(scores, periods, settings.cov))
     log_likelihood = (likelihood.penalty * best.params**2).sum(1) / 2 - best.value
     return Estimates.from_standard_units(
         best, status, blamed, log_likelihood, covariance, estimated, data.to_original

@@ -15,6 +15,7 @@ from jaxcredit._core._errors import InputError, require_choice, require_count
 from jaxcredit._core._limits import require_within
 from jaxcredit._core._precision import require_float64
 from jaxcredit._core._windows import Windows
+from jaxcredit.data._panels._events import DEFAULTED
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.data._panels._terms import (
     Covariates,
@@ -271,7 +272,7 @@ class HierarchicalIntensity(DefaultModel):
             if GROUP in self._layers and panel.view.group
             else 1
         )
-        defaults = 2 * panel.n_defaults * min(span / len(panel.periods), 0.5)
+        defaults = 2 * np.count_nonzero(panel.view.event == DEFAULTED) * min(span / len(panel.periods), 0.5)
         states = 2 ** len(self._search.shocks)
         by_cell = sum((len(coefficient_names(terms)) + 2) ** 2 for terms in self._blocks.values())
         per_start = 8 * (

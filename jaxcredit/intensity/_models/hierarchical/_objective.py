@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxcredit._core._batches import batches_of, join_batches
 from jaxcredit._core._devices import divided
 from jaxcredit._core._precision import is_traced
 from jaxcredit.intensity._engine._descent import constrained
@@ -96,10 +97,9 @@ class ShockObjective:
                 return mixture_derivatives(
                     self.mixing, (params, survivors, _take(self.rows, self.window)), *shared
                 )
-        count = len(params)
-        calls = np.minimum(np.arange(count + -count % self.each_call), count - 1).reshape(-1, self.each_call)
+        calls = batches_of(len(params), self.each_call)
         parts = [_compiled_mixture(self.mixing, _take(members, call), self.rows, *shared) for call in calls]
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+        return join_batches(parts, len(params))
 
 
 def _take(tree: PyTree, chosen: Int[Any, " chosen"]) -> Any:

@@ -18,6 +18,7 @@ from jaxcredit.intensity._models.hierarchical._cells import Blocks
 from jaxcredit.intensity._models.hierarchical._data import ShockData, ShockLikelihood
 from jaxcredit.intensity._models.hierarchical._mixture import INDIVIDUAL, SHOCKS
 from jaxcredit.intensity._models.hierarchical._runner import Runner
+from jaxcredit.optim._shortlist import shortlist
 from jaxcredit.optim._solve import Minima
 from jaxcredit.optim._status import Status
 
@@ -189,10 +190,5 @@ def _shortlist(
     score: Float[np.ndarray, "windows starts"], width: int
 ) -> tuple[Int[np.ndarray, "windows width"], Bool[np.ndarray, "windows width"]]:
     """The start without shocks, then the best others. One that merely repeats a better one is not wanted."""
-    order = 1 + np.argsort(-score[:, 1:], axis=1, kind="stable")
-    ranked = np.take_along_axis(score, order, axis=1)
-    repeats = np.zeros(ranked.shape, bool)
-    repeats[:, 1:] = ranked[:, 1:] > ranked[:, :-1] - 1e-3
-    distinct_first = np.argsort(repeats, axis=1, kind="stable")[:, : width - 1]
-    order, repeats = (np.take_along_axis(part, distinct_first, axis=1) for part in (order, repeats))
-    return np.insert(order, 0, 0, axis=1), np.insert(~repeats, 0, True, axis=1)
+    order, wanted = shortlist(score[:, 1:], width - 1, least_gap=1e-3)
+    return np.insert(order + 1, 0, 0, axis=1), np.insert(wanted, 0, True, axis=1)

@@ -1,20 +1,18 @@
 """Maximum likelihood for the standard model, on every window at once."""
 
 import numpy as np
-from jaxtyping import Bool
 
 from jaxcredit._core._windows import Windows
 from jaxcredit.data._panels._encoding import Terms
 from jaxcredit.intensity._engine._design import Design, first_guess, flat_level, mean_rate, window_units
-from jaxcredit.intensity._engine._estimates import Estimates, FitSettings
+from jaxcredit.intensity._engine._estimates import Estimates, FitSettings, verdict
 from jaxcredit.intensity._engine._links import Link
 from jaxcredit.intensity._engine._outcomes import Outcomes
 from jaxcredit.intensity._models.standard._objective import StandardData
 from jaxcredit.intensity._models.standard._sandwich import score_covariance
 from jaxcredit.intensity._models.standard._search import search
 from jaxcredit.optim._covariance import inverse_information, transformed
-from jaxcredit.optim._solve import Minima
-from jaxcredit.optim._status import Status, usable
+from jaxcredit.optim._status import usable
 
 
 def estimate(
@@ -37,10 +35,7 @@ def estimate(
     solution = search(data, data.pack_survivors(), null, guess, settings)
     params = np.asarray(solution.params)
 
-    status = np.where(events == 0, Status.NO_EVENTS.code, solution.status)
-    status = np.where(
-        (status == Status.CONVERGED.code) & ~units.free.all(1), Status.NOT_IDENTIFIED.code, status
-    )
+    status, blamed = verdict(solution, events, units.free)
     covariance = inverse_information(solution.hessian) / data.unit[:, None, None]
     if settings.cov != "hessian":
         covariance = transformed(covariance, score_covariance(data, params, usable(status), settings.cov))
@@ -50,16 +45,6 @@ def estimate(
         log_likelihood += [
             outcomes.log_baseline(*window) for window in zip(data.baseline, spans, strict=True)
         ]
-    runaway = (status == Status.NO_FINITE_ESTIMATE.code)[:, None] & runaway_columns(solution)
-    blamed = np.where(usable(status)[:, None], ~units.free, runaway)
     return Estimates.from_standard_units(
         solution, status, blamed, log_likelihood, covariance, units.free, units.to_original, data.baseline
     )
-
-
-def runaway_columns(solution: Minima) -> Bool[np.ndarray, "windows params"]:
-    """The coefficients that the Newton step still moves. The intercept follows any, so it is named only alone."""
-    step = np.abs(solution.direction)
-    columns = step > 0.01 * step.max(1, keepdims=True)
-    columns[:, 0] &= ~columns[:, 1:].any(1)
-    return columns

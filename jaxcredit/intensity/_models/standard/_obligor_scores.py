@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxcredit._core._batches import batches_of, join_batches
 from jaxcredit._core._devices import batch_size, sum_over_shards
 from jaxcredit.intensity._engine._links import IntensityTerm
 from jaxcredit.intensity._engine._steps import Visits, lanes_for, runs_in_numpy
@@ -65,8 +66,7 @@ def obligor_scatter(
         for term, own in zip(terms, tiles, strict=True)
     )
     scatters = []
-    for first in range(0, len(members), size):
-        chosen = np.minimum(first + np.arange(size), len(members) - 1)
+    for chosen in batches_of(len(members), size):
         block = _block(data, params[chosen], members[chosen])
         visits = [_visits(own, block) for own in tiles]
         if in_numpy:
@@ -77,7 +77,7 @@ def obligor_scatter(
                 for own, part in zip(tiles, visits, strict=True)
             ]
             scatters.append(_compiled_scatter(sweeps, obligors, dealt, block))
-    return np.concatenate(scatters)[: len(members)]
+    return join_batches(scatters, len(members))
 
 
 def _visits(tiles: Tiles, block: _Block) -> Visits:
