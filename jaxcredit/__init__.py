@@ -5,6 +5,7 @@ from importlib.metadata import version as _version
 from jaxcredit import cir, comovement, data, diagnostics, merton, optim, portfolio, regimes, risk
 from jaxcredit._core._devices import use_devices
 from jaxcredit._core._errors import EstimationError, EstimationWarning, InputError, JaxcreditError
+from jaxcredit._core._memory_maps import guard_memory_maps as _guard_memory_maps
 from jaxcredit._storage._archive import load, save
 from jaxcredit.data import Panel, read_panel
 from jaxcredit.intensity import (
@@ -33,6 +34,7 @@ from jaxcredit.intensity import (
 from jaxcredit.optim import Status
 
 __version__ = _version("jaxcredit")
+_guard_memory_maps()
 
 __all__ = [
     "Baseline",

@@ -1,4 +1,3 @@
-import gc
 import os
 import sys
 import tempfile
@@ -8,6 +7,7 @@ import jax
 import pytest
 
 import jaxcredit as jc
+from jaxcredit._core._memory_maps import free_compiled_code, maps_held
 from jaxcredit.study import main
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -35,15 +35,6 @@ def pytest_configure(config):
 def pytest_runtest_setup(item):
     """Most tests spend their time compiling small problems, so they skip the costly optimisations."""
     set_jax_option("jax_disable_most_optimizations", item.get_closest_marker("optimised") is None)
-
-
-@pytest.fixture(autouse=True)
-def room_to_compile():
-    """Compiled code holds memory maps, and XLA crashes when the process reaches Linux's limit on them."""
-    held, limit = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
-    if limit.exists() and held.read_bytes().count(b"\n") > 0.6 * int(limit.read_text()):
-        jax.clear_caches()
-        gc.collect()
 
 
 @pytest.fixture
@@ -82,6 +73,9 @@ def frame(panel):
 def compilations():
     """A list that grows by one each time JAX compiles."""
     seen = []
+    # Otherwise the package might free the compiled code in the middle of the count.
+    if sys.platform == "linux" and maps_held() > 30_000:
+        free_compiled_code()
 
     def listen(event, *_, **__):
         if event == "/jax/core/compile/backend_compile_duration":

@@ -1,8 +1,6 @@
 """The command line."""
 
-import contextlib
 import io
-import os
 import shlex
 import sys
 import textwrap
@@ -11,13 +9,12 @@ from importlib import resources
 from pathlib import Path
 from typing import Annotated, Literal
 
-import jax
-import platformdirs
 import typer
 
 import jaxcredit
 from jaxcredit._core._errors import InputError, JaxcreditError, counted
 from jaxcredit._core._text import printable
+from jaxcredit.study._cache import keep_compiled_code
 from jaxcredit.study._check import check as check_study
 from jaxcredit.study._file_settings import from_flags
 from jaxcredit.study._init._write import guesses, write_config
@@ -88,9 +85,15 @@ def run(
     process: Annotated[
         int | None, typer.Option(min=0, help="With --coordinator: which this is, from 0.")
     ] = None,
+    local_device: Annotated[
+        list[int] | None,
+        typer.Option(
+            min=0, help="With several processes: a GPU of this machine for this one. Repeat it for more."
+        ),
+    ] = None,
 ) -> None:
     """Run a study, and write its report and tables. An interrupted run resumes."""
-    with joined(distributed, coordinator, processes, process):
+    with joined(distributed, coordinator, processes, process, local_device):
         _show(attempt(config, data=data, out=out, device=device, memory=memory))
 
 
@@ -199,27 +202,12 @@ def _show(done: Attempt) -> None:
         raise JaxcreditError("\n".join(failed))
 
 
-def _keep_compiled_code() -> None:
-    """Unless the user has chosen a place for it, or there is none to write to."""
-    if (
-        jax.config.values["jax_compilation_cache_dir"] is None
-        and jax.config.values["jax_enable_compilation_cache"]
-    ):
-        with contextlib.suppress(OSError):
-            folder = platformdirs.user_cache_path("jaxcredit", appauthor=False)
-            # What is in it gets executed, so only its owner may write there.
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", str(folder))
-                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-
-
 def main() -> None:
     """The `jaxcredit` command. A failure that the user can act on is one message and exit code 1."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name that the terminal cannot show must not fail a finished run.
         sys.stdout.reconfigure(errors="backslashreplace")
-    _keep_compiled_code()
+    keep_compiled_code()
     try:
         app(prog_name="jaxcredit")
     except (JaxcreditError, OSError) as error:
