@@ -16,6 +16,7 @@ from jaxcredit.portfolio import FactorIntensity
 from jaxcredit.risk._book import book_of, obligor_table, shared_by_loans
 from jaxcredit.study._figure_settings import FigureSettings
 from jaxcredit.study._settings import InputPath, Settings, Years
+from jaxcredit.study._steps._data import model_covariates
 from jaxcredit.study._steps._models import about_model
 from jaxcredit.study._study import Study
 
@@ -98,7 +99,7 @@ def exposures_of(study: Study, settings: PortfolioSettings) -> pd.DataFrame:
         return table if settings.lgd is None else table.assign(lgd=settings.lgd)
     if study.config.data is None:
         raise InputError("[portfolio] needs an exposures file, or a [data] table to take its obligors from.")
-    table = study.panel.view.next_period().view.labelled({"exposure": 1.0})
+    table = study.panel.view.next_period(model_covariates(study)).view.labelled({"exposure": 1.0})
     if (simulate := settings.simulate) is not None:
         study.simulated, random = True, np.random.default_rng([study.config.seed, 80])
         table["exposure"] = simulate.mean * random.lognormal(

@@ -186,11 +186,17 @@ def test_counts_without_defaults_yet_are_forecast():
 
 
 @pytest.mark.parametrize("events_file", [False, True])
-def test_a_last_period_of_early_reporters_is_pointed_out(events_file):
+@pytest.mark.parametrize("carry_forward", [0, 1])
+def test_a_last_period_of_early_reporters_is_pointed_out(events_file, carry_forward):
     firms = [(f"f{firm}", year, 0, 1.0) for firm in range(86) for year in range(2009, 2012 + (firm < 7))]
     frame = pd.DataFrame([*firms, ("z", 2009, 0, 1.0), ("z", 2010, 1, 1.0)], columns=TAPE.columns)
     events = pd.DataFrame({"obligor": ["z"], "date": [2010], "event": [1]})
-    panel = from_events_file(frame, events) if events_file else lagged(frame)
+    options = {"lag": 1, "carry_forward": carry_forward}
+    panel = jc.Panel.from_frame(frame, **options)
+    if events_file:
+        panel = jc.Panel.from_frame(frame.drop(columns="event"), event=None, **options).with_events(
+            events, event="event"
+        )
     assert "only 7 of the 86 live obligors" in panel.view.forecast_notes()[0]
     assert 'last = "2011"' in panel.view.forecast_notes()[0]
     assert panel.between(last="2011").view.forecast_notes() == []

@@ -39,5 +39,8 @@ def carried_forward(table: AnyPanel, periods: int) -> AnyPanel:
     carried = table._at(source)
     outcome = np.where(age == wait[source], events[source], SURVIVED).astype(np.int8)
     return dataclasses.replace(
-        carried, _rows=carried._rows.later(age), _events=None if table._events is None else outcome
+        carried,
+        _rows=carried._rows.later(age),
+        _events=None if table._events is None else outcome,
+        _carried=age > 0,
     )

@@ -131,9 +131,7 @@ def _reach(panel: PanelTable) -> int:
     """How many periods before its own a row's oldest values are dated, and at least 1."""
     if panel._origin is None:
         return 1
-    given = panel._origin.table
-    moved = 0 if given._observed_until is None else int(given._rows.period[-1]) - given._observed_until
-    return max(moved + max(panel._origin.lags.values(), default=0), 1)
+    return max(panel._origin.table._moved + max(panel._origin.lags.values(), default=0), 1)
 
 
 def _without_recent_events(whose: Codes, periods: Codes, reach: int, ahead: AnyPanel) -> AnyPanel:

@@ -112,24 +112,30 @@ def next_period(panel: AnyPanel, columns: Sequence[str] | None = None) -> NextPe
 def thin_last_period(panel: PanelTable) -> Iterator[str]:
     """A warning where the last period holds only those who report early, such as firms whose year ends in March."""
     given = panel if panel._origin is None else panel._origin.table
-    period = int(panel._rows.period[-1])
-    # Without events, a lag has moved the rows that are dated in the last period beyond it.
-    moved = 0 if given._observed_until is None else int(given._rows.period[-1]) - given._observed_until
+    timeline, period = panel._rows.timeline, int(panel._rows.period[-1])
     if panel._is_counts or (given._observed_until is not None and period > given._observed_until):
         return
-    before = _rows_in(given._rows, period + moved - 1)
+    # Reports that are carried forward may well be yearly, so there the last period is set against a year before.
+    back = 1 if given._carried is None else timeline.per_year
+    before = _reports_of(given, period - back)
+    if given._events is not None:
+        before = before[given._events[before] <= SURVIVED]
     ended = [] if panel._events is None else panel._rows.obligor[panel._events != SURVIVED]
     alive = np.setdiff1d(given._rows.obligor[before], ended)
-    if given._events is not None:
-        alive = np.setdiff1d(alive, given._rows.obligor[before[given._events[before] > SURVIVED]])
-    present = int(np.isin(alive, given._rows.obligor[_rows_in(given._rows, period + moved)]).sum())
+    present = int(np.isin(alive, given._rows.obligor[_reports_of(given, period)]).sum())
     if 2 * present < len(alive):
-        now, earlier = panel._rows.timeline.name(period), panel._rows.timeline.name(period - 1)
         yield Caution(
-            f"The last period, {now}, has data for only {present:,} of the {counted(len(alive), 'live obligor')} of "
-            f"{earlier}, so a forecast has nothing new on the others. If they have yet to report, set "
-            f'last = "{earlier}" under [data] (in Python, panel.between).'
+            f"The last period, {timeline.name(period)}, has data for only {present:,} of the "
+            f"{counted(len(alive), 'live obligor')} of {timeline.name(period - back)}, so a forecast has nothing "
+            f'new on the others. If they have yet to report, set last = "{timeline.name(period - 1)}" under [data] '
+            "(in Python, panel.between)."
         )
+
+
+def _reports_of(given: PanelTable, period: int) -> Places:
+    """The rows that the user dated in this period."""
+    places = _rows_in(given._rows, period + given._moved)
+    return places if given._carried is None else places[~given._carried[places]]
 
 
 def _rows_in(rows: RowIndex, period: int) -> Places:

@@ -58,9 +58,16 @@ class PanelTable:
     _origin: Origin | None = None
     # Whether an obligor can be at risk again after a default.
     _keeps_cured: bool = False
+    # The rows that repeat an earlier one, under `carry_forward`.
+    _carried: Mask | None = None
 
     def __len__(self) -> int:
         return len(self._rows.period)
+
+    @property
+    def _moved(self) -> int:
+        """For the table of an `Origin`, by how many periods a lag has moved its rows."""
+        return 0 if self._observed_until is None else int(self._rows.period[-1]) - self._observed_until
 
     def _count(self, chosen: Mask) -> int:
         """How many obligors the chosen rows stand for."""
@@ -81,6 +88,7 @@ class PanelTable:
             _events=None if self._events is None else self._events[places],
             _dates=None if self._dates is None else self._dates[places],
             _weights=None if self._weights is None else self._weights[places],
+            _carried=None if self._carried is None else self._carried[places],
         )
 
     def _take(self, keep: Mask, if_empty: str = "No rows are left.") -> Self:
