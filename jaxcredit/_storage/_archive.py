@@ -17,7 +17,7 @@ from jaxcredit._storage._kinds import RESULTS
 from jaxcredit.data._reading._files import FilePath, require_file
 from jaxcredit.data._reading._unpack import opened_zip
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # The first member, so its name stands near the start of the file.
 _DESCRIPTION = "jaxcredit.json"
 _RESULT_TYPES = tuple(kind.type for kind in RESULTS.values())
@@ -52,14 +52,19 @@ def save(result: Any, path: FilePath) -> None:
             archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
 
 
-def load(path: FilePath) -> Any:
-    """Read what `save` wrote. It runs no code from the file, and builds only jaxcredit's result types."""
+def load(path: FilePath, like: object = None) -> Any:
+    """Read what `save` wrote. It runs no code from the file, and builds only jaxcredit's result types.
+
+    Args:
+        like: for a `ModuleIntensity`, a module built as its own was, with any weights. For a model of your own
+            class, an instance of it. The file gives the covariates and the estimates.
+    """
     require_file(path := Path(path))
     require_within("file_bytes", path.stat().st_size)
     data = path.read_bytes()
     try:
         with opened_zip(data) as archive:
-            return _read(archive)
+            return _read(archive, like)
     except InputError as error:
         raise InputError(f"Cannot load {str(path)!r}: {error}") from error
     except UnknownTypeError as error:
@@ -74,7 +79,7 @@ def load(path: FilePath) -> Any:
         ) from error
 
 
-def _read(archive: zipfile.ZipFile) -> Any:
+def _read(archive: zipfile.ZipFile, like: object) -> Any:
     description = json.loads(archive.read(_DESCRIPTION))
     if (written := description["format_version"]) > FORMAT_VERSION:
         raise InputError(
@@ -85,7 +90,7 @@ def _read(archive: zipfile.ZipFile) -> Any:
     def fetch(name: str) -> np.ndarray:
         return np.lib.format.read_array(io.BytesIO(archive.read(name)), allow_pickle=False)
 
-    result = decode(description["result"], fetch)
+    result = decode(description["result"], fetch, like)
     if written < 1 or type(result) not in _RESULT_TYPES:
         raise ValueError("no result in a known format")
     # Parts that do not fit together should fail here, and not in the user's next call.

@@ -12,6 +12,8 @@ import pandas as pd
 from jaxcredit._core._errors import InputError
 from jaxcredit._core._pandas import TEXT, with_usual_text
 from jaxcredit._storage._kinds import KINDS
+from jaxcredit._storage._own_models import OWN_MODEL, rebuilt, taken_apart
+from jaxcredit.intensity import DefaultModel
 from jaxcredit.optim._status import Status, statuses
 
 _NAMES = {kind.type: name for name, kind in KINDS.items()}
@@ -35,16 +37,19 @@ def encode(value: Any, keep: Callable[[np.ndarray], str]) -> Any:
     return {"type": name} | {key: encode(part, keep) for key, part in parts.items()}
 
 
-def decode(stored: Any, fetch: Callable[[str], np.ndarray]) -> Any:
+def decode(stored: Any, fetch: Callable[[str], np.ndarray], like: object = None) -> Any:
+    """`like` gives the code of a model that holds a user's own."""
     if isinstance(stored, list):
-        return tuple(decode(part, fetch) for part in stored)
+        return tuple(decode(part, fetch, like) for part in stored)
     if not isinstance(stored, dict):
         return stored
     if (name := stored["type"]) == "array":
         return fetch(stored["file"])
-    if name not in KINDS and name not in _BUILDERS:
+    if name not in KINDS and name not in _BUILDERS and name != OWN_MODEL:
         raise UnknownTypeError(name)
-    parts = {key: decode(part, fetch) for key, part in stored.items() if key != "type"}
+    parts = {key: decode(part, fetch, like) for key, part in stored.items() if key != "type"}
+    if name == OWN_MODEL:
+        return rebuilt(parts, like)
     if name in _BUILDERS:
         return _BUILDERS[name](**parts)
     if KINDS[name].coded_status:
@@ -59,6 +64,8 @@ def _taken_apart(value: Any) -> tuple[str, dict[str, Any]]:
             parts["status"] = tuple(status.value for status in statuses(parts["status"]))
         return name, parts
     match value:
+        case DefaultModel():
+            return OWN_MODEL, taken_apart(value)
         case Status():
             return "status", {"name": value.value}
         case float():

@@ -10,6 +10,7 @@ from jaxcredit.intensity._fitting import fit, fit_rolling
 from jaxcredit.intensity._likelihood import log_likelihood
 from jaxcredit.intensity._model import DefaultModel
 from jaxcredit.intensity._models.hierarchical._model import HierarchicalIntensity, Shock
+from jaxcredit.intensity._models.module._model import ModuleIntensity
 from jaxcredit.intensity._models.standard._model import Intensity
 from jaxcredit.intensity._nested import likelihood_ratio
 from jaxcredit.intensity._prediction import Prediction
@@ -26,6 +27,7 @@ __all__ = [
     "HierarchicalIntensity",
     "Intensity",
     "Interaction",
+    "ModuleIntensity",
     "Prediction",
     "RollingFit",
     "Rows",

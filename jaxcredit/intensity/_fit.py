@@ -130,6 +130,8 @@ class Fit(Predicting):
     def summary(self) -> str:
         rows = counted(self.n_rows, "simulated row" if self._sample.simulated else "row")
         table = self.table().rename(columns={"lower": "lower 95%", "upper": "upper 95%"}).rename_axis(None)
+        if "standard errors" in self.model.refusals:
+            table = table[["estimate"]]
         formats = {"z": "{:.2f}".format, "p_value": "{:.4f}".format}
         lines = [
             self.model.description,
@@ -137,7 +139,9 @@ class Fit(Predicting):
             f"Log-likelihood {self.log_likelihood:,.3f}   AIC {self.aic:,.1f}   BIC {self.bic:,.1f}",
             f"Standard errors: {errors_in_words(self.model, self.cov, self._sample)}",
             "",
-            table.to_string(formatters=formats, max_rows=_MOST_SHOWN, float_format="{:.5g}".format),
+            table.to_string(
+                formatters=formats, max_rows=_MOST_SHOWN, min_rows=10, float_format="{:.5g}".format
+            ),
             "",
             *(
                 f"{t.covariate} is measured against {t.categories[0]!r}."

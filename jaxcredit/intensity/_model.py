@@ -248,6 +248,10 @@ class DefaultModel(Parametrised):
     def _holding(self, estimates: Estimates, window: int) -> Self:
         return self._replace(coefficients=estimates.params[window])
 
+    def _clipped(self, coefficients: Float[Any, "*draws params"]) -> Float[Any, "*draws params"]:
+        """The nearest coefficients that the model allows, for draws around an estimate."""
+        return coefficients
+
     def _hidden_params(self, timeline: Timeline) -> int:
         """How many estimated parameters are not among the coefficients."""
         return 0

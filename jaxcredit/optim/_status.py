@@ -169,6 +169,12 @@ class Status(StrEnum):
         "The share price stood still for a week or more, as it does when it is suspended or carried forward. "
         "Those days are left out and the estimates stand, but a distance is as old as its date. Check the price.",
     )
+    STILL_IMPROVING = (
+        "still_improving",
+        True,
+        "Training ran all its steps before the held-out rows stopped gaining. The estimates stand, and a higher "
+        "max_steps may improve them.",
+    )
 
     @property
     def code(self) -> int:

@@ -5,6 +5,7 @@ import functools
 import re
 import tomllib
 import unicodedata
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,7 +14,9 @@ from pydantic import Field, ValidationError, create_model
 from jaxcredit._core._errors import InputError, listing, suggest
 from jaxcredit.data._reading._columns import shortened
 from jaxcredit.data._reading._decoding import as_utf8
+from jaxcredit.intensity._model import DefaultModel, require_model
 from jaxcredit.study._file_settings import FileSettings, inherited, input_files, names_file
+from jaxcredit.study._model_settings import PythonSettings
 from jaxcredit.study._settings import BACKSLASH_REMEDY, Settings, UnknownKeyError
 from jaxcredit.study._steps import all_steps
 
@@ -73,8 +76,10 @@ def _depth(tables: dict[str, Any]) -> int:
     return depth
 
 
-def load_config(path: Path, data: Path | None = None) -> Any:
-    """Read and check a config. `data` takes the place of its `[data]` file or simulation."""
+def load_config(
+    path: Path, data: Path | None = None, models: Mapping[str, DefaultModel] | None = None
+) -> Any:
+    """Read and check a config. `data` takes the place of its `[data]` file or simulation, and `models` join its own."""
     tables, replaced = {"title": path.stem.replace("_", " "), **read_toml(path)}, None
     if data is not None:
         if not isinstance(tables.get("data"), dict):
@@ -85,7 +90,7 @@ def load_config(path: Path, data: Path | None = None) -> Any:
         if isinstance(events, dict) and events.get("path") == tables["data"].get("path"):
             events["path"] = str(data.absolute())
         tables["data"]["path"] = str(data.absolute())
-    config = check_config(tables, path)
+    config = _with_python_models(tables, path, models) if models else check_config(tables, path)
     files = [*input_files(config), *filter(None, [replaced])]
     for key in config.files or ():
         if not any(names_file(key, file) for file in files):
@@ -96,9 +101,28 @@ def load_config(path: Path, data: Path | None = None) -> Any:
     return config
 
 
-def check_config(tables: dict[str, Any], path: Path) -> Any:
+def _with_python_models(tables: dict[str, Any], path: Path, models: Mapping[str, DefaultModel]) -> Any:
+    """A table of the same name and of the kind "python" may set how such a model is fitted."""
+    written = tables.get("models", {})
+    for model in models.values():
+        require_model(model)
+    listed = written | {name: written.get(name, {"kind": "python"}) for name in models}
+    config = check_config(tables | {"models": listed}, path, has_python_models=True)
+    for name, table in config.models.items():
+        if isinstance(table, PythonSettings) != (name in models):
+            raise InputError(
+                f'{path.name}: [models.{name}] must have kind = "python" if, and only if, it is given in Python.'
+            )
+        if name in models:
+            config.models[name] = table.holding(models[name])
+    return config
+
+
+def check_config(tables: dict[str, Any], path: Path, has_python_models: bool = False) -> Any:
     implied = {step.table: {} for step in all_steps() if step.implied_by in tables}
-    config = _validated(implied | tables, path)
+    config = _validated(
+        implied | tables, path, {"folder": path.parent, "has_python_models": has_python_models}
+    )
     active = [step for step in all_steps() if getattr(config, step.table) is not None]
     if not active:
         raise InputError(
@@ -113,12 +137,12 @@ def check_config(tables: dict[str, Any], path: Path) -> Any:
     return config
 
 
-def _validated(tables: dict[str, Any], path: Path) -> Any:
+def _validated(tables: dict[str, Any], path: Path, context: dict[str, Any]) -> Any:
     """An unknown key hides the rest of its table, so each is put right in a copy, which is checked again."""
     tables, problems = copy.deepcopy(tables), {}
     while True:
         try:
-            config = config_type().model_validate(tables, context={"folder": path.parent})
+            config = config_type().model_validate(tables, context=context)
         except ValidationError as error:
             for problem in error.errors():
                 problems.setdefault(*_problem(problem, tables))

@@ -3,8 +3,9 @@
 from abc import abstractmethod
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, model_validator
 
+from jaxcredit._core._errors import InputError
 from jaxcredit.data._panels._events import Event
 from jaxcredit.intensity import Baseline, HierarchicalIntensity, Intensity, Shock
 from jaxcredit.intensity._baseline import Cycle
@@ -122,10 +123,40 @@ class HierarchicalSettings(ModelSettings):
         )
 
 
+class PythonSettings(ModelSettings):
+    """A model that was given to `study.run` as an object."""
+
+    kind: Literal["python"]
+    description: str = ""
+    _model: DefaultModel | None = PrivateAttr(None)
+
+    @model_validator(mode="after")
+    def _check(self, info: ValidationInfo) -> "PythonSettings":  # pyright: ignore[reportIncompatibleVariableOverride]
+        if not (info.context or {}).get("has_python_models"):
+            raise ValueError(
+                "this model is Python code, so give it to jaxcredit.study.run(config, models={...})."
+            )
+        return self
+
+    def holding(self, model: DefaultModel) -> "PythonSettings":
+        settings = self.model_copy(update={"description": model.description})
+        settings._model = model
+        return settings
+
+    def build(self) -> DefaultModel:
+        assert self._model is not None
+        return self._model
+
+    def with_covariates(self, covariates: list[TermKey]) -> ModelSettings:
+        raise InputError("[sweep] cannot replace the covariates of a model that was given in Python.")
+
+
 def _default_kind(table: Any) -> Any:
     return {"kind": "intensity", **table} if isinstance(table, dict) else table
 
 
 AnyModel = Annotated[
-    IntensitySettings | HierarchicalSettings, Field(discriminator="kind"), BeforeValidator(_default_kind)
+    IntensitySettings | HierarchicalSettings | PythonSettings,
+    Field(discriminator="kind"),
+    BeforeValidator(_default_kind),
 ]

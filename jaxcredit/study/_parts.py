@@ -4,6 +4,7 @@ import hashlib
 import io
 import json
 import re
+import uuid
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -27,6 +28,11 @@ class Parts:
     def __init__(self, folder: Path, study: Study) -> None:
         self.folder, self.study = folder, study
         self.number, self.resumed, self.outdated = 0, 0, False
+        # Nothing shows whether a user's own code has changed, so a run with such a model is never resumed.
+        self._has_python_models = any(
+            table.kind == "python" for table in (study.config.models or {}).values()
+        )
+        self._run = uuid.uuid4().hex
 
     def __call__(self, label: str, work: Callable[[], Arrays]) -> Arrays:
         self.number += 1
@@ -68,6 +74,7 @@ class Parts:
             self.study.config.model_dump(mode="json"),
             list(self.study.hashes.values()),
             version("jaxcredit"),
+            self._run if self._has_python_models else "",
         ]
         return hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:32]
 

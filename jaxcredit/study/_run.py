@@ -1,5 +1,6 @@
 """Running a study: config to steps to result folder."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -7,6 +8,7 @@ from jaxcredit._core._devices import use_devices
 from jaxcredit._core._precision import in_float64
 from jaxcredit._core._progress import working
 from jaxcredit.data._reading._files import FilePath
+from jaxcredit.intensity import DefaultModel
 from jaxcredit.plots._style import tolerating_faults
 from jaxcredit.study._config import load_config
 from jaxcredit.study._failures import Failure, step_part
@@ -60,6 +62,7 @@ def run(
     out: FilePath | None = None,
     device: str | None = None,
     memory: float | None = None,
+    models: Mapping[str, DefaultModel] | None = None,
 ) -> Results:
     """Run the study in a TOML file, as `jaxcredit run` does. An interrupted run resumes.
 
@@ -71,8 +74,9 @@ def run(
         out: the result folder; by default results/ and the config's name.
         device: "cpu" or "gpu"; by default JAX's choice.
         memory: as in `use_devices`.
+        models: more models by name, such as a `ModuleIntensity` or your own, which no config can describe.
     """
-    done = attempt(config, data=data, out=out, device=device, memory=memory)
+    done = attempt(config, data=data, out=out, device=device, memory=memory, models=models)
     for failure in done.failures:
         if failure.error is not None:
             failure.error.add_note(done.whereabouts)
@@ -88,9 +92,10 @@ def attempt(
     out: FilePath | None = None,
     device: str | None = None,
     memory: float | None = None,
+    models: Mapping[str, DefaultModel] | None = None,
 ) -> Attempt:
     """As `run`, but a failure is raised only if it leaves nothing to report."""
-    study = Study(load_config(Path(config), None if data is None else Path(data)))
+    study = Study(load_config(Path(config), None if data is None else Path(data), models))
     intended = Path("results", Path(config).stem) if out is None else Path(out)
     folder = intended
     with use_devices(device, memory=memory) as devices, study.reading(), resumable(intended, study) as parts:

@@ -99,7 +99,7 @@ def rewritten(tmp_path, change):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        (b'"format_version": 1', b'"format_version": 2', "format version 2.*Upgrade"),
+        (b'"format_version": 1', b'"format_version": 99', "format version 99.*Upgrade"),
         (b'"type": "term"', b'"type": "pathlib.Path"', "'pathlib.Path', which this release does not know"),
         (b'"cov"', b'"__class__"', "is damaged"),
         (b'"converged"', b'"fine"', "is damaged"),

@@ -1,0 +1,1 @@
+"""An equinox module as the log intensity, and its training."""
