@@ -65,6 +65,7 @@ KINDS = RESULTS | {
     "hierarchical intensity": Kind(
         intensity.HierarchicalIntensity, f"{_MODEL} link starts min_gain blocks:_encoding"
     ),
+    "frailty intensity": Kind(intensity.FrailtyIntensity, f"{_MODEL} persistence _cases terms:_encoding"),
     "baseline": Kind(intensity.Baseline, "segments by roll_forward fixed _weights"),
     "spline": Kind(intensity.Spline, "covariate df knots _learned"),
     "interaction": Kind(intensity.Interaction, "factors"),

@@ -9,6 +9,7 @@ from jaxcredit.intensity._fit import Fit
 from jaxcredit.intensity._fitting import fit, fit_rolling
 from jaxcredit.intensity._likelihood import log_likelihood
 from jaxcredit.intensity._model import DefaultModel
+from jaxcredit.intensity._models.frailty._model import FrailtyIntensity
 from jaxcredit.intensity._models.hierarchical._model import HierarchicalIntensity, Shock
 from jaxcredit.intensity._models.module._model import ModuleIntensity
 from jaxcredit.intensity._models.standard._model import Intensity
@@ -24,6 +25,7 @@ __all__ = [
     "DefaultModel",
     "Exhibits",
     "Fit",
+    "FrailtyIntensity",
     "HierarchicalIntensity",
     "Intensity",
     "Interaction",

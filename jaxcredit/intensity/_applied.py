@@ -37,6 +37,11 @@ class Schedule(NamedTuple):
         """A model's own parameters, for all time."""
         return cls(model, np.asarray(model._coefficients)[None])
 
+    @property
+    def is_fixed(self) -> bool:
+        """Whether one set serves for all time."""
+        return self.serves_from[0] == _ALWAYS
+
     def serving(self, periods: Int[np.ndarray, "*shape"]) -> Int[np.ndarray, "*shape"]:
         """The set that serves each period, or −1."""
         return np.searchsorted(self.serves_from, periods, side="right") - 1

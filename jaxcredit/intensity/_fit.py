@@ -103,7 +103,8 @@ class Fit(Predicting):
     @property
     def n_params(self) -> int:
         unbounded = self._estimates.blamed[0].sum() if self.status == Status.UNBOUNDED_SHOCK else 0
-        return int(self._estimates.reported[0].sum() + unbounded) + self.model._hidden_params(
+        held = len(self.model._held_params)
+        return int(self._estimates.reported[0].sum() + unbounded - held) + self.model._hidden_params(
             self._sample.timeline
         )
 
@@ -169,6 +170,12 @@ class Fit(Predicting):
         """Whether a panel goes back as far as the fit's own data, so that the state can be found from it alone."""
         same = history.view.timeline == self._sample.timeline
         return same and history.view.period[0] <= self._sample.start[0]
+
+    @property
+    def _free(self) -> Bool[np.ndarray, " params"]:
+        """The estimates that move with the data: not those that are held, or lie at a bound."""
+        reported, has_error = self._estimates.reported[0], np.isfinite(self._estimates.std_errors[0])
+        return reported & has_error if has_error.any() else reported
 
     def _require_estimates(self) -> None:
         if not self.converged:

@@ -248,6 +248,11 @@ class DefaultModel(Parametrised):
     def _holding(self, estimates: Estimates, window: int) -> Self:
         return self._replace(coefficients=estimates.params[window])
 
+    @property
+    def _held_params(self) -> list[str]:
+        """The parameters that a fit leaves at their `start`."""
+        return []
+
     def _clipped(self, coefficients: Float[Any, "*draws params"]) -> Float[Any, "*draws params"]:
         """The nearest coefficients that the model allows, for draws around an estimate."""
         return coefficients
@@ -300,6 +305,10 @@ class DefaultModel(Parametrised):
     def _moved_state(self, state: State, moves: Float[Array, " levers"]) -> State:
         return state
 
+    def _nudged_state(self, state: State, change: State) -> State:
+        """The state after a change that is known to first order."""
+        return jax.tree.map(jnp.add, state, change)
+
     @property
     def _ties_obligors(self) -> bool:
         """Whether obligors can default together."""
@@ -314,6 +323,9 @@ class DefaultModel(Parametrised):
         raise InputError(
             "This model has no shocks. Those belong to a HierarchicalIntensity with a common or group layer."
         )
+
+    def _frailty(self, applied: Any) -> pd.DataFrame:
+        raise InputError("This model has no frailty. That belongs to a FrailtyIntensity.")
 
 
 @jax.jit

@@ -45,6 +45,17 @@ class Predicting:
         """
         return self.model._shock_probabilities(self._applied_to(panel), prior)
 
+    @in_float64
+    def frailty(self, panel: Panel) -> pd.DataFrame:
+        """By period, the hidden factor Y of a `FrailtyIntensity`, in its own standard deviations.
+
+        Returns:
+            Its mean as the period began (`predicted`), once the period's defaults were seen (`filtered`) and given
+            all periods (`smoothed`), each with its standard deviation (`predicted_sd` and so on). A rolling fit
+            never looks ahead, so it has no `smoothed`.
+        """
+        return self.model._frailty(self._applied_to(panel))
+
     @abstractmethod
     def _applied_to(self, panel: Panel, history: Panel | None = None) -> Applied:
         """On the rows that this result predicts. The state follows the events of `history`, or else their own."""

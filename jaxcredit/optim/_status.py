@@ -175,6 +175,24 @@ class Status(StrEnum):
         "Training ran all its steps before the held-out rows stopped gaining. The estimates stand, and a higher "
         "max_steps may improve them.",
     )
+    NO_FRAILTY = (
+        "no_frailty",
+        True,
+        "The covariates leave a hidden factor nothing to explain, so its sd is 0 and the other estimates are the "
+        "standard model's.",
+    )
+    WEAK_FRAILTY = (
+        "weak_frailty",
+        True,
+        "The hidden factor adds less than 1 to the log-likelihood for each of its parameters, as it often does by "
+        "chance. The estimates stand, but the data do not show that there is such a factor.",
+    )
+    UNCLEAR_PERSISTENCE = (
+        "unclear_persistence",
+        True,
+        "There are too few periods to tell how long the hidden factor persists. The estimates stand, and with fewer "
+        "than 6 periods persistence is held at 0. Use a longer history, or hold it at a value with persistence=.",
+    )
 
     @property
     def code(self) -> int:

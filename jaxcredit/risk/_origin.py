@@ -42,11 +42,11 @@ class Origin(eqx.Module):
         applied = Applied(Schedule.of(model), ahead, panel) if fit is None else fit._applied_to(ahead, panel)
         return cls(applied.states[ahead.view.period[0]], coefficients, None)
 
-    def at(self, coefficients: Float[Array, " params"]) -> State:
+    def at(self, model: DefaultModel) -> State:
         if self.state is None or self.jacobian is None:
             return self.state
-        flat, unflatten = ravel_pytree(self.state)
-        return unflatten(flat + jnp.asarray(self.jacobian) @ (coefficients - self.coefficients))
+        change = jnp.asarray(self.jacobian) @ (model._coefficients - self.coefficients)
+        return model._nudged_state(self.state, ravel_pytree(self.state)[1](change))
 
 
 @jax.jit

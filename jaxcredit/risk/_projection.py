@@ -155,7 +155,8 @@ class Projection(eqx.Module):
             return levers
         coefficients, dynamics = jnp.split(self.errors.at(normals), [len(levers.coefficients)])
         dynamics = self.motion.without_explosion(levers.dynamics + dynamics)
-        return levers._replace(coefficients=levers.coefficients + coefficients, dynamics=dynamics)
+        own, of_exits = jnp.split(levers.coefficients + coefficients, [len(self.model.names)])
+        return levers._replace(coefficients=jnp.append(self.model._clipped(own), of_exits), dynamics=dynamics)
 
     def _model(self, levers: Levers) -> DefaultModel:
         return self.model._replace(coefficients=levers.coefficients[: len(self.model.names)])
@@ -165,7 +166,7 @@ class Projection(eqx.Module):
 
     def _first_state(self, levers: Levers) -> State:
         model = self._model(levers)
-        return model._moved_state(self.origin.at(model._coefficients), levers.state)
+        return model._moved_state(self.origin.at(model), levers.state)
 
     def _places(self, model: DefaultModel) -> Int[np.ndarray, " inputs"]:
         return np.array([self.columns.index(name) for name in model._input_names])

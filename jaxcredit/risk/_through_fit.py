@@ -92,7 +92,7 @@ def normal_quantile(level: float) -> float:
 def known_covariance(fit: Fit) -> Float[np.ndarray, "params params"]:
     """A coefficient that was not estimated is held fixed."""
     fit.model._require("standard errors", "This needs standard errors, and the model has none")
-    reported = fit._estimates.reported[0]
+    reported = fit._free
     return np.where(np.outer(reported, reported), fit.covariance.to_numpy(), 0.0)
 
 
@@ -147,7 +147,7 @@ def data_slopes(fit: Fit, panel: Panel) -> dict[str, pd.DataFrame]:
         return _penalty(model, coefficients, rows) - terms @ weights["period"]
 
     ones = {by: np.ones(len(index)) for by, index in labels.items()}
-    slopes = minimiser_slopes(loss, model._coefficients, ones, fit._estimates.reported[0])
+    slopes = minimiser_slopes(loss, model._coefficients, ones, fit._free)
     return {by: pd.DataFrame(slopes[by].T, index.rename(by), model.names) for by, index in labels.items()}
 
 
@@ -161,7 +161,7 @@ def row_slopes(fit: Fit, panel: Panel, gradient: Float[np.ndarray, " params"]) -
         terms = model._replace(coefficients=coefficients)._period_terms(moved)
         return _penalty(model, coefficients, moved) - terms.sum()
 
-    free = fit._estimates.reported[0]
+    free = fit._free
     slopes = minimiser_pull_back(loss, model._coefficients, model._inputs(panel), free, gradient)
     numeric = [term.covariate for term in model._terms if term.categories is None]
     return pd.DataFrame(slopes, columns=model._input_names)[numeric]

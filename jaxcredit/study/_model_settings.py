@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, model_
 
 from jaxcredit._core._errors import InputError
 from jaxcredit.data._panels._events import Event
-from jaxcredit.intensity import Baseline, HierarchicalIntensity, Intensity, Shock
+from jaxcredit.intensity import Baseline, FrailtyIntensity, HierarchicalIntensity, Intensity, Shock
 from jaxcredit.intensity._baseline import Cycle
 from jaxcredit.intensity._engine._estimates import Covariance
 from jaxcredit.intensity._engine._links import Link
@@ -123,6 +123,20 @@ class HierarchicalSettings(ModelSettings):
         )
 
 
+class FrailtySettings(ModelSettings):
+    kind: Literal["frailty"]
+    covariates: list[TermKey]
+    timing: Timing = "discrete"
+    persistence: float | None = None
+
+    def build(self) -> FrailtyIntensity:
+        if self.link != "exp":
+            raise InputError('Frailty multiplies intensities, so its link is "exp".')
+        return FrailtyIntensity(
+            built(self.covariates), self.timing, self.persistence, ridge=self.ridge, offset=self.offset
+        )
+
+
 class PythonSettings(ModelSettings):
     """A model that was given to `study.run` as an object."""
 
@@ -156,7 +170,7 @@ def _default_kind(table: Any) -> Any:
 
 
 AnyModel = Annotated[
-    IntensitySettings | HierarchicalSettings | PythonSettings,
+    IntensitySettings | HierarchicalSettings | FrailtySettings | PythonSettings,
     Field(discriminator="kind"),
     BeforeValidator(_default_kind),
 ]

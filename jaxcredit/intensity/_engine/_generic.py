@@ -1,6 +1,8 @@
 """Maximum likelihood for any model, from its `start` and its `period_log_likelihood` alone."""
 
+import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -49,7 +51,11 @@ def filtered(
 
 
 class _Problem(eqx.Module):
-    """A model on many windows. Each is solved in its own standard coefficients."""
+    """A model on many windows. Each is solved in its own standard coefficients.
+
+    Attributes:
+        constrain: maps the search's coordinates to those coefficients, if they differ.
+    """
 
     model: Any
     periods: Rows
@@ -59,6 +65,7 @@ class _Problem(eqx.Module):
     free: Bool[ArrayLike, "windows params"]
     penalty: Float[ArrayLike, " params"]
     span: int = eqx.field(static=True)
+    constrain: Callable[[Array], Array] | None = eqx.field(static=True, default=None)
 
     def __call__(self, params: Float[Array, "windows params"], running: Bool[Array, " windows"]) -> Quadratic:
         def one(member: tuple[Array, Array, Array]) -> Quadratic:
@@ -77,6 +84,7 @@ class _Problem(eqx.Module):
         return rows.replace(weight=rows.weight * inside[:, None]), inside
 
     def at(self, window: Array, standard: Float[Array, " params"]) -> Any:
+        standard = standard if self.constrain is None else self.constrain(standard)
         return self.model._replace(coefficients=jnp.asarray(self.to_original)[window] @ standard)
 
     def terms(self, window: Array, standard: Float[Array, " params"]) -> tuple[Array, PyTree]:
@@ -160,7 +168,8 @@ def estimate(model: Any, panel: Panel, windows: Windows, settings: FitSettings) 
     hessian = np.where(converged[:, None, None], run(np.asarray(solution.params), converged).hessian, np.nan)
 
     free = np.asarray(problem.free)
-    status, blamed = verdict(solution, events, free)
+    held = np.isin(model.names, model._held_params)
+    status, blamed = verdict(solution, events, free | held)
     covariance = inverse_information(hessian)
     if settings.cov != "hessian":
         scatter = _scatter(
@@ -171,15 +180,34 @@ def estimate(model: Any, panel: Panel, windows: Windows, settings: FitSettings) 
     found = Estimates.from_standard_units(
         solution, status, blamed, log_likelihood, covariance, free, np.asarray(problem.to_original)
     )
+    found.reported[:, held] = usable(status)[:, None]
     return (
         found.with_states(np.asarray(_final_states(on_device, solution.params))) if model.has_state else found
     )
 
 
+def search_by_optax(
+    model: Any,
+    panel: Panel,
+    windows: Windows,
+    settings: FitSettings,
+    start: Float[np.ndarray, "windows params"],
+    free: Bool[np.ndarray, "windows params"],
+    wanted: Bool[np.ndarray, " windows"],
+    constrain: Callable[[Array], Array],
+) -> Minima:
+    """The search alone, for a model whose own estimator cannot run the user's optimiser."""
+    problem = dataclasses.replace(
+        _problem(model, model.rows(panel), panel, windows), free=free, constrain=constrain
+    )
+    arguments = start, wanted, np.full(len(windows), 1e-10), np.int64(settings.max_steps)
+    return jax.device_get(_minimise(replicate(problem), *arguments, settings.optimizer))
+
+
 def _problem(model: Any, rows: Rows, panel: Panel, windows: Windows) -> _Problem:
     size = len(model.names)
     to_original = np.tile(np.eye(size), (len(windows), 1, 1))
-    free = np.ones((len(windows), size), bool)
+    free = np.tile(~np.isin(model.names, model._held_params), (len(windows), 1))
     penalty = np.zeros(size)
     for block, terms in model._linear_blocks:
         units = window_units(Design.build(terms, panel), windows, penalised=model.ridge > 0)

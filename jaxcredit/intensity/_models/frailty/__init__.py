@@ -1,0 +1,1 @@
+"""The frailty model: an unobserved factor that persists, integrated out on a grid."""

@@ -1,0 +1,219 @@
+"""Kernels: one window's log-likelihood, with its gradient and Hessian, on grids that fit its posterior.
+
+An estimator sees all of a window at once, so it can put each period's grid where Y is given all periods, and
+needs far fewer nodes than the filter. `posterior_shape` finds those places, and `integrate` sums over them.
+The parameters are the coefficients, then sd, then persistence.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxcredit.intensity._engine._outcomes import Timing
+from jaxcredit.intensity._models.frailty._filter import event_terms, log_transition
+
+_MODE_STEPS = 60
+
+
+class Window(NamedTuple):
+    """A window's rows at given parameters. Periods beyond its end, and spare events, hold zeros.
+
+    Attributes:
+        hazard: each period's weighted sum of exp(x·β)·exposure over what was survived.
+        linked: 1 for each period that follows another of the window.
+        events: each event's log hazard at Y = 0, or in continuous timing its log intensity.
+        place: each event's period.
+    """
+
+    sd: Float[Any, "*members"]
+    persistence: Float[Any, "*members"]
+    linked: Float[Any, "*members span"]
+    hazard: Float[Any, "*members span"]
+    hazard_slopes: Float[Any, "*members span coefficients"]
+    events: Float[Any, "*members events"]
+    covariates: Float[Any, "*members events coefficients"]
+    weight: Float[Any, "*members events"]
+    place: Int[Any, "*members events"]
+
+    def by_period(self, values: Float[Array, "events *rest"]) -> Float[Array, "span *rest"]:
+        weight = self.weight.reshape(-1, *[1] * (values.ndim - 1))
+        return jax.ops.segment_sum(weight * values, self.place, len(self.hazard), indices_are_sorted=True)
+
+
+class Shape(NamedTuple):
+    """Y's posterior as if it were normal: its mode, its standard deviation, and that given its neighbours."""
+
+    mode: Float[Any, "*members span"]
+    spread: Float[Any, "*members span"]
+    narrowest: Float[Any, "*members span"]
+
+
+class Integral(NamedTuple):
+    """A log-likelihood with its derivatives.
+
+    Attributes:
+        hessian: lacks the curvature of the hazards in the coefficients, which the rows give.
+        multiplier: the posterior mean of exp(sd·Y), by which that curvature counts.
+        scores: each period's gradient given those before. They need grids that also cover the filter.
+        edges: the most probability on any period's lowest and highest node, given all periods.
+        filter_edges: the same, given the periods so far.
+        filtered: each period's probabilities, given the periods so far.
+    """
+
+    value: Float[Any, "*members"]
+    scores: Float[Any, "*members span params"]
+    hessian: Float[Any, "*members params params"]
+    multiplier: Float[Any, "*members span"]
+    edges: Float[Any, "*members 2"]
+    filter_edges: Float[Any, "*members 2"]
+    filtered: Float[Any, "*members span nodes"]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def posterior_shape(timing: Timing, windows: Window) -> Shape:
+    return jax.vmap(functools.partial(_shape, timing))(windows)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def integrate(timing: Timing, windows: Window, levels: Float[Any, "members span nodes"]) -> Integral:
+    return jax.vmap(functools.partial(_integral, timing))(windows, levels)
+
+
+def _shape(timing: Timing, window: Window) -> Shape:
+    """Newton's method on the whole path, whose Hessian is tridiagonal."""
+    sd, persistence = window.sd, window.persistence * window.linked
+    behind = persistence / (1 - persistence**2)
+    ahead = jnp.append(behind[1:], 0.0)
+    prior = 1 + persistence * behind + jnp.append((persistence * behind)[1:], 0.0)
+
+    def step(carry: tuple) -> tuple:
+        path, count = carry[:2]
+        _, slopes, bends = event_terms(timing, window.events + sd * path[window.place])
+        hazard = window.hazard * jnp.exp(sd * path)
+        pull = prior * path - behind * jnp.roll(path, 1) - ahead * jnp.roll(path, -1)
+        gradient = sd * (window.by_period(slopes) - hazard) - pull
+        diagonal = prior + sd**2 * (hazard - window.by_period(bends))
+        move, variance = _solve_tridiagonal(diagonal, behind, ahead, gradient)
+        # The hazard is exponential in the level, so a long step up would overshoot.
+        path += move / jnp.maximum(1, jnp.abs(sd * move).max())
+        return path, count + 1, (move**2 / variance).max(), variance, diagonal
+
+    def unsettled(carry: tuple) -> Array:
+        return (carry[1] < _MODE_STEPS) & (carry[2] > 0.05)
+
+    zeros = jnp.zeros_like(window.hazard)
+    mode, _, _, variance, diagonal = jax.lax.while_loop(unsettled, step, (zeros, 0, jnp.inf, zeros, zeros))
+    # With few defaults the likelihood falls off a cliff on its upper side, which the curvature does not show.
+    return Shape(mode, jnp.sqrt(variance), (diagonal + 8 * sd**2) ** -0.5)
+
+
+def _solve_tridiagonal(diagonal: Array, behind: Array, ahead: Array, target: Array) -> tuple[Array, Array]:
+    """The solution and the inverse's diagonal, for a matrix with −behind and −ahead beside its diagonal."""
+
+    def eliminate(carry: tuple[Array, Array], row: tuple[Array, Array, Array]) -> tuple[tuple, tuple]:
+        pivot, value = carry
+        own, link, wanted = row
+        carry = own - link**2 / pivot, wanted + link * value / pivot
+        return carry, carry
+
+    first = jnp.ones(()), jnp.zeros(())
+    _, forwards = jax.lax.scan(eliminate, first, (diagonal, behind, target))
+    _, backwards = jax.lax.scan(eliminate, first, (diagonal, ahead, target), reverse=True)
+    variance = 1 / (forwards[0] + backwards[0] - diagonal)
+    return variance * (forwards[1] + backwards[1] - target), variance
+
+
+def _integral(timing: Timing, window: Window, levels: Float[Array, "span nodes"]) -> Integral:
+    """The likelihood is a product of matrices, so its Hessian is a sum over pairs of differentiated factors.
+
+    A forward pass carries the derivatives of the earlier factors, and a backward pass the later factors.
+    """
+    evidence, scores, bends = _evidence(timing, window, levels)
+    moves, by_persistence, bend_by_persistence, log_scale = _transitions(window, levels)
+    top = evidence.max(1)
+    evidence = jnp.exp(evidence - top[:, None])
+    nodes, size = scores.shape[1:]
+    last = jnp.eye(size)[-1]
+
+    def forwards(carry: tuple[Array, Array], period: tuple) -> tuple[tuple, tuple]:
+        before, slopes_before = carry
+        move, move_slope, seen, own_scores = period
+        joint = seen * (move @ before)
+        gain = seen / joint.sum()
+        now = joint / joint.sum()
+        carried = move @ slopes_before + jnp.outer(move_slope @ before, last)
+        slopes = gain[:, None] * carried + now[:, None] * own_scores
+        return (now, slopes), (joint.sum(), gain, before, now, slopes_before, carried, slopes.sum(0))
+
+    def backwards(later: Array, period: tuple[Array, Array]) -> tuple[Array, Array]:
+        move, gain = period
+        return (gain * later) @ move, later
+
+    first = jnp.full(nodes, 1 / nodes), jnp.zeros((nodes, size))
+    _, found = jax.lax.scan(forwards, first, (moves, by_persistence, evidence, scores))
+    totals, gain, before, filtered, slopes_before, carried, gradients = found
+    _, later = jax.lax.scan(backwards, jnp.ones(nodes), (moves, gain), reverse=True)
+    smoothed, onward = filtered * later, gain * later
+
+    flat_scores = scores.reshape(-1, size)
+    pairs = flat_scores.T @ (onward[..., None] * carried + smoothed[..., None] * scores / 2).reshape(-1, size)
+    through_moves = jnp.einsum("tb,tbp->p", (onward[:, :, None] * by_persistence).sum(1), slopes_before)
+    twice = (onward[:, :, None] * bend_by_persistence * before[:, None]).sum()
+    pairs += jnp.outer(last, through_moves + last * twice / 2)
+    effect = jnp.exp(window.sd * levels)
+    own = _own_curvature(window, levels, smoothed, effect, bends)
+    return Integral(
+        value=(jnp.log(totals) + top + log_scale).sum(),
+        scores=jnp.diff(gradients, axis=0, prepend=0.0),
+        hessian=pairs + pairs.T + own - jnp.outer(gradients[-1], gradients[-1]),
+        multiplier=(smoothed * effect).sum(1),
+        edges=smoothed[:, :: nodes - 1].max(0),
+        filter_edges=filtered[:, :: nodes - 1].max(0),
+        filtered=filtered,
+    )
+
+
+def _evidence(
+    timing: Timing, window: Window, levels: Float[Array, "span nodes"]
+) -> tuple[Float[Array, "span nodes"], Float[Array, "span nodes params"], Float[Array, "events nodes"]]:
+    """Each period's log-likelihood at each level, its gradient, and the curvature of each event's term."""
+    effect = jnp.exp(window.sd * levels)
+    values, slopes, bends = event_terms(timing, window.events[:, None] + window.sd * levels[window.place])
+    scores = window.by_period(slopes[:, :, None] * window.covariates[:, None])
+    scores -= effect[:, :, None] * window.hazard_slopes[:, None]
+    # sd acts as an intercept times the level, and persistence does not act here.
+    by_sd = scores[..., :1] * levels[..., None]
+    scores = jnp.concatenate([scores, by_sd, jnp.zeros_like(by_sd)], axis=2)
+    return window.by_period(values) - window.hazard[:, None] * effect, scores, bends
+
+
+def _transitions(window: Window, levels: Float[Array, "span nodes"]) -> tuple[Array, Array, Array, Array]:
+    """Each period's matrix of moves with its two derivatives in persistence, and the log of their common factor."""
+    before = jnp.roll(levels, 1, axis=0)
+
+    def logs(persistence: Array) -> Array:
+        return log_transition((persistence * window.linked)[:, None, None], levels, before)
+
+    def with_slope(persistence: Array) -> tuple[Array, Array]:
+        return jax.jvp(logs, (persistence,), (jnp.ones(()),))
+
+    (value, slope), (_, bend) = jax.jvp(with_slope, (window.persistence,), (jnp.ones(()),))
+    middle = value[:, levels.shape[1] // 2, levels.shape[1] // 2]
+    moves = jnp.exp(value - middle[:, None, None])
+    return moves, moves * slope, moves * (slope**2 + bend), middle + jnp.log(levels[:, 1] - levels[:, 0])
+
+
+def _own_curvature(
+    window: Window, levels: Array, smoothed: Array, effect: Array, bends: Float[Array, "events nodes"]
+) -> Float[Array, "params params"]:
+    """The posterior mean of the Hessian given Y, but for the hazards' curvature in the coefficients."""
+    weighted = window.weight[:, None] * smoothed[window.place] * bends
+    own, covariates = levels[window.place], window.covariates
+    hazards = smoothed * effect * levels
+    coefficients = covariates.T @ (weighted.sum(1, keepdims=True) * covariates)
+    with_sd = (weighted * own).sum(1) @ covariates - hazards.sum(1) @ window.hazard_slopes
+    sd = (weighted * own**2).sum() - (hazards * levels).sum(1) @ window.hazard
+    return jnp.pad(jnp.block([[coefficients, with_sd[:, None]], [with_sd[None], sd[None, None]]]), (0, 1))

@@ -1,0 +1,229 @@
+"""The frailty model of Duffie, Eckner, Horel and Saita (2009)."""
+
+from collections.abc import Mapping
+from typing import Any, Self, get_args
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxcredit._core._arguments import NOT_NEGATIVE, between, one_number, possible
+from jaxcredit._core._errors import require_choice
+from jaxcredit._core._precision import is_traced
+from jaxcredit._core._windows import Windows
+from jaxcredit.data._panels._panel import Panel
+from jaxcredit.data._panels._terms import Covariates
+from jaxcredit.intensity._applied import Applied
+from jaxcredit.intensity._engine._estimates import Estimates, FitSettings
+from jaxcredit.intensity._engine._outcomes import Timing
+from jaxcredit.intensity._exhibits import Exhibits
+from jaxcredit.intensity._model import Ability, DefaultModel
+from jaxcredit.intensity._models.frailty._filter import MOST_PERSISTENCE, Belief, Evidence, Known, update
+from jaxcredit.intensity._models.frailty._fit import estimate
+from jaxcredit.intensity._models.frailty._paths import exhibits_of, factor_paths
+from jaxcredit.intensity._models.standard._model import Intensity
+from jaxcredit.intensity._parameters import predictor_by_row
+from jaxcredit.intensity._prediction import Prediction
+from jaxcredit.intensity._rows import Rows, weighted
+
+SD, PERSISTENCE = "frailty.sd", "frailty.persistence"
+_PERSISTENCES = between(-MOST_PERSISTENCE, MOST_PERSISTENCE)
+# A prediction's cases span so many of Y's standard deviations each way.
+_CASES_REACH = 9.0
+_FEWEST_CASES = 32
+
+
+class FrailtyIntensity(DefaultModel):
+    """Obligors default at the yearly rate λ = exp(intercept + x·β + offset + sd·Y), independently given Y.
+
+    Y is a factor that all obligors share and nobody observes. It is standard normal in every period, and follows
+    Y′ = persistence·Y + noise. The parameters are the coefficients, `frailty.sd` and `frailty.persistence`.
+
+    Args:
+        covariates: columns of the panel, splines and interactions.
+        timing: as in `Intensity`. Y is constant within a period.
+        persistence: Y's correlation from one period to the next, to hold it there. By default it is estimated.
+        ridge: as in `Intensity`, on the slopes.
+        offset: a column with a fixed coefficient of 1.
+
+    Example:
+        `jc.fit(jc.FrailtyIntensity(["dtd"]), panel).frailty(panel)`
+    """
+
+    persistence: float | None = eqx.field(static=True, default=None)
+    _cases: int = eqx.field(static=True, default=_FEWEST_CASES)
+
+    def __init__(
+        self,
+        covariates: Covariates = (),
+        timing: Timing = "discrete",
+        persistence: float | None = None,
+        *,
+        ridge: float = 0.0,
+        offset: str | None = None,
+    ) -> None:
+        require_choice("timing", timing, get_args(Timing))
+        super().__init__(covariates, offset=offset, ridge=ridge)
+        self.timing = timing
+        self.persistence = (
+            None if persistence is None else one_number("persistence", persistence, _PERSISTENCES)
+        )
+        self._cases = _FEWEST_CASES
+
+    @property
+    def names(self) -> list[str]:
+        return [*super().names, SD, PERSISTENCE]
+
+    def with_params(self, params: Mapping[str, Any] | pd.Series) -> Self:
+        """A copy with these parameters. A model that has none yet needs them all, but for a held persistence."""
+        held = (
+            {}
+            if self.persistence is None or self.coefficients is not None
+            else {PERSISTENCE: self.persistence}
+        )
+        model = super().with_params(held | dict(params.items()))
+        model._factor()
+        return model
+
+    def probability(
+        self, design: Float[ArrayLike, "*rows columns"], horizon: Float[ArrayLike, ""]
+    ) -> Float[Array, "*rows"]:
+        """Kernel: each row's probability of default within one period of `horizon` years, if Y is unknown."""
+        levels = np.linspace(-_CASES_REACH, _CASES_REACH, 2 * _FEWEST_CASES)
+        return jnp.tensordot(jax.nn.softmax(-(levels**2) / 2), self._pds(design, horizon, levels), 1)
+
+    def start(self, rows: Rows) -> Float[Array, " params"]:
+        persistence = 0.5 if self.persistence is None else self.persistence
+        return super().start(rows).at[-2:].set(jnp.array([0.5, persistence]))
+
+    def initial_state(self) -> Belief:
+        return Belief.stationary()
+
+    def period_log_likelihood(self, state: Belief, rows: Rows) -> tuple[Float[Array, ""], Belief]:
+        return update(state, self._evidence(rows), self.timing, *self._factor())
+
+    def prediction(self, state: Belief | Known, rows: Rows) -> Prediction:
+        if isinstance(state, Known):
+            return Prediction(self._pds(rows.design, rows.period_length, state.level[None]))
+        _, persistence = self._factor()
+        mean, spread = state.moments(persistence)
+        levels = mean + spread * np.linspace(-_CASES_REACH, _CASES_REACH, self._cases)
+        weights = jax.nn.softmax(state.log_density(persistence, levels))
+        return Prediction(self._pds(rows.design, rows.period_length, levels), weights)
+
+    def state_path(self, state: Belief, normals: Float[Array, " periods"]) -> Known:
+        _, persistence = self._factor()
+
+        def step(level: Array, normal: Array) -> tuple[Array, Array]:
+            level = persistence * level + jnp.sqrt(1 - persistence**2) * normal
+            return level, level
+
+        first = state.quantile(persistence, normals[0])
+        return Known(jnp.append(first, jax.lax.scan(step, first, normals[1:])[1]))
+
+    def null(self) -> Intensity:
+        """The standard model with the same terms."""
+        return Intensity(self._features, timing=self.timing, ridge=self.ridge, offset=self.offset)
+
+    def exhibits(self, fit: Any, panel: Panel) -> Exhibits:
+        return exhibits_of(fit, panel)
+
+    @property
+    def description(self) -> str:
+        held = [] if self.persistence is None else [f"persistence held at {self.persistence:g}"]
+        return ", ".join(["Frailty intensity", f"{self.timing} timing", *held, *self._options_in_words])
+
+    @property
+    def refusals(self) -> dict[Ability, str]:
+        found = super().refusals
+        found["time rescaling"] = (
+            "its intensities hold a factor that nobody observes, so the defaults of a period come together even "
+            "if the model is right. Judge its count distribution with jaxcredit.diagnostics.count_calibration instead"
+        )
+        return found
+
+    def _factor(self) -> tuple[Any, Any]:
+        """sd and persistence. One outside its range is refused, or is NaN under a JAX transformation."""
+        sd, persistence = self._coefficients[-2], self._coefficients[-1]
+        # The likelihood is even in sd, so an optimiser may cross 0.
+        return sd if is_traced(sd) else possible(SD, sd, NOT_NEGATIVE), possible(
+            PERSISTENCE, persistence, _PERSISTENCES
+        )
+
+    def _pds(
+        self, design: Float[ArrayLike, "*rows columns"], horizon: Any, levels: Float[Any, " cases"]
+    ) -> Float[Array, "cases *rows"]:
+        hazard = jnp.exp(jnp.minimum(self.linear_predictor(design), 300.0)) * horizon
+        return -jnp.expm1(-jnp.tensordot(jnp.exp(self._factor()[0] * levels), hazard, 0))
+
+    def _evidence(self, rows: Rows) -> Evidence:
+        predictor, happened = self.linear_predictor(rows.design), rows.event > 0
+        exposure, events = rows.exposure, predictor
+        if self.timing == "discrete":
+            exposure, events = jnp.where(happened, 0.0, exposure), predictor + jnp.log(exposure)
+        hazard = weighted(rows.weight * exposure, jnp.exp(jnp.minimum(predictor, 300.0))).sum()
+        # Only events are taken over the grid. Padding copies rows, so those with a weight come first.
+        room = min(rows.most_events, len(predictor))
+        _, chosen = jax.lax.top_k((happened * (1 + (rows.weight != 0))).astype(jnp.float32), room)
+        fits = (happened & (rows.weight != 0)).sum() <= room
+        return Evidence(jnp.where(fits, hazard, jnp.nan), events[chosen], (rows.weight * happened)[chosen])
+
+    def _estimate(self, panel: Panel, windows: Windows, settings: FitSettings) -> Estimates:
+        return estimate(self, panel, windows, settings)
+
+    @property
+    def _held_params(self) -> list[str]:
+        return [] if self.persistence is None else [PERSISTENCE]
+
+    def _clipped(self, coefficients: Float[Any, "*draws params"]) -> Float[Any, "*draws params"]:
+        lowest = np.append(np.full(len(self.names) - 2, -np.inf), [0.0, -MOST_PERSISTENCE])
+        highest = np.append(np.full(len(self.names) - 1, np.inf), MOST_PERSISTENCE)
+        return jnp.clip(
+            coefficients, *(jnp.broadcast_to(end, coefficients.shape) for end in (lowest, highest))
+        )
+
+    def _draw_all(
+        self, panel: Panel, random: np.random.Generator
+    ) -> tuple[Bool[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
+        sd, persistence = self._factor()
+        levels = random.standard_normal(len(panel.periods))
+        for period in range(1, len(levels)):
+            levels[period] = persistence * levels[period - 1] + np.sqrt(1 - persistence**2) * levels[period]
+        only_set = np.asarray(self._coefficients)[None], np.zeros(len(panel), int)
+        predictor = predictor_by_row(self._features, panel, *only_set, self.offset)
+        rate = np.exp(np.minimum(predictor + sd * levels[panel.view.position], 300.0))
+        return random.exponential(size=len(panel)) < rate * panel.period_length, rate
+
+    def _sharpened(self, state: Belief, rows: Rows, seen: float = 0) -> Self:
+        # A count of n pins sd·Y down to about 1/√n, and the cases must lie no further apart than that.
+        width, high_count = map(float, _spread_and_high_count(self, state, rows))
+        needed = 2 * _CASES_REACH * width * np.sqrt(max(high_count, seen) + 8)
+        return self._replace(_cases=max(2 ** int(np.ceil(needed)).bit_length(), _FEWEST_CASES))
+
+    def _state_levers(self, state: Belief) -> dict[str, tuple[float, float]]:
+        mean, spread = state.moments(self._factor()[1])
+        return {"frailty.level": (float(mean), float(spread))}
+
+    def _moved_state(self, state: Belief, moves: Float[Array, " levers"]) -> Belief:
+        return state._replace(shift=state.shift + moves[0])
+
+    def _nudged_state(self, state: Belief, change: Belief) -> Belief:
+        # A change that is right to first order could make a negligible tail dominate, so it is bounded.
+        tilt = 3 * jnp.tanh(change.log_weights / 3)
+        return Belief(state.levels + change.levels, state.log_weights + tilt, state.shift)
+
+    def _frailty(self, applied: Applied) -> pd.DataFrame:
+        return factor_paths(applied)
+
+
+@jax.jit
+def _spread_and_high_count(model: FrailtyIntensity, state: Belief, rows: Rows) -> tuple[Array, Array]:
+    """The standard deviation of sd·Y, and the defaults expected if Y is three of its own above its mean."""
+    sd, persistence = model._factor()
+    mean, spread = state.moments(persistence)
+    return sd * spread, model._pds(rows.design, rows.period_length, (mean + 3 * spread)[None])[
+        0
+    ] @ rows.weight
