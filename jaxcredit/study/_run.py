@@ -127,6 +127,8 @@ def _run_steps(study: Study) -> list[Section]:
             continue
         with working(f"[{step.table}]"), study.failures.noting(step_part(step.table)):
             study.require(*step.needs)
+            if step.extend_panel is not None:
+                study.require("data")
             with tolerating_faults(), without_wild_row_warnings():
                 sections += step.run(study, settings)
     return sections

@@ -81,7 +81,7 @@ def test_accounts_and_a_list_of_deletions_need_no_edit(init, report):
     assert (data.obligor, data.period, data.events.path.name) == ("gvkey", "datadate", "deletions.csv")
     assert data.events.event_codes == {"Chapter 11": 1, "Chapter 7": 1, "Merger": 2, "Went private": 2}
     counts, coefficients = report()
-    dropped = int(re.search(r"It drops \S+ rows with (\d+) default", output)[1])
+    dropped = int(re.search(r"This drops \S+ rows with (\d+) default", output)[1])
     assert (counts["defaults"] + dropped, dropped < 5) == (len(failures), True)
     assert list(coefficients.index[1:]) == ["log_at", "lt_to_assets_winsorised", "ni_to_assets_winsorised"]
     assert is_near(coefficients.iloc[2], 4)
@@ -208,7 +208,7 @@ def test_columns_are_judged_by_what_they_hold(init):
     [
         (
             FIRMS.assign(event=np.where(FAILED, np.where(NUMBER % 2, "K", "M"), "A")),
-            "'K', 'M' each end a history",
+            "histories end with 'K', 'M'",
         ),
         (FIRMS.assign(period=FIRMS["period"] - 1990), "Say how long one is"),
         (FIRMS.drop(columns="event"), "--events"),
@@ -231,6 +231,25 @@ def test_a_list_of_events_can_be_named(init, report):
     )
     init("firms.csv", "--events", "elsewhere/list.csv")
     assert report()[0]["defaults"] == FAILED.sum()
+
+
+def test_an_unknown_reason_is_not_taken_for_an_exit(init):
+    FIRMS.drop(columns="event").to_csv("firms.csv", index=False)
+    reasons = np.where(NUMBER % 2, "Bankrupt", "Sanierung")
+    pd.DataFrame({"obligor": FIRMS["obligor"], "date": DEFAULT_DAY, "why": reasons})[FAILED].to_csv(
+        "events.csv"
+    )
+    assert "'Sanierung'" in init("firms.csv").partition("To settle")[2]
+
+
+def test_many_columns_are_chosen_without_the_periods_that_judge_them(init):
+    noise = pd.DataFrame(np.random.default_rng(0).normal(size=(len(FIRMS), 40))).add_prefix("noise")
+    late = np.where(FIRMS["period"] < 2005, FIRMS["period"], 2002 + FIRMS["event"] + NOISE)
+    frame = pd.concat([FIRMS, noise + 0.3 * FIRMS[["event"]].to_numpy()], axis=1)
+    frame.assign(late=late, nested=[[1]] * len(FIRMS)).to_parquet("firms.parquet")
+    assert "'nested': lists or records" in init("firms.parquet")
+    covariates = load_config(Path("a.toml")).models["base"].covariates
+    assert (len(covariates), "x" in covariates, "late" in covariates) == (FAILED.sum() // 10, True, False)
 
 
 def test_odd_names_stay_text(init, report):

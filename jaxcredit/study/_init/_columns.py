@@ -130,4 +130,9 @@ def _read_periods(distinct: pd.Series) -> Float[np.ndarray, " distinct"] | None:
 
 
 def columns_of(frame: pd.DataFrame) -> dict[str, Column]:
-    return {str(name): Column(cells) for name, cells in frame.items()}
+    """Without those whose cells are lists or records, as a Parquet file's can be."""
+    return {str(name): Column(cells) for name, cells in frame.items() if not _is_nested(cells)}
+
+
+def _is_nested(cells: pd.Series) -> bool:
+    return cells.dtype == object and not all(map(pd.api.types.is_hashable, cells.dropna().iloc[:_GLANCE]))

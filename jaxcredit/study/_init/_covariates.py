@@ -108,7 +108,7 @@ def choose_covariates(draft: Draft, candidates: list[Column], panel: Panel) -> P
         else:
             values[column.name] = found
     _leave_out_sparse(draft, values, defaulted)
-    _leave_out_weakest(draft, values, defaulted, panel.n_defaults)
+    _leave_out_weakest(draft, values, panel)
     for name in (column.name for column in candidates if column.name in values):
         draft.derive |= forms[name]
         draft.covariates.append(next(reversed(forms[name]), name))
@@ -118,7 +118,7 @@ def choose_covariates(draft: Draft, candidates: list[Column], panel: Panel) -> P
         draft.set(
             "drop_missing",
             True,
-            f"It drops {lost}, where a covariate is missing. To keep them, fill them in.",
+            f"This drops {lost}, where a covariate is missing. To keep them, fill them in.",
         )
     return panel.view.take(complete)
 
@@ -200,20 +200,28 @@ def _leave_out_sparse(draft: Draft, values: dict[str, Values], defaulted: Mask) 
             complete = left
 
 
-def _leave_out_weakest(draft: Draft, values: dict[str, Values], defaulted: Mask, defaults: int) -> None:
+def shortest_window(panel: Panel) -> int:
+    """Five years, as in Kramer and Löffler, or half the data if that is less."""
+    return max(min(round(5 / panel.period_length), len(panel.periods) // 2), 1)
+
+
+def _leave_out_weakest(draft: Draft, values: dict[str, Values], panel: Panel) -> None:
     """Those that the others all but determine, and those beyond what the defaults can bear."""
-    complete = _complete(values, len(defaulted))
+    defaulted, defaults = panel.view.event == DEFAULTED, panel.n_defaults
+    complete = _complete(values, len(panel))
     most = int(np.clip(defaults // _DEFAULTS_FOR_EACH, _FEWEST_KEPT, _MOST_KEPT))
     names = list(values)
-    if len(names) > most and 0 < defaulted[complete].mean() < 1:
-        names.sort(key=lambda name: -auc(values[name][complete], defaulted[complete]))
+    # A choice made on later periods would flatter the scores out of sample.
+    early = complete & (panel.view.position < shortest_window(panel))
+    if len(names) > most and 0 < defaulted[early].sum() < early.sum():
+        names.sort(key=lambda name: -auc(values[name][early], defaulted[early]))
     basis: list[Values] = []
     for name in names:
         centred = values[name][complete] - values[name][complete].mean()
         rest = centred - sum((unit @ centred * unit for unit in basis), np.zeros(1))
         if len(basis) == most:
             draft.left_out[name] = (
-                f"weaker alone than the {most} kept, which are enough for {defaults:,} defaults"
+                f"beyond the {most} that {defaults:,} defaults can bear, and no better in the first window"
             )
         elif rest @ rest <= (1 - _REDUNDANT) * (centred @ centred):
             draft.left_out[name] = "all but determined by the other covariates"

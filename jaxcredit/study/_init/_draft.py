@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxcredit._core._errors import JaxcreditError
 from jaxcredit.data import Panel
-from jaxcredit.data._panels._events import DEFAULTED
+from jaxcredit.data._panels._events import DEFAULTED, EXITED
 from jaxcredit.study._check import Check, panel_from
 from jaxcredit.study._config import check_config
 from jaxcredit.study._study import Study
@@ -72,6 +72,9 @@ def _settled(keys: dict[str, Any]) -> dict[str, Any]:
     """With any answer to what is left to the user, since the covariates can be judged whatever it is."""
     settled = keys | ({"frequency": "month"} if keys.get("frequency") == UNSETTLED else {})
     if "event_codes" in keys:
-        codes = keys["event_codes"].items()
-        settled["event_codes"] = {label: DEFAULTED if code == UNSETTLED else code for label, code in codes}
+        codes = keys["event_codes"]
+        answer = EXITED if DEFAULTED in codes.values() else DEFAULTED
+        settled["event_codes"] = {
+            label: answer if code == UNSETTLED else code for label, code in codes.items()
+        }
     return settled

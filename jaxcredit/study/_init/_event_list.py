@@ -84,7 +84,9 @@ def _layout(table: pd.DataFrame, obligor: Column, is_events: bool) -> dict[str, 
     if whose is None or not merit(whose):
         return None
     keys = _date_and_reason([column for column in columns if column is not whose], is_events)
-    return keys and ({} if whose.name == obligor.name else {"obligor": whose.name}) | keys
+    if keys is None or whose.name == obligor.name:
+        return keys
+    return {"obligor": whose.name, **keys}
 
 
 def _date_and_reason(columns: list[Column], is_events: bool) -> dict[str, Any] | None:
@@ -109,9 +111,9 @@ def _reasons(column: Column) -> tuple[Column, dict[str, Any]] | None:
     elif column.is_numeric and set(labels) <= {"0", "1", "2"} and says(column.name, f"event|{words.DEFAULT}"):
         codes = {label: int(label) for label in labels}
     elif any(event_code(label) == DEFAULTED for label in labels) or says(column.name, "reason|event|outcome"):
-        codes = {label: UNSETTLED if (code := event_code(label)) is None else code for label in labels}
-        if DEFAULTED in codes.values():
-            codes = {label: EXITED if code == UNSETTLED else code for label, code in codes.items()}
+        # To take an unknown reason for an exit could lose defaults unseen.
+        known = {label: EXITED if says(label, "others?") else event_code(label) for label in labels}
+        codes = {label: UNSETTLED if code is None else code for label, code in known.items()}
     else:
         return None
     return column, codes | ({"": SURVIVED} if "" in codes else {})
@@ -141,4 +143,6 @@ def take_carry_forward(draft: Draft) -> None:
     best = max(kept, key=kept.__getitem__, default=None)
     if best is not None and kept[best] > plain.n_defaults:
         late = counted(kept[best] - plain.n_defaults, "default")
-        draft.set("carry_forward", best, f"It keeps {late} that came too long after the obligor's last row.")
+        draft.set(
+            "carry_forward", best, f"This keeps {late} that came too long after the obligor's last row."
+        )

@@ -15,7 +15,7 @@ from jaxcredit.data._panels._periods import parse_periods
 from jaxcredit.data._reading._columns import column as cells_of
 from jaxcredit.study._init import _words as words
 from jaxcredit.study._init._columns import Column, columns_of
-from jaxcredit.study._init._covariates import choose_covariates, why_not_covariate
+from jaxcredit.study._init._covariates import choose_covariates, shortest_window, why_not_covariate
 from jaxcredit.study._init._draft import UNSETTLED, Draft
 from jaxcredit.study._init._event_list import take_carry_forward, take_event_list
 from jaxcredit.study._init._keys import (
@@ -53,6 +53,7 @@ _DEFAULTS_FOR_EACH = 5
 def guess(path: Path, options: Mapping[str, Any], events: Path | None) -> Draft:
     draft = _read(path, dict(options))
     columns = columns_of(draft.frame)
+    draft.left_out = {str(name): "lists or records" for name in draft.frame if str(name) not in columns}
     periods = period_keys(columns)
     histories = None
     if periods and events is None and take_counts(draft, list(columns.values())):
@@ -142,9 +143,11 @@ def _take_events(draft: Draft, columns: dict[str, Column], histories: Histories,
     elif take_event_list(draft, histories, events):
         take_carry_forward(draft)
     else:
-        draft.set("event", next((one.name for one in free if says(one.name, "^event$")), ""))
+        named = next((one.name for one in free if says(one.name, "^event$")), "")
+        draft.set("event", named)
+        way_on = f"Check the labels of {named!r}" if named else "Name it as event"
         draft.questions.append(
-            "No column marks defaults, which are rare and end an obligor's rows. Name it as event or, if another file "
+            f"No column marks defaults, which are rare and end an obligor's rows. {way_on} or, if another file "
             "lists them, run init again with --events FILE."
         )
 
@@ -211,12 +214,13 @@ def _take_covariates(draft: Draft, columns: list[Column], histories: Histories |
 
 
 def _take_window(draft: Draft, panel: Panel) -> None:
-    """Five years, as in Kramer and Löffler, or half the data if that is less; more if defaults are scarce."""
-    periods, per_year = len(panel.periods), round(1 / panel.period_length)
+    """Longer than the shortest if defaults are scarce."""
+    periods = len(panel.periods)
+    per_year = round(1 / panel.period_length)
     weight = 1 if panel.view.weight is None else panel.view.weight
     so_far = np.bincount(panel.view.position, (panel.view.event == DEFAULTED) * weight).cumsum()
     needed = _DEFAULTS_FOR_EACH * (len(draft.covariates) + 1)
-    window = max(min(5 * per_year, periods // 2), int(np.searchsorted(so_far, needed)) + 1)
+    window = max(shortest_window(panel), int(np.searchsorted(so_far, needed)) + 1)
     if window < periods:
         fewest = (so_far[window:] - so_far[:-window]).min()
         draft.rolling = {"window": window} | ({"expanding": True} if fewest < needed else {})

@@ -51,7 +51,8 @@ def _read(column: Column, histories: Histories) -> Outcomes:
     codes = _codes(column.name, ending, commonest)
     # An empty cell that has no code is an outcome still to come.
     by_place = [codes.get(label, SURVIVED) for label in labels]
-    events = np.array([DEFAULTED if code is None else code for code in by_place])[places]
+    unclear = EXITED if DEFAULTED in by_place else DEFAULTED
+    events = np.array([unclear if code is None else code for code in by_place])[places]
     defaulted = events == DEFAULTED
     if not defaulted.any() or defaulted.mean() > 0.5 or (column.is_numeric and not _is_coded(column)):
         return Outcomes(column, codes, events, 0)
@@ -91,6 +92,9 @@ def _codes(name: str, ending: dict[str, float], commonest: str) -> dict[str, int
     codes = {label: DEFAULTED if label.lower() in _YES else event_code(label) for label in labels}
     if commonest.lower() in _YES and len(labels) > 2:
         codes[commonest] = SURVIVED
+    if codes[commonest] == EXITED:
+        # "Paid" on most rows is about an instalment.
+        codes[commonest] = SURVIVED
     unknown = [label for label in labels if codes[label] is None]
     final = [label for label in unknown if ending[label] > 0 and label != commonest]
     codes |= {label: SURVIVED for label in unknown if label not in final}
@@ -98,19 +102,17 @@ def _codes(name: str, ending: dict[str, float], commonest: str) -> dict[str, int
         named = [label for label in unknown if label.lower() == "d" and not says(name, words.RATING)]
         only = final if final or len(labels) > 2 else [label for label in unknown if label != commonest]
         codes |= dict.fromkeys(named or only * (len(only) == 1), DEFAULTED)
-    if DEFAULTED in codes.values():
-        codes |= {label: EXITED for label in final if codes[label] is None}
     return codes
 
 
 def take_outcomes(draft: Draft, found: Outcomes, histories: Histories) -> None:
     defaulted = found.events == DEFAULTED
     obligors = counted(len(np.unique(histories.whose[defaulted])), "obligor")
-    draft.set("event", found.column.name, f"It marks a default for {obligors}.")
+    draft.set("event", found.column.name, f"This column marks a default for {obligors}.")
     if unclear := [label for label, code in found.codes.items() if code is None]:
         draft.questions.append(
-            f"In {found.column.name!r}, {listing(unclear)} each end a history. Under event_codes, give 1 to those "
-            "that are defaults and 2 to the others."
+            f"In {found.column.name!r}, histories end with {listing(unclear)}. Under event_codes, give 1 to a "
+            "label that means default, and 2 to any other."
         )
     if unclear or not _has_usual_codes(found):
         codes = {label: UNSETTLED if code is None else code for label, code in found.codes.items()}
@@ -119,7 +121,7 @@ def take_outcomes(draft: Draft, found: Outcomes, histories: Histories) -> None:
         )
     if says(found.column.name, words.AHEAD):
         draft.set("event_ahead", True, "The event's name says that it is about the period after its row's.")
-    if not unclear:
+    if DEFAULTED in found.codes.values():
         _take_rows_after_defaults(draft, defaulted, histories)
 
 

@@ -1,5 +1,6 @@
 """`[forecasts]`: judge the forecasts, out of sample if there are rolling fits, and list the latest ones."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 from pydantic import Field
 
 from jaxcredit import diagnostics
@@ -44,6 +46,20 @@ class _Judged:
     def scores(self) -> dict[str, pd.Series]:
         return self.each(diagnostics.log_score)
 
+    @cached_property
+    def certain(self) -> Bool[np.ndarray, " rows"]:
+        """If a log score is −∞, the rows to which some model gives a probability of 0 or 1."""
+        is_spoilt = not all(np.isfinite(score.sum()) for score in self.scores.values())
+        return np.any([frame["pd"].isin([0, 1]) for frame in self.forecasts.values()], axis=0) & is_spoilt
+
+    @cached_property
+    def merits(self) -> dict[str, float]:
+        """The log scores without the `certain` rows, one of which would otherwise decide which model is best."""
+        if not self.certain.any() or self.certain.all():
+            return {name: score.sum() for name, score in self.scores.items()}
+        rest = {name: frame[~self.certain] for name, frame in self.forecasts.items()}
+        return dataclasses.replace(self, forecasts=rest).merits
+
     def file(self, name: str) -> str:
         return name if self.event == "default" else f"exit_{name}"
 
@@ -62,7 +78,7 @@ def run(study: Study, settings: ForecastSettings) -> list[Section]:
                 )
             sample = "Out of sample" if rolled else "In sample"
             judged = _Judged(study, event, {name: frame[shared] for name, frame in frames.items()}, sample)
-            scores |= {name: score.sum() for name, score in judged.scores.items()}
+            scores |= judged.merits
             sections += [_level(judged, int((~shared).sum())), _ranking(judged, settings.horizons)]
     rows = Table("predictions" if rolled else "in_sample_predictions", by_model(predictions).droplevel(1))
     return [*sections, latest(study, settings.riskiest, scores, settings.horizons[0], rows)]
@@ -78,13 +94,19 @@ def _level(judged: _Judged, left_out: int) -> Section:
             "log_score": {name: score.sum() for name, score in scores.items()},
         }
     ).rename_axis("model")
-    best, noun = totals["log_score"].idxmax(), judged.event
+    best = max(judged.merits, key=judged.merits.__getitem__)
+    noun = judged.event
     first, last = tables[best].index[[0, -1]].astype(str)
     lead = f"{best!r} forecasts best by log score. It" if len(totals) > 1 else f"{best!r}"
     findings = [
         f"{judged.sample}, from {first} to {last}, {lead} expected {totals.loc[best, 'expected']:,.1f} {noun}s, "
         f"and {totals.loc[best, 'observed']:,} happened."
     ]
+    if len(totals) > 1 and judged.certain.any():
+        findings.append(
+            f"A log score is −∞, because a forecast of 0% or 100% proved wrong. The best model is chosen without the "
+            f"{counted(int(judged.certain.sum()), 'row')} to which any model gave such a forecast."
+        )
     if left_out:
         findings.append(
             f"The comparison leaves out {counted(left_out, 'row')} for which a window gave no estimate."

@@ -243,7 +243,8 @@ def _distances(
 ) -> list[Chart | Table]:
     """Each model with dependence against the standard model whose covariates are most like its own."""
     standard = [name for name in forecasts if name not in shocked]
-    if not standard:
+    shocked = {name: model for name, model in shocked.items() if name in forecasts}
+    if not standard or not shocked:
         return []
     series = {}
     for name, model in shocked.items():
