@@ -1,12 +1,15 @@
 """Running a study: config to steps to result folder."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 from jaxcredit._core._devices import use_devices
+from jaxcredit._core._errors import InputError
 from jaxcredit._core._precision import in_float64
 from jaxcredit._core._progress import working
+from jaxcredit.data._panels._view import MISSING_REMEDY
 from jaxcredit.data._reading._files import FilePath
 from jaxcredit.intensity import DefaultModel
 from jaxcredit.plots._style import tolerating_faults
@@ -129,6 +132,18 @@ def _run_steps(study: Study) -> list[Section]:
             study.require(*step.needs)
             if step.extend_panel is not None:
                 study.require("data")
-            with tolerating_faults(), without_wild_row_warnings():
+            with tolerating_faults(), without_wild_row_warnings(), _advice_that_applies(study):
                 sections += step.run(study, settings)
     return sections
+
+
+@contextmanager
+def _advice_that_applies(study: Study) -> Iterator[None]:
+    """An error that advises `drop_missing` cannot know that the config has it, and that it covers only the models."""
+    try:
+        yield
+    except InputError as error:
+        if MISSING_REMEDY in str(error) and study.config.data is not None and study.config.data.drop_missing:
+            remedy = "Fill it in: drop_missing drops rows only for the covariates of [models]."
+            error.args = (str(error).replace(MISSING_REMEDY, remedy),)
+        raise

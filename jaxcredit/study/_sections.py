@@ -46,6 +46,9 @@ def by_model(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
 def years(count: float) -> str:
     """A horizon in words."""
     months = count * 12
+    weeks = round(count * 52, 6)
+    if weeks % 1 == 0 and weeks % 13:
+        return "1 week" if weeks == 1 else f"{weeks:g} weeks"
     if count < 1:
         return "1 month" if round(months, 6) == 1 else f"{months:g} months"
     return "1 year" if count == 1 else f"{count:g} years"

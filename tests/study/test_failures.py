@@ -121,6 +121,13 @@ def test_incomplete_results_replace_only_those_that_lack_as_much(command, firms)
     assert outcomes() == {"model 'good' in [rolling]": "failed", "[rolling]": "skipped"}
 
 
+def test_drop_missing_is_not_advised_where_it_is_set(command, firms):
+    firms.assign(gappy=firms["x"].mask(firms.index == 3)).to_csv("firms.csv", index=False)
+    config = CONFIG.replace("[models", "drop_missing = true\n[models")
+    Path("a.toml").write_text(config + '[portfolio]\ndynamics = ["gappy"]')
+    assert "Fill it in: drop_missing drops rows only for" in command("run", "a.toml")[2]
+
+
 def test_figures_and_tables_keep_to_a_page():
     groups = pd.DataFrame(np.eye(12, 5_000), pd.RangeIndex(2000, 2012))
     assert _shocks.shock_probabilities(groups[0], groups).get_figheight() < 12

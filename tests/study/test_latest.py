@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy import stats
 
 import jaxcredit as jc
 from tests.peers import glm
-from tests.study.wild import normal_firms, with_wild_value
+from tests.study.wild import normal_firms, run_study, with_wild_value
 
 CONFIG = '[data]\npath = "firms.csv"\n{}\n[models.base]\ncovariates = ["{}"]\n[rolling]\nwindow = 5\n'
 ALIGNED = normal_firms()
@@ -39,14 +40,7 @@ def expected_for_2012(x):
 
 @pytest.fixture
 def study(command):
-    def run(frame, data="", covariate="x"):
-        frame.to_csv("firms.csv", index=False)
-        Path("a.toml").write_text(CONFIG.format(data, covariate))
-        code, output, errors = command("run", "a.toml", "--out", "out")
-        assert (code, errors) == (0, "")
-        return " ".join(output.split())
-
-    return run
+    return partial(run_study, command, CONFIG)
 
 
 def predicted(command, *arguments):

@@ -1,6 +1,7 @@
 """One row with an outlying covariate, in a fit, a forecast, the clustering tests and the report."""
 
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy import stats
 
 import jaxcredit as jc
 from tests.peers import glm
-from tests.study.wild import normal_firms, with_wild_value
+from tests.study.wild import normal_firms, run_study, with_wild_value
 
 CONFIG = """
 [data]
@@ -30,14 +31,7 @@ TRUTH = MODEL.with_params({"intercept": -4, "x": 1})
 
 @pytest.fixture
 def study(command):
-    def run(frame, data="", covariate="x"):
-        frame.to_csv("firms.csv", index=False)
-        Path("a.toml").write_text(CONFIG.format(data, covariate))
-        code, output, errors = command("run", "a.toml", "--out", "out")
-        assert (code, errors) == (0, "")
-        return " ".join(output.split())
-
-    return run
+    return partial(run_study, command, CONFIG)
 
 
 def expected_without_the_last_year_in_any_window(frame):
