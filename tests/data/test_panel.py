@@ -1,3 +1,7 @@
+import graphlib
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -141,3 +145,10 @@ def test_between_takes_whole_years(panel):
     assert list(panel.between(2002, 2002).periods.astype(str)) == [
         f"2002-{month:02}" for month in range(1, 13)
     ]
+
+
+def test_the_panels_files_import_each_other_in_no_circle():
+    files = (Path(jc.data.__file__).parent / "_panels").glob("_*.py")
+    imports = {file.stem: re.findall(r"_panels\.(\w+) import", file.read_text("utf-8")) for file in files}
+    order = list(graphlib.TopologicalSorter(imports).static_order())
+    assert order.index("_table") < order.index("_view") < order.index("_panel")
