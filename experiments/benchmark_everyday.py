@@ -50,7 +50,7 @@ def measure(path: Path, sizes: list[int]) -> list[tuple[float, ...]]:
         model = jc.Intensity(COVARIATES[:size])
         to_roll, rolling = timed(lambda: jc.fit_rolling(model, panel, WINDOW))  # noqa: B023
         to_fit, fit = timed(lambda: jc.fit(model, panel))  # noqa: B023
-        rows, windows = Rows.of(panel, fit.model), len(rolling.periods)
+        rows, windows = Rows.of(panel, fit, "discrete"), len(rolling.periods)
         require_exact(rows, rolling, "discrete", range(windows))
         params, errors = exact_fit(rows, "discrete", fit.params.to_numpy())
         require_agreement("Estimates", np.abs(fit.params - params).max(), 1e-6)

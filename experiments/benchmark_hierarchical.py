@@ -10,6 +10,7 @@ import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ from experiments.fresh_process import in_fresh_process
 from experiments.timing import cold_and_warm, peak_memory, require_agreement, timed
 
 
-def numpy_loss(panel: jc.Panel) -> Callable[..., object]:
+def numpy_loss(panel: jc.Panel) -> Callable[..., Any]:
     """The negative log-likelihood of eq. 22, and on request its gradient."""
     frame = panel.to_frame().assign(one=1.0)
     own, impact = frame[["one", *INDIVIDUAL]].to_numpy(), frame[["one", "dtd"]].to_numpy()

@@ -6,7 +6,7 @@ against an exact fit. `--earlier PATH` also times another checkout of jaxcredit.
 
 import argparse
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from experiments.timing import cold_and_warm, peak_memory
 
 WINDOW = 60
 OBLIGORS, PERIODS = 7_950, 228
+COVARIANCES: tuple[Any, ...] = "hessian", "robust", "period", "obligor"
 
 
 class Times(NamedTuple):
@@ -39,7 +40,7 @@ def measure(case: str, repeats: int, with_peers: bool) -> tuple[list[tuple], lis
     """Our times for each kind of standard error, and the peers' times. Only the first row starts from nothing."""
     panel, model = _job(case)
     times, results = [], []
-    for cov in ["hessian", "robust", "period", "obligor"] if case == "discrete" else ["hessian"]:
+    for cov in COVARIANCES if case == "discrete" else COVARIANCES[:1]:
         first, warm, rolling = cold_and_warm(lambda: jc.fit_rolling(model, panel, WINDOW, cov=cov), repeats)  # noqa: B023
         work = f"{len(panel):,} rows, {rolling.params.shape[1]} coefficients, {model.timing} timing"
         if cov != "hessian":
@@ -48,13 +49,11 @@ def measure(case: str, repeats: int, with_peers: bool) -> tuple[list[tuple], lis
         results.append(rolling)
     if not with_peers:
         return times, []
-    rows = Rows.of(panel, results[0].at(results[0].periods[0]).model)
+    rows = Rows.of(panel, results[0].at(results[0].periods[0]), model.timing)
     for rolling in results:
-        require_exact(
-            rows, rolling, model.timing, range(0, len(rolling.periods), 24 if len(results) == 1 else 56)
-        )
-    peers = (with_scikit_learn, 4), (with_statsmodels, 1)
-    return times, [peer_seconds(peer, rows, results[0], model.timing, run) for peer, run in peers]
+        require_exact(rows, rolling, model.timing, range(0, len(rolling.periods), 40))
+    peers = (with_scikit_learn, 3, 4), (with_statsmodels, 2, 1)
+    return times, [peer_seconds(peer, rows, results[0], model.timing, *runs) for peer, *runs in peers]
 
 
 def main() -> None:

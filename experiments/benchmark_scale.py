@@ -53,7 +53,7 @@ def count_steps() -> dict[str, tuple[int, int]]:
     from jaxcredit.intensity._models.hierarchical import _objective
 
     loops: list[int] = []
-    fold, mixture = _steps.Visits.fold, _objective._compiled_mixture
+    fold, send = _steps.Visits.fold, _objective.send
 
     def counted_fold(visits: Any, add: Any, totals: Any, lanes: int) -> Any:
         jax.debug.callback(lambda count: loops.append(-(-int(count) // lanes)), visits.count[0])
@@ -66,7 +66,9 @@ def count_steps() -> dict[str, tuple[int, int]]:
     with (
         mock.patch.object(_steps, "_device_kind", return_value="gpu"),
         mock.patch.object(_steps.Visits, "fold", counted_fold),
-        mock.patch.object(_objective, "_compiled_mixture", lambda *given: loops.append(1) or mixture(*given)),
+        mock.patch.object(
+            _objective, "send", lambda *given: loops.extend([1] * len(given[2])) or send(*given)
+        ),
         jc.use_devices("cpu", memory=4),
     ):
         for name, job in jobs.items():

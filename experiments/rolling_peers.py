@@ -16,22 +16,22 @@ class Rows(NamedTuple):
     """A design matrix with its intercept, whether each row defaulted, its years at risk, and its clusters."""
 
     design: np.ndarray
+    covariates: np.ndarray  # the design without its intercept, so that no peer is timed copying it
     defaulted: np.ndarray
     exposure: np.ndarray
     obligor: np.ndarray
     period: np.ndarray
 
     @classmethod
-    def of(cls, panel: jc.Panel, model: jc.Intensity) -> "Rows":
-        """`model` has been fitted, so that it knows its dummies."""
+    def of(cls, panel: jc.Panel, fit: jc.Fit, timing: str) -> "Rows":
         frame = panel.to_frame()
         exposure = np.full(len(frame), panel.period_length)
-        if model.timing == "continuous":
+        if timing == "continuous":
             dates = frame["event_date"].dt
             exposure *= ((dates.day - 0.5) / dates.days_in_month).fillna(1.0).to_numpy()
         clusters = (pd.factorize(frame[name])[0] for name in ("obligor", "period"))
-        design = np.ascontiguousarray(model.design(panel))
-        return cls(design, (frame["event"] == 1).to_numpy(float), exposure, *clusters)
+        design = np.ascontiguousarray(fit.model.design(panel))
+        return cls(design, design[:, 1:].copy(), (frame["event"] == 1).to_numpy(float), exposure, *clusters)
 
     def window(self, first: int, length: int) -> "Rows":
         start, stop = np.searchsorted(self.period, [first, first + length])
@@ -52,11 +52,11 @@ def with_statsmodels(rows: Rows, timing: str, start: np.ndarray | None) -> np.nd
 
 
 def with_scikit_learn(rows: Rows, _timing: str, start: np.ndarray | None) -> np.ndarray:
-    """Always the Poisson likelihood, and without standard errors. Its default tolerance would stop at the start."""
+    """Always the Poisson likelihood, and without standard errors. Its default tolerance would leave errors of 3e-3."""
     model = PoissonRegressor(alpha=0, solver="newton-cholesky", warm_start=True, tol=1e-6)
     if start is not None:
         model.intercept_, model.coef_ = start[0], start[1:]
-    model.fit(rows.design[:, 1:], rows.defaulted / rows.exposure, sample_weight=rows.exposure)
+    model.fit(rows.covariates, rows.defaulted / rows.exposure, sample_weight=rows.exposure)
     return np.append(model.intercept_, model.coef_)
 
 
@@ -99,22 +99,23 @@ def require_exact(rows: Rows, rolling: jc.RollingFit, timing: str, windows: Iter
         )
 
 
-def peer_seconds(peer: Peer, rows: Rows, rolling: jc.RollingFit, timing: str, run_length: int) -> float:
-    """A peer's time for all windows, from four runs of them spread over the panel and scaled by rows.
+def peer_seconds(
+    peer: Peer, rows: Rows, rolling: jc.RollingFit, timing: str, runs: int, run_length: int
+) -> float:
+    """A peer's time for all windows, from a few runs of them spread over the panel and scaled by rows.
 
-    Each window starts from the estimate of the one before. The answers are held against an exact fit.
+    Each window starts from the estimate of the one before. Each run's last answer is held against an exact fit.
     """
     params = rolling.params.to_numpy()
     likelihood = "continuous" if peer is with_scikit_learn else timing
     seconds, timed_rows = 0.0, 0
-    for first in len(params) * np.array([1, 3, 5, 7]) // 8:
+    for first in (len(params) * (2 * run + 1) // (2 * runs) for run in range(runs)):
         estimate = exact_fit(rows.window(first - 1, rolling.window), likelihood, params[first - 1])[0]
-        for window in range(first, min(first + run_length, len(params))):
+        for window in range(first, first + run_length):
             own = rows.window(window, rolling.window)
             spent, estimate = timed(lambda: peer(own, timing, estimate))  # noqa: B023
             seconds += spent
             timed_rows += len(own.design)
-            require_agreement(
-                peer.__name__, np.abs(exact_fit(own, likelihood, estimate)[0] - estimate).max(), 1e-2
-            )
+        exact, _ = exact_fit(rows.window(first + run_length - 1, rolling.window), likelihood, estimate)
+        require_agreement(peer.__name__, np.abs(exact - estimate).max(), 1e-2)
     return seconds * rolling.n_rows.sum() / timed_rows

@@ -9,17 +9,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcredit as jc
-from jaxcredit.intensity._engine import _kernel, _steps
-from jaxcredit.intensity._models.hierarchical import _objective
-from jaxcredit.intensity._models.standard import _obligor_scores
+from jaxcredit.intensity._engine import _calls, _steps
 from tests.peers import COVARIATES, as_panel
 
-KERNELS = [
-    (_kernel, "_plain_sweep"),
-    (_kernel, "_wide_sweep"),
-    (_obligor_scores, "_compiled_scatter"),
-    (_objective, "_compiled_mixture"),
-]
 SHOCKS = jc.HierarchicalIntensity(["dtd"], jc.Shock([], ["dtd"]), jc.Shock([], []), starts=1, ridge=1)
 
 
@@ -28,19 +20,20 @@ def as_on_a_gpu(monkeypatch):
     """Call it to take a GPU's steps from then on. It gives a dict that gathers each kernel's first calls."""
 
     def switch():
-        calls = {}
+        calls, compiled = {}, _calls._compiled
 
-        def recording(kernel):
+        def recording(function, static):
+            kernel = compiled(function, static)
+
             def call(*arguments):
-                shapes = tuple(np.shape(leaf) for leaf in jax.tree.leaves(arguments))
-                calls.setdefault((kernel, shapes), arguments)
+                shapes = tuple(np.shape(leaf) for leaf in jax.tree.leaves(arguments[static:]))
+                calls.setdefault((kernel, arguments[:static], shapes), arguments)
                 return kernel(*arguments)
 
             return call
 
         monkeypatch.setattr(_steps, "_device_kind", lambda: "gpu")
-        for module, name in KERNELS:
-            monkeypatch.setattr(module, name, recording(getattr(module, name)))
+        monkeypatch.setattr(_calls, "_compiled", recording)
         return calls
 
     return switch
@@ -48,7 +41,7 @@ def as_on_a_gpu(monkeypatch):
 
 def assert_lowers_for_cuda(calls):
     with jax.enable_x64():
-        for (kernel, _), arguments in calls.items():
+        for (kernel, *_), arguments in calls.items():
             module = jax.export.export(kernel, platforms=["cuda"])(*arguments).mlir_module()
             assert not re.search(r"custom_call @[\w.]*(callback|lapack)", module)
             # A GPU may round the factors of a float32 product to ten bits, unless it is told not to.
@@ -92,7 +85,7 @@ def test_so_do_the_hierarchical_models(as_on_a_gpu):
     assert in_numpy.params.notna().all()
     assert_allclose(compiled.params, in_numpy.params, rtol=0, atol=1e-8)
     assert_allclose(compiled.std_errors, in_numpy.std_errors, rtol=1e-5)
-    assert "_compiled_mixture" in {kernel.__name__ for kernel, _ in calls}
+    assert "_mixture" in {kernel.__name__ for kernel, *_ in calls}
     assert_lowers_for_cuda(calls)
 
 
@@ -108,7 +101,7 @@ def test_a_gpus_steps_obey_the_memory_budget_with_many_covariates(as_on_a_gpu):
     with jc.use_devices("cpu", memory=budget), jax.enable_x64():
         jc.fit_rolling(jc.Intensity(names), panel, 20, cov="obligor")
         used = [
-            kernel.lower(*arguments).compile().memory_analysis() for (kernel, _), arguments in calls.items()
+            kernel.lower(*arguments).compile().memory_analysis() for (kernel, *_), arguments in calls.items()
         ]
     assert used
     assert max(part.temp_size_in_bytes + part.output_size_in_bytes for part in used) < budget * 1e9 / 2

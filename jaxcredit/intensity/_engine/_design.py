@@ -57,14 +57,12 @@ class Design:
         with np.errstate(over="ignore", invalid="ignore"):
             for period in filled.tolist() if varying else ():
                 rows = slice(bounds[period], bounds[period + 1])
-                block = np.array([columns[index][rows] for index in varying])
-                block -= means[period, varying, None]
-                shift = (block.sum(1) if weight is None else block @ weight[rows]) / counts[period]
-                block -= shift[:, None]
-                means[period, varying] += shift
-                scatter[period] = (block if weight is None else block * weight[rows]) @ block.T
+                own = [columns[index][rows] for index in varying]
+                means[period, varying], scatter[period] = _moments(
+                    own, means[period, varying], None if weight is None else weight[rows]
+                )
             size = np.abs(means).max(0)
-            size[varying] += np.sqrt(np.diagonal(scatter, axis1=1, axis2=2).max(0))
+            size[varying] += np.sqrt(np.abs(np.diagonal(scatter, axis1=1, axis2=2)).max(0))
         if not (size < 1e150).all():
             name = coefficient_names(terms)[1 + np.argmin(size < 1e150)]
             raise InputError(
@@ -76,6 +74,29 @@ class Design:
 
     def at(self, rows: Int[np.ndarray, " rows"]) -> Float[np.ndarray, "rows columns"]:
         return np.array([values[rows] for values in self.columns]).reshape(len(self.columns), len(rows)).T
+
+
+def _moments(
+    columns: list[Float[np.ndarray, " rows"]],
+    origin: Float[np.ndarray, " columns"],
+    weight: np.ndarray | None,
+) -> tuple[Float[np.ndarray, " columns"], Float[np.ndarray, "columns columns"]]:
+    """The columns' weighted means and their scatter around them, from deviations from an origin among the rows."""
+    block = np.empty((1 + len(columns), len(columns[0])))
+    block[0] = 1.0
+    total = block.shape[1] if weight is None else weight.sum()
+    means, scatter = origin, np.zeros((len(columns), len(columns)))
+    for _ in range(2):
+        for place, values in enumerate(columns):
+            np.subtract(values, means[place], out=block[1 + place])
+        sums = (block[1:] if weight is None else block[1:] * weight) @ block.T
+        shift = sums[:, 0] / total
+        means = means + shift
+        scatter = sums[:, 1:] - np.outer(shift, sums[:, 0])
+        # Otherwise the origin was an outlier, and the subtraction lost digits.
+        if (100 * np.diagonal(scatter) >= total * shift**2).all():
+            break
+    return means, scatter
 
 
 def row_weights(panel: Panel, rows: Int[np.ndarray, "*chosen"]) -> Float[np.ndarray, "*chosen"]:
@@ -154,7 +175,7 @@ def window_units(design: Design, windows: Windows, *, penalised: bool = False) -
             between = means - centre[index]
             covariance[index] = between.T * counts @ between / rows
             covariance[index][within] += design.scatter[start:stop].sum(0) / rows
-    spread = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+    spread = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0.0))
     varies = spread > 1e-13 * np.abs(centre)
     scale = np.where(varies, spread, 1.0)
     correlation = covariance / (scale[:, :, None] * scale[:, None, :])

@@ -16,7 +16,7 @@ number of jobs, so one compilation serves any members, windows and periods.
 A small sweep runs the same arithmetic in NumPy, where it is over long before a compiler would be.
 """
 
-import functools
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -25,8 +25,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcredit._core._devices import platform, sum_over_shards
+from jaxcredit._core._devices import sum_over_shards
 from jaxcredit._core._precision import is_traced
+from jaxcredit.intensity._engine._calls import send
 from jaxcredit.intensity._engine._members import Band, CellSums, LocalCoefficients
 from jaxcredit.intensity._engine._steps import Visits, block_size, jobs_per_call, lanes_for, runs_in_numpy
 from jaxcredit.intensity._engine._tile_sums import RowTerm, TileSums
@@ -106,6 +107,18 @@ class Sweep:
 
         A `rough` sweep works on each tile in float32. It is for steering a search, never for a result.
         """
+        return self.start(term, coefficients, member_extras, with_hessian=with_hessian, rough=rough)()
+
+    def start(
+        self,
+        term: RowTerm,
+        coefficients: LocalCoefficients,
+        member_extras: Float[Any, "members extras"] | None = None,
+        *,
+        with_hessian: bool = True,
+        rough: bool = False,
+    ) -> Callable[[], CellSums]:
+        """As a call, but the host can do other work before it asks for the result."""
         xp: Any = jnp if is_traced(coefficients) else np
         levels, slopes = coefficients
         extras = slopes[:, :0] if member_extras is None else member_extras
@@ -115,27 +128,28 @@ class Sweep:
         lanes = lanes_for(sums.elements(local.shape[1], self.rows.shape[2]), self.each_call is None)
         lanes = min(lanes, len(self.rows))
         if self.each_call is None:
-            totals = _in_numpy(sums, lanes, self.rows, self.visits[0], *jobs)
+            parts = [_in_numpy(sums, lanes, self.rows, self.visits[0], *jobs)]
         elif xp is jnp:
-            totals = _sweep(sums, lanes, (self.rows, self.visits[0]), jobs)
+            parts = [_sweep(sums, lanes, (self.rows, self.visits[0]), jobs)]
         else:
-            compiled = _wide_sweep if platform() == "cpu" and _has_wide_vectors() else _plain_sweep
-            calls = len(self.visits)
-            padded = (pad(part, calls * self.each_call) for part in jobs)
-            by_call = (part.reshape(calls, self.each_call, *part.shape[1:]) for part in padded)
-            # All calls are sent before the first result is awaited.
-            totals = np.concatenate(
-                [
-                    compiled(sums, lanes, (self.rows, visits), tuple(own))
-                    for visits, *own in zip(self.visits, *by_call, strict=True)
-                ]
-            )
-        totals = totals.reshape(-1, sums.width)[self.source]
-        if xp is np:
-            totals[self.source < 0] = 0.0
-        else:
-            totals = jnp.where(self.source[..., None] < 0, 0.0, totals)
-        return sums.split(totals)
+            parts = self._send(sums, lanes, jobs, self.each_call)
+
+        def result() -> CellSums:
+            # The place −1 finds a last job of zeros.
+            nothing = xp.zeros((1, local.shape[1], sums.width))
+            return sums.split(xp.concatenate([*parts, nothing]).reshape(-1, sums.width)[self.source])
+
+        return result
+
+    def _send(
+        self, sums: TileSums, lanes: int, jobs: tuple[np.ndarray, ...], each_call: int
+    ) -> Iterable[Any]:
+        count = len(self.visits)
+        by_call = (pad(part, count * each_call).reshape(count, each_call, *part.shape[1:]) for part in jobs)
+        calls = [
+            ((self.rows, visits), tuple(own)) for visits, *own in zip(self.visits, *by_call, strict=True)
+        ]
+        return send(_sweep, (sums, lanes), calls)
 
 
 @np.errstate(all="ignore")
@@ -176,19 +190,3 @@ def _sweep(
     # A GPU would otherwise round the factors of a rough sweep's products to ten bits.
     with jax.default_matmul_precision("highest"):
         return sum_over_shards(own_share, dealt, jobs)
-
-
-# XLA keeps to 256-bit vectors unless it is asked. Where a CPU has wider ones, they save a quarter of the time.
-_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
-_plain_sweep = jax.jit(_sweep, static_argnums=(0, 1))
-_wide_sweep = jax.jit(_sweep, static_argnums=(0, 1), compiler_options=_WIDE_VECTORS)
-
-
-@functools.cache
-def _has_wide_vectors() -> bool:
-    """Whether this version of XLA knows the option."""
-    try:
-        jax.jit(lambda: None, compiler_options=_WIDE_VECTORS).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True

@@ -133,11 +133,13 @@ def _drawn(
 ) -> Float[np.ndarray, "entries draws"]:
     """A systematic sample, weighted to stand for all rows. It favours the risky ones, which dominate the sums."""
     weight = rows[:, 0].ravel()
-    if not weight.any():
+    total = weight.sum()
+    if total == 0:
         return np.zeros((rows.shape[1], 0))
-    log_risk = (np.append(slopes, [1.0] * has_offset) @ rows[:, 1:]).ravel()
-    risk = np.exp(log_risk - log_risk.max())
-    risk += risk @ weight / weight.sum() / 4 + 1e-300
+    log_risk = (np.append(slopes, [1.0] * has_offset)[None, None] @ rows[:, 1:]).ravel()
+    log_risk -= log_risk.max()
+    risk = np.exp(log_risk, out=log_risk)
+    risk += risk @ weight / total / 4 + 1e-300
     running = (weight * risk).cumsum()
     spacing = running[-1] / draws
     drawn = np.searchsorted(running, (np.arange(draws) + 0.5) * spacing)

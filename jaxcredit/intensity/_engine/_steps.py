@@ -9,14 +9,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxcredit._core._devices import batch_size, deal, device_count, platform
+from jaxcredit.intensity._engine._calls import cores
 
 # Rows times members up to which a sweep stays in NumPy.
 _MOST_FOR_NUMPY = 2**21
 # The numbers that one step holds: what a CPU keeps in cache, or what fills a GPU.
-_STEP_ELEMENTS = {"numpy": 2**17, "cpu": 2**19, "gpu": 2**25}
+_STEP_ELEMENTS = {"numpy": 2**17, "cpu": 2**18, "gpu": 2**25}
 # The sums that one call returns.
 _CALL_ELEMENTS = {"cpu": 2**19, "gpu": 2**23}
-_MOST_JOBS = 512
+# A CPU needs several calls to keep its cores busy.
+_MOST_JOBS = {"cpu": 64, "gpu": 512}
 _COMPILED_BLOCKS = np.array([1, 8, 32])
 _NUMPY_BLOCKS = np.arange(1, 65)
 _MEMBERS_A_VISIT_COSTS = 8  # the fixed cost of reading a tile, in members
@@ -43,12 +45,15 @@ def lanes_for(elements_each: int, in_numpy: bool) -> int:
     """How many visits of this size make one step, within the memory budget."""
     most = _STEP_ELEMENTS["numpy" if in_numpy else _device_kind()] // elements_each
     # XLA holds a few copies of a step's arrays, and the budget serves the members' sums too.
-    return batch_size(8 * 8 * elements_each, most=max(most, 2))
+    return batch_size(8 * 8 * elements_each * cores(), most=max(most, 2))
 
 
 def jobs_per_call(block: int, local: int) -> int:
     each = block * (local + 1) * (local + 2) // 2
-    return batch_size(8 * 16 * each, most=int(np.clip(_CALL_ELEMENTS[_device_kind()] // each, 1, _MOST_JOBS)))
+    return batch_size(
+        8 * 16 * each,
+        most=int(np.clip(_CALL_ELEMENTS[_device_kind()] // each, 1, _MOST_JOBS[_device_kind()])),
+    )
 
 
 class Visits(NamedTuple):
@@ -74,7 +79,7 @@ class Visits(NamedTuple):
         for hand, visits in enumerate(count):
             tile[hand, :visits] = own_tile[device == hand]
             job[hand, :visits] = self.job[device == hand]
-        return deal(Visits(tile, job, count))
+        return Visits(tile, job, count) if devices == 1 else deal(Visits(tile, job, count))
 
     def only(self, wanted: Bool[Array, " jobs"]) -> "Visits":
         """The dealt visits of some jobs. This works under `jit`."""

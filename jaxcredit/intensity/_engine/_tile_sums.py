@@ -95,7 +95,7 @@ class TileSums:
             rows, coefficients = rows.astype(np.float32), coefficients.astype(np.float32)
         value, first, second = self.terms(rows, coefficients, member_extras)
         weight = rows[:, :1]
-        local = xp.where(xp.arange(self.local)[None, :, None] == 0, 1.0, rows[:, : self.local])
+        local = xp.concatenate([xp.ones_like(weight), rows[:, 1 : self.local]], axis=1)
         weighted = local * weight
         if self.term.is_own_derivative:
             return _second_sums(second, weighted, local) if self.with_hessian else first @ weighted.mT

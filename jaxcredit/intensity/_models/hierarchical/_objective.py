@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxcredit._core._batches import batches_of, join_batches
 from jaxcredit._core._devices import divided
 from jaxcredit._core._precision import is_traced
+from jaxcredit.intensity._engine._calls import send
 from jaxcredit.intensity._engine._descent import constrained
 from jaxcredit.intensity._engine._kernel import Sweep
 from jaxcredit.intensity._engine._links import IntensityTerm, Link
@@ -91,23 +92,23 @@ class ShockObjective:
         members = params, survivors, self.window
         shared = self.period_length, self.taken_back
         if is_traced(params):
-            return _compiled_mixture(self.mixing, members, self.rows, *shared)
+            return _mixture(self.mixing, members, self.rows, *shared)
         if isinstance(self.rows.cell, np.ndarray):
             with np.errstate(all="ignore"):
                 return mixture_derivatives(
                     self.mixing, (params, survivors, _take(self.rows, self.window)), *shared
                 )
-        calls = batches_of(len(params), self.each_call)
-        parts = [_compiled_mixture(self.mixing, _take(members, call), self.rows, *shared) for call in calls]
-        return join_batches(parts, len(params))
+        calls = [
+            (_take(members, chosen), self.rows, *shared) for chosen in batches_of(len(params), self.each_call)
+        ]
+        return join_batches(list(send(_mixture, (self.mixing,), calls)), len(params))
 
 
 def _take(tree: PyTree, chosen: Int[Any, " chosen"]) -> Any:
     return jax.tree.map(lambda leaf: leaf[chosen], tree)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _compiled_mixture(mixing: Mixing, members: PyTree, rows: WindowRows, *shared: Array) -> Derivatives:
+def _mixture(mixing: Mixing, members: PyTree, rows: WindowRows, *shared: Array) -> Derivatives:
     params, survivors, window = members
     own = params, survivors, _take(rows, window)
     return divided(functools.partial(mixture_derivatives, mixing), own, *shared, axis=0)

@@ -1,5 +1,6 @@
 """The standard model's likelihood on the tiled row kernel."""
 
+import functools
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -58,9 +59,10 @@ def _exposure(
 ) -> Float[Any, "lanes #block size"]:
     """Each row's years at risk on each member's clock. Padding gets 1, which keeps its logarithm finite."""
     xp = extras.__array_namespace__()
-    years, shares = xp.split(extras, 2, axis=1)
+    segments = baseline.shape[2]
+    years, shares = extras[:, :segments], extras[:, segments:]
     real = shares.sum(1, keepdims=True) > 0
-    if baseline.shape[2] == 1:
+    if segments == 1:
         return xp.where(real, years, 1.0)
     return xp.where(real, baseline @ years / xp.where(real, baseline @ shares, 1.0), 1.0)
 
@@ -95,9 +97,9 @@ class StandardObjective:
         """Those of the survivors, and those of the events."""
         local = self.predictor.local(params)
         hazard = IntensityTerm(self.event_term.link)
-        survivors = self.survivors.only(running)(hazard, local, with_hessian=with_hessian, rough=rough)
+        survivors = self.survivors.only(running).start(hazard, local, with_hessian=with_hessian, rough=rough)
         events = self.events.only(running)(self.event_term, local, self.baseline, with_hessian=with_hessian)
-        return survivors, events
+        return survivors(), events
 
     def __call__(
         self, params: Float[Any, "members params"], running: Bool[Array, " members"] | None = None
@@ -219,4 +221,6 @@ class StandardData:
         )
 
     def evaluator(self, survivors: Tiles) -> EvaluateSome:
-        return lambda params, members: self.objective(survivors, members)(params)
+        """The objective as the host's searches call it. They often ask for the same members again."""
+        objective_of = functools.lru_cache(1)(lambda members: self.objective(survivors, np.array(members)))
+        return lambda params, members: objective_of(tuple(members.tolist()))(params)

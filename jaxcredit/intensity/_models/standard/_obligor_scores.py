@@ -7,13 +7,13 @@ totals, for the whole block at once. The totals are in the user's units, which a
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcredit._core._batches import batches_of, join_batches
 from jaxcredit._core._devices import batch_size, sum_over_shards
+from jaxcredit.intensity._engine._calls import cores, send
 from jaxcredit.intensity._engine._links import IntensityTerm
 from jaxcredit.intensity._engine._steps import Visits, lanes_for, runs_in_numpy
 from jaxcredit.intensity._engine._tile_sums import TileSums
@@ -55,7 +55,9 @@ def obligor_scatter(
     tiles = data.pack_survivors(label=label), data.pack_events(label=label)
     band = data.band.take(members)
     holders = band.holders(data.windows.n_periods)[1]
-    size = batch_size(4 * 8 * obligors * params.shape[1], most=min(int(holders.max()), _MOST_MEMBERS))
+    size = batch_size(
+        4 * 8 * cores() * obligors * params.shape[1], most=min(int(holders.max()), _MOST_MEMBERS)
+    )
     in_numpy = runs_in_numpy(int(holders @ tiles[0].counts))
     terms = IntensityTerm(data.link), data.event_term
     sweeps = tuple(
@@ -65,29 +67,21 @@ def obligor_scatter(
         )
         for term, own in zip(terms, tiles, strict=True)
     )
-    scatters = []
-    for chosen in batches_of(len(members), size):
-        block = _block(data, params[chosen], members[chosen])
-        visits = [_visits(own, block) for own in tiles]
-        if in_numpy:
-            scatters.append(_in_numpy(sweeps, obligors, tiles, visits, block))
-        else:
-            dealt = [
-                (own.on_devices, _by_obligor(own, part).dealt(len(own.rows)))
-                for own, part in zip(tiles, visits, strict=True)
-            ]
-            scatters.append(_compiled_scatter(sweeps, obligors, dealt, block))
-    return join_batches(scatters, len(members))
+    blocks = [_block(data, params[chosen], members[chosen]) for chosen in batches_of(len(members), size)]
+    if in_numpy:
+        return join_batches([_in_numpy(sweeps, obligors, tiles, block) for block in blocks], len(members))
+    calls = [
+        ([(own.on_devices, _visits(own, block).dealt(len(own.rows))) for own in tiles], block)
+        for block in blocks
+    ]
+    return join_batches(list(send(_on_devices, (sweeps, obligors), calls)), len(members))
 
 
 def _visits(tiles: Tiles, block: _Block) -> Visits:
     """To each tile of the block's periods. The job is the period."""
     start, stop = tiles.bounds[:-1], tiles.bounds[1:]
-    return Visits.of(start, np.where(block.inside[: len(start)].any(1), stop, start))
-
-
-def _by_obligor(tiles: Tiles, visits: Visits) -> Visits:
-    """Tiles of the same obligors in a row, so that their totals stay in cache."""
+    visits = Visits.of(start, np.where(block.inside[: len(start)].any(1), stop, start))
+    # Tiles of the same obligors come in a row, so that their totals stay in cache.
     order = np.argsort(tiles.rows[visits.tile, -1, 0], kind="stable")
     return Visits(visits.tile[order], visits.job[order], visits.count)
 
@@ -109,7 +103,7 @@ def _block(
 
 def _row_scores(
     sums: TileSums, rows: Float[Any, "lanes entries size"], period: Int[Any, " lanes"], block: _Block
-) -> tuple[Int[Any, " rows"], Float[Any, "rows block params"]]:
+) -> tuple[Int[Any, " rows"], Float[Any, "rows params block"]]:
     """Each row's obligor, and its score for each member."""
     xp = rows.__array_namespace__()
     basis = block.basis[period]
@@ -117,36 +111,36 @@ def _row_scores(
     slope = sums.terms(rows[:, :-1], block.coefficients[period], baseline)[1]
     slope = xp.where(block.inside[period][:, :, None], slope * rows[:, :1], 0.0)
     design = basis[:, :1] + rows[:, 1 : basis.shape[1]].mT @ basis[:, 1:]
-    scores = slope.mT[..., None] * design[:, :, None]
+    scores = design[..., None] * slope.mT[:, :, None]
     return rows[:, -1].astype(int).ravel(), scores.reshape(-1, *scores.shape[2:])
 
 
-def _scatter(totals: Float[Any, "obligors block params"], block: _Block) -> Float[Any, "block params params"]:
-    standard = totals.swapaxes(0, 1) @ block.to_original
+def _scatter(totals: Float[Any, "obligors params block"], block: _Block) -> Float[Any, "block params params"]:
+    standard = totals.transpose(2, 0, 1) @ block.to_original
     return standard.mT @ standard
 
 
 @np.errstate(all="ignore")
 def _in_numpy(
-    sweeps: tuple[_Sweep, ...], obligors: int, tiles: tuple[Tiles, ...], visits: list[Visits], block: _Block
+    sweeps: tuple[_Sweep, ...], obligors: int, tiles: tuple[Tiles, ...], block: _Block
 ) -> Float[np.ndarray, "block params params"]:
     members, size = block.to_original.shape[:2]
     totals = np.zeros((obligors, members * size))
-    for (sums, lanes), own, (tile, period, count) in zip(sweeps, tiles, visits, strict=True):
+    for (sums, lanes), own in zip(sweeps, tiles, strict=True):
+        tile, period, count = _visits(own, block)
         for step in (slice(first, first + lanes) for first in range(0, count, lanes)):
             label, scores = _row_scores(sums, own.rows[tile[step]], period[step], block)
             # Flat indices put `add.at` on its fast path.
             places = label[:, None] * totals.shape[1] + np.arange(totals.shape[1])
             np.add.at(totals.ravel(), places.ravel(), scores.ravel())
-    return _scatter(totals.reshape(obligors, members, size), block)
+    return _scatter(totals.reshape(obligors, size, members), block)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _compiled_scatter(
+def _on_devices(
     sweeps: tuple[_Sweep, ...], obligors: int, dealt: list[tuple[Array, Visits]], block: _Block
 ) -> Float[Array, "block params params"]:
-    def own_share(dealt: list[tuple[Array, Visits]], block: _Block) -> Float[Array, "obligors block params"]:
-        totals = jnp.zeros((obligors, *block.to_original.shape[:2]))
+    def own_share(dealt: list[tuple[Array, Visits]], block: _Block) -> Float[Array, "obligors params block"]:
+        totals = jnp.zeros((obligors, block.basis.shape[2], len(block.baseline)))
         for (sums, lanes), (rows, visits) in zip(sweeps, dealt, strict=True):
             totals = visits.fold(functools.partial(_add_scores, sums, rows, block), totals, lanes)
         return totals
@@ -158,10 +152,10 @@ def _add_scores(
     sums: TileSums,
     rows: Float[Array, "tiles entries size"],
     block: _Block,
-    totals: Float[Array, "obligors block params"],
+    totals: Float[Array, "obligors params block"],
     tile: Int[Array, " lanes"],
     period: Int[Array, " lanes"],
-) -> Float[Array, "obligors block params"]:
+) -> Float[Array, "obligors params block"]:
     label, scores = _row_scores(sums, rows.at[tile].get(mode="clip"), period, block)
     idle = jnp.repeat(period >= len(block.inside), rows.shape[2])
     return totals.at[jnp.where(idle, len(totals), label)].add(scores, mode="drop")

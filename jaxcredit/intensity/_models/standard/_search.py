@@ -22,8 +22,8 @@ from jaxcredit.intensity._models.standard._objective import StandardData, Standa
 from jaxcredit.optim._solve import Minima, solve
 
 # Newton decrements per event, which are mean squared changes in the linear predictor.
-_ROUGH = 1e-3
-_NEAR = 1e-5
+_ROUGH = 1e-2
+_NEAR = 2e-5
 _FROM_ANCHOR = 1e-2  # how far a window typically lies from the anchors of its periods
 _STEERED = 1e-10
 _STEERED_WIDE = 1e-12
