@@ -10,6 +10,7 @@ PACKAGE = Path(jc.__file__).parent
 LAYERS = [
     {"study"},
     {"plots"},
+    {"_storage"},
     {"risk"},
     {"diagnostics"},
     {"intensity"},

@@ -1,5 +1,7 @@
 """Long work in batches, each of which a study keeps on disk so that a killed run can resume."""
 
+import math
+import mmap
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -39,6 +41,16 @@ def join_batches(parts: Sequence[PyTree], count: int, axis: Literal[0, -1] = 0) 
     """The results of `batches_of` as one, on the host and without the members that only filled up."""
     kept = (slice(count),) if axis == 0 else (..., slice(count))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis)[kept], *parts)
+
+
+def spare_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Zeros of which a kernel reads only a part. The rest is never touched, so it costs no time.
+
+    They have pages of their own, which the system clears on first use, and which JAX takes without a copy.
+    """
+    count = math.prod(shape)
+    pages = mmap.mmap(-1, max(count * dtype.itemsize, 1), access=mmap.ACCESS_COPY)
+    return np.frombuffer(pages, dtype, count).reshape(shape)
 
 
 def in_batches(

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
+from jaxcredit._core._batches import spare_zeros
 from jaxcredit._core._progress import track
 from jaxcredit.diagnostics import _statistics as kernels
 from jaxcredit.diagnostics._regressions import Regression
@@ -20,6 +21,8 @@ from jaxcredit.diagnostics._regressions import Regression
 Measured = dict[float, dict[str, np.ndarray]]
 GAPS = 0.0
 _MOST_THREADS = 8
+# Room for the defaults of nearly any panel.
+_LEAST_CAPACITY = 4096
 
 
 @dataclass(frozen=True)
@@ -31,13 +34,13 @@ class Batch:
 
     @classmethod
     def holding(cls, rows: float) -> "Batch":
-        capacity = 1024
+        capacity = _LEAST_CAPACITY
         while capacity < rows + 2 * kernels.BLOCK:
             capacity *= 4
         return cls(capacity, int(np.clip(2**22 // capacity, 4, 500)))
 
     def pad(self, values: Shaped[np.ndarray, "histories rows"], fill: float = 0) -> jax.Array:
-        padded = np.zeros((self.capacity, self.width), values.dtype)
+        padded = spare_zeros((self.capacity, self.width), values.dtype)
         padded[: values.shape[1] + kernels.BLOCK] = fill
         padded[: values.shape[1], : len(values)] = values.T
         return jax.device_put(padded)
@@ -82,6 +85,7 @@ class Plan:
     regressions: Sequence[Regression]
     batch: Batch
     gaps: bool = True
+    _spent: list[jax.Array] = field(default_factory=list, init=False)
 
     def measure(self, times: Float[np.ndarray, "histories defaults"]) -> Measured:
         """Histories in rising order."""
@@ -117,10 +121,11 @@ class Plan:
 
     def _statistics(self, times: Float[np.ndarray, "histories defaults"]) -> Measured:
         padded, found, slopes = self.batch.pad(times, np.nan), {}, []
-        counts, zero = (
-            jnp.zeros(padded.shape, jnp.int32),
-            jax.device_put(np.zeros(self.batch.width, np.int32)),
-        )
+        zero = jax.device_put(np.zeros(self.batch.width, np.int32))
+        try:
+            counts = self._spent.pop()
+        except IndexError:
+            counts = jnp.zeros(padded.shape, jnp.int32)
         for size, bins in self.bins.items():
             counts = kernels.bin_counts(counts, padded, times.shape[1], size, bins)
             found[size] = kernels.count_statistics(counts, bins, size)
@@ -134,6 +139,9 @@ class Plan:
             found[GAPS] = self.batch.gap_statistics(np.diff(times))
         for size, keys, t in slopes:
             found[size] |= dict(zip(keys, np.asarray(t), strict=True))
+        # The next batch overwrites the counts, so all that reads them must have finished.
+        found = jax.block_until_ready(found)
+        self._spent.append(counts)
         return found
 
 

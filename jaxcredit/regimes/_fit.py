@@ -18,6 +18,7 @@ from jaxcredit.regimes import _paths
 from jaxcredit.regimes._chain import long_run_shares
 from jaxcredit.regimes._estimates import RegimeEstimates, model_of, parameter_names
 from jaxcredit.regimes._filter import most_likely_path
+from jaxcredit.regimes._lanes import with_room
 from jaxcredit.regimes._model import SwitchingAR, SwitchingPDs
 from jaxcredit.regimes._sample import RegimeSample, future_covariates
 
@@ -112,10 +113,18 @@ class RegimeFit(Summarised):
         """The single most probable sequence of regimes."""
         self._require_estimates()
         model, sample = self.model, self._sample
-        values = sample.values.to_numpy()
-        data = (values[:, 0],) if sample.obligors is None else (values, sample.obligors.to_numpy())
-        chain = model._chain(len(values), sample.covariates.to_numpy(float))
-        return self._named(np.asarray(most_likely_path(model._log_densities(*data), *chain)))
+        # Spare periods, which say nothing and never move, let series of all lengths share one compilation.
+        periods, values = len(sample.index), with_room(sample.values.to_numpy(float))
+        is_real = np.arange(len(values)) < periods
+        if sample.obligors is None:
+            data = (np.where(is_real, values[:, 0], np.nan),)
+        else:
+            data = values, with_room(sample.obligors.to_numpy(float))
+        moves, initial = model._chain(len(values), with_room(sample.covariates.to_numpy(float)))
+        moves = np.where(is_real[1:, None, None], np.asarray(moves), np.eye(len(self.regimes)))
+        return self._named(
+            np.asarray(most_likely_path(model._log_densities(*data), moves, initial))[:periods]
+        )
 
     def _named(self, places: np.ndarray) -> pd.Series:
         names = pd.Categorical.from_codes(places, self.regimes, ordered=True)

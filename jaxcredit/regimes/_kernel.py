@@ -12,7 +12,7 @@ from jaxcredit._core._devices import divided
 from jaxcredit.optim._solve import Minima, Quadratic, hold_fixed, solve
 from jaxcredit.regimes._chain import log_odds_of
 from jaxcredit.regimes._families import ByStatistic
-from jaxcredit.regimes._likelihood import ByMove, Data, Params, Weights, infer, quadratic, terms_of
+from jaxcredit.regimes._likelihood import ByMove, Data, Params, Weights, infer, quadratic, rows_from
 
 _TOLERANCE = 1e-10
 # Added to the count of each move, so that EM never closes one for good.
@@ -29,7 +29,7 @@ class Posterior(NamedTuple):
 
 def _best_params(data: Data, sums: ByStatistic, moves: ByMove, prior: float) -> Params:
     """The M step. The covariates' slopes have no closed form, and stay at zero."""
-    intercepts = log_odds_of((moves * data.inside[:, None, None]).sum(0) + prior)[:, :, None]
+    intercepts = log_odds_of(moves[0] + prior)[:, :, None]
     chain = jnp.pad(intercepts, [(0, 0), (0, 0), (0, data.covariates.shape[1]), (0, 0)])
     parts = data.family.best_params(sums), chain
     return jnp.concatenate([part.reshape(-1, sums.shape[-1]) for part in parts])
@@ -38,9 +38,18 @@ def _best_params(data: Data, sums: ByStatistic, moves: ByMove, prior: float) -> 
 @jax.jit
 def params_from_paths(paths: Int[Array, "periods members"], data: Data) -> Params:
     """Starts from guessed paths of the regimes. They are blurred, so that no regime starts on a few points."""
-    weights = jax.nn.one_hot(paths, data.regimes, axis=1, dtype=float)
-    moves = weights[:, :, None] * jnp.roll(weights, -1, axis=0)[:, None]
-    return _best_params(data, data.sums(weights + 0.005), moves, prior=0.5)
+
+    def add(start: Array, block: Data, totals: tuple[ByStatistic, ByMove]) -> tuple[ByStatistic, ByMove]:
+        now, then = (
+            jax.nn.one_hot(rows_from(paths, start + ahead), data.regimes, axis=1, dtype=float)
+            for ahead in (0, 1)
+        )
+        moves = (now[:, :, None] * then[:, None] * block.inside[:, None, None]).sum(0, keepdims=True)
+        return totals[0] + block.sums(now + 0.005), totals[1] + moves
+
+    regimes, (_, statistics, members) = data.regimes, data.statistics.shape
+    nothing = jnp.zeros((regimes, statistics, members)), jnp.zeros((1, regimes, regimes, members))
+    return _best_params(data, *data.over_blocks(add, nothing), prior=0.5)
 
 
 @jax.jit
@@ -53,15 +62,14 @@ def _improve(batch: tuple[Params, Data], steps: Int[Array, ""]) -> Posterior:
     params, data = batch
 
     def step(_: Array, carry: tuple[Params, Posterior]) -> tuple[Params, Posterior]:
-        at = carry[0]
-        seen = infer(terms_of(at, data), data)
-        sums = data.sums(seen.smoothed)
-        collapsed = data.family.collapsed(data.own(at), sums)
+        at, before = carry
+        seen = infer(at, data, before.filtered, before.smoothed)
+        collapsed = data.family.collapsed(data.own(at), seen.sums)
         here = Posterior(at, seen.log_likelihood, collapsed, seen.filtered, seen.smoothed)
-        return _best_params(data, sums, seen.moves, _PRIOR_MOVES), here
+        return _best_params(data, seen.sums, seen.moves_inside, _PRIOR_MOVES), here
 
     members = params.shape[1]
-    blank = jnp.zeros((len(data.inside), data.regimes, members))
+    blank = data.blank_weights()
     first = Posterior(params, jnp.zeros(members), jnp.zeros(members, bool), blank, blank)
     return jax.lax.fori_loop(0, steps + 1, step, (params, first))[1]
 

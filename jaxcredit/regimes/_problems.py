@@ -12,7 +12,7 @@ from scipy import special
 
 from jaxcredit.optim._status import Status
 from jaxcredit.regimes._families import Binomial, Family, Gaussian
-from jaxcredit.regimes._likelihood import Data
+from jaxcredit.regimes._likelihood import BLOCK, Data
 from jaxcredit.regimes._model import SwitchingAR
 
 ByPeriod = Float[np.ndarray, "periods series"]
@@ -21,8 +21,6 @@ Own = Inexact[np.ndarray, "regimes own series"]
 Chain = Inexact[np.ndarray, "regimes others terms series"]
 CovariateRows = Float[np.ndarray, "periods covariates series"]
 
-# Lengths are rounded up to a multiple of this, so that similar series share their compiled code.
-_PERIODS_STEP = 24
 # Shocks this small beside the values are rounding errors.
 _ROUNDING = 1e-13
 
@@ -130,7 +128,7 @@ def joined(own: Own, chain: Chain) -> Inexact[np.ndarray, "params series"]:
 
 
 def _padded(values: np.ndarray, fill: float) -> np.ndarray:
-    rows = -len(values) % _PERIODS_STEP
+    rows = -len(values) % BLOCK
     return np.pad(values, [(0, rows)] + [(0, 0)] * (values.ndim - 1), constant_values=fill)
 
 
@@ -158,7 +156,8 @@ def _shared(
     scale, constant = _root_mean_square(rows - centre, _ROUNDING * np.abs(centre))
     covariates = np.where(constant, 0.0, np.nan_to_num((rows - centre) / scale))
     begun, to_come = np.cumsum(seen, 0) > 0, np.cumsum(seen, 0) < seen.sum(0)
-    data = Data(statistics, covariates, (begun & to_come).astype(float), family, regimes)
+    length = np.full(seen.shape[1], len(seen))
+    data = Data(statistics, covariates, (begun & to_come).astype(float), length, family, regimes)
     return {"data": data, "covariate_centre": centre, "covariate_scale": scale}
 
 

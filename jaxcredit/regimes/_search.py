@@ -6,22 +6,21 @@ Where collapses were met, a model in which only the means switch competes too: i
 """
 
 import itertools
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import optax
-from jaxtyping import Bool, Float, Int, PyTree
+from jaxtyping import Bool, Float, Int
 
-from jaxcredit._core._devices import device_count, platform
 from jaxcredit._core._progress import track
 from jaxcredit.optim._shortlist import shortlist
 from jaxcredit.optim._solve import Minima
 from jaxcredit.optim._status import Status, usable
 from jaxcredit.regimes._families import Gaussian
 from jaxcredit.regimes._kernel import Posterior, improve, maximise, params_from_paths
+from jaxcredit.regimes._lanes import NEWTON_WIDTH, in_lanes, with_room
 from jaxcredit.regimes._likelihood import Data
 from jaxcredit.regimes._problems import Problem
 from jaxcredit.regimes._starts import guess_paths
@@ -37,9 +36,6 @@ _SAME_OPTIMUM = 0.02
 # Most members need no more Newton steps than this. The rest run again together, and hold nobody up.
 _QUICK_STEPS = 10
 _SERIES_AT_ONCE = 256
-# Members in a batch. Newton's is narrow, because a batch runs for as long as its slowest member.
-_EM_WIDTH, _NEWTON_WIDTH = 64, 16
-_ACCELERATOR_FACTOR = 64
 # A smooth cycle is also fitted, about as well, by regimes that all repel the series. They have no high or low,
 # so such an optimum must win by this much log-likelihood.
 _EXPLOSIVE_HANDICAP = 5.0
@@ -94,7 +90,9 @@ def _from_guesses(problem: Problem, series: Owners, options: Options) -> list[_R
         problem.shock[:, series],
     )
     paths = guess_paths(level, shock, problem.data.regimes, options.starts, options.seed)
-    guesses = _in_batches(params_from_paths, paths, problem.data, owners)
+    guesses = in_lanes(
+        lambda own, batch: params_from_paths(with_room(own), batch), paths, problem.data, owners
+    )
     params, chosen, led_by_collapse = _finalists(problem, guesses, owners, options.starts)
     rounds = [_finish(problem, params[:, chosen], owners[chosen], options)]
     # EM is drawn to a collapse. Where it left nothing, Newton's method tries every guess as it stands.
@@ -110,7 +108,7 @@ def _from_guesses(problem: Problem, series: Owners, options: Options) -> list[_R
 
 def _nothing(problem: Problem) -> Optima:
     data, series = problem.data, len(problem.status)
-    size = data.regimes * (data.family.n_own + (data.regimes - 1) * (1 + data.covariates.shape[1]))
+    size = data.n_params
     probabilities = len(data.inside), data.regimes
     params, value, hessian, filtered, smoothed = (
         np.full((*shape, series), np.nan)
@@ -119,28 +117,11 @@ def _nothing(problem: Problem) -> Optima:
     return Optima(params, value, hessian, problem.status.copy(), filtered, smoothed)
 
 
-def _in_batches(
-    kernel: Callable[[Any, Data], PyTree],
-    inputs: np.ndarray,
-    data: Data,
-    owners: Owners,
-    width: int = _EM_WIDTH,
-) -> Any:
-    """Run a kernel on batches of one width, so that it compiles once however many members there are."""
-    width *= device_count() * (1 if platform() == "cpu" else _ACCELERATOR_FACTOR)
-    batches = np.minimum(np.arange(len(owners) + -len(owners) % width), len(owners) - 1).reshape(-1, width)
-    results = [
-        kernel(inputs.take(batch, -1), jax.tree.map(lambda leaf, at=batch: leaf.take(owners[at], -1), data))
-        for batch in batches
-    ]
-    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., : len(owners)], *results)
-
-
 def _finalists(
     problem: Problem, guesses: Params, owners: Owners, starts: int
 ) -> tuple[Params, Owners, Bool[np.ndarray, " series"]]:
     """Every guess after EM, the places of each series' best distinct ones, and whether its very best collapsed."""
-    params, value, collapsed = _in_batches(
+    params, value, collapsed = in_lanes(
         lambda *batch: improve(*batch, _EM_STEPS)[:3], guesses, problem.data, owners
     )
     value = np.where(np.isfinite(value), value, -1e300).reshape(-1, starts)
@@ -159,15 +140,20 @@ def _finish(
         def kernel(at: Any, batch: Data) -> Minima:
             return maximise(at, batch, subspace, np.int64(steps), options.optimizer)
 
-        return _in_batches(kernel, params[:, members], data, owners[members], _NEWTON_WIDTH)
+        return in_lanes(kernel, params[:, members], data, owners[members], NEWTON_WIDTH)
 
     solution = run(slice(None), min(_QUICK_STEPS, options.max_steps))
     if (slow := solution.status == Status.MAX_STEPS.code).any():
         for whole, part in zip(solution, run(slow, options.max_steps), strict=True):
             whole[..., slow] = part  # pyright: ignore[reportIndexIssue]
-    posterior = _in_batches(
-        lambda *batch: improve(*batch, 0), subspace @ np.asarray(solution.params), data, owners
-    )
+
+    def probabilities(at: Any, batch: Data) -> Posterior:
+        found, periods = jax.device_get(improve(at, batch, 0)), len(data.inside)
+        return found._replace(
+            filtered=found.filtered[:periods].copy(), smoothed=found.smoothed[:periods].copy()
+        )
+
+    posterior = in_lanes(probabilities, subspace @ np.asarray(solution.params), data, owners)
     if means_only:
         posterior = posterior._replace(collapsed=gaussian.vanished(data.own(posterior.params)))
     status = _judge(problem, solution, posterior, owners)

@@ -337,6 +337,20 @@ def test_other_models_and_bin_sizes_do_not_recompile(truth, panel, compilations)
     assert compilations == []
 
 
+@pytest.mark.usefixtures("result")
+def test_other_panels_do_not_recompile(truth, compilations):
+    panels = [
+        jc.simulate_panel(truth, obligors=count, periods=periods, seed=2)
+        for count, periods in ((200, 50), (3000, 60))
+    ]
+    assert panels[0].n_defaults < 500 < 1500 < panels[1].n_defaults
+    clocks = [rescale(truth, each) for each in panels]
+    compilations.clear()
+    for rescaled in clocks:
+        clustering(rescaled, [2, 4], macro=MACRO, simulations=100)
+    assert compilations == []
+
+
 def test_results_depend_on_the_seed_but_not_on_the_threads(result, monkeypatch):
     monkeypatch.setattr(_simulated, "_MOST_THREADS", 1)
     again, other = (clustering(result.rescaled, [1, 2.5, 6], simulations=2000, seed=seed) for seed in (0, 1))

@@ -1,5 +1,3 @@
-"""Series here have 145 to 168 periods, so that they share their compiled code."""
-
 import warnings
 
 import jax
@@ -107,6 +105,22 @@ def test_200_series_reach_the_optimum_near_the_truth(simulated, fit, compilation
     assert_allclose(fits.params.median()[:6], [0.92, 0.0074, 0.0004, 0.78, 0.0177, 0.0007], rtol=0.1)
     assert_allclose(fits[0].covariance, fit.covariance, rtol=1e-6)
     assert_frame_equal(fits[0].smoothed, fit.smoothed, atol=1e-9)
+
+
+def test_a_new_length_or_number_of_starts_compiles_nothing(compilations):
+    long = jc.regimes.simulate(ECONOMY, 600, seed=1).values[0]
+
+    def use(periods, starts):
+        found = jc.regimes.fit(long[:periods], starts=starts)
+        theirs = markov_regression(long[:periods]).loglike(their_params(found.model))
+        assert found.log_likelihood == pytest.approx(theirs, abs=1e-8)
+        return found.summary(), found.most_likely_path, found.forecast(2)
+
+    use(166, 16)
+    compilations.clear()
+    for periods, starts in (96, 16), (97, 5), (333, 70), (600, 16):
+        use(periods, starts)
+    assert compilations == []
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e6, 0), (1e-6, 0), (1, 2_000)])
