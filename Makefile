@@ -1,14 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The floors in pyproject.toml of the libraries that handle data. They have wheels up to Python 3.12.
+LOWEST := pandas==2.2.2 numpy==2.2.0 pyarrow==21.0.0 python-calamine==0.4.0
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-lowest lint benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxcredit demo
 
 test: $(VENV)/.installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+
+test-lowest: .venv-lowest/.installed
+	OPENBLAS_NUM_THREADS=1 .venv-lowest/bin/pytest -n 2 --dist loadfile tests/data tests/storage
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -23,6 +28,11 @@ $(BIN)/python:
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv-lowest/.installed: pyproject.toml Makefile
+	$(PYTHON) -m venv .venv-lowest
+	.venv-lowest/bin/python -m pip install --quiet --editable ".[dev]" $(LOWEST)
 	touch $@
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python

@@ -52,6 +52,9 @@ def main() -> None:
         theirs = markov_regression(data[name]).loglike(their_params(fits[name].model))
         require_agreement("log-likelihood", abs(theirs - fits.log_likelihood[name]), 1e-8)
     print(f"{fits.converged.sum()} of {SERIES} fitted: cold {cold:.2f} s, warm {warm:.2f} s")
+    longer = jc.regimes.simulate(ECONOMY, 2 * MONTHS, seed=1).values[0]
+    further, _ = timed(lambda: jc.regimes.fit(longer, starts=24))
+    print(f"the first fit of a series of another length, with other starts: {further:.2f} s")
     with warnings.catch_warnings(action="ignore"):
         starts = {"own start": None, "true start": their_params(PERCENT)}
         table = pd.DataFrame([peer_row(data, fits, start) for start in starts.values()], index=list(starts))

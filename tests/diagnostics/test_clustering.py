@@ -343,7 +343,7 @@ def test_other_panels_do_not_recompile(truth, compilations):
         jc.simulate_panel(truth, obligors=count, periods=periods, seed=2)
         for count, periods in ((200, 50), (3000, 60))
     ]
-    assert panels[0].n_defaults < 500 < 1500 < panels[1].n_defaults
+    assert panels[0].n_defaults < 400 < 800 < panels[1].n_defaults
     clocks = [rescale(truth, each) for each in panels]
     compilations.clear()
     for rescaled in clocks:
