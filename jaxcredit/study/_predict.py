@@ -124,10 +124,9 @@ def _outcome(name: str, fit: Fit | RollingFit, rows: pd.DataFrame, panels: list[
     others = max(sum(map(len, panels)) - scored, 0)
     span = " to ".join(dict.fromkeys(rows["period"].astype(str).iloc[[0, -1]])) if len(rows) else "no period"
     rest = f" No window has estimates for the other {others:,}." if others else ""
-    return (
-        f"{name!r} scored {counted(scored, 'row')} for {span}, and expects {rows['pd'].sum():,.1f} "
-        f"{fit.model.event}s. Each pd is for one {panels[0].frequency}.{rest}"
-    )
+    # A row of counts stands for many obligors, so the rows' probabilities do not add up to anything.
+    total = "" if panels[0].view.is_counts else f", and expects {rows['pd'].sum():,.1f} {fit.model.event}s"
+    return f"{name!r} scored {counted(scored, 'row')} for {span}{total}. Each pd is for one {panels[0].frequency}.{rest}"
 
 
 def _unlike_fitted(fits: Fits, panels: list[Panel]) -> Iterator[str]:

@@ -43,6 +43,12 @@ def rows_to_score(
         found = _as_in_a_run(study, settings, frame, covariates)
     if settings.counts is not None and found.panels:
         return found
+    if settings.rating_history is not None and found.ahead is not None:
+        # A run uses every live rating, but for those that follow a default.
+        view = found.panels[0].view
+        gone = np.setdiff1d(view.obligor[view.event != SURVIVED], found.ahead.view.obligor)
+        found.notes += _on_ended(view.obligors.take(gone))
+        return found
     try:
         _add_other_rows(found, study, settings, frame, covariates)
     except InputError as error:
@@ -86,12 +92,7 @@ def _add_other_rows(
     plain = frame.drop(columns=[own for name in ignored for own in matching(name, frame)])
     panel = Panel.from_frame(plain, **_without_events(settings))
     ended = _has_ended(panel, study, settings, frame)
-    if ended.any():
-        who = panel.view.obligors.take(np.unique(panel.view.obligor[ended]))
-        found.notes.append(
-            f"Left out: {counted(len(who), 'obligor')} ({listing(who, 3)}) after the period in which the events say "
-            "that they defaulted or left."
-        )
+    found.notes += _on_ended(panel.view.obligors.take(np.unique(panel.view.obligor[ended])))
     panel = _extended(
         study, settings, panel.view.take(~ended, "Every obligor in the file has defaulted or left.")
     )
@@ -106,6 +107,13 @@ def _add_other_rows(
         is_new &= panel.view.period != found.ahead.view.period[0]
     if is_new.any():
         found.panels.append(panel.view.take(is_new))
+
+
+def _on_ended(who: pd.Index) -> list[str]:
+    if who.empty:
+        return []
+    named = f"{counted(len(who), 'obligor')} ({listing(who, 3)})"
+    return [f"Left out: {named} after the period in which the events say that they defaulted or left."]
 
 
 def _without_events(settings: DataSettings) -> dict[str, Any]:

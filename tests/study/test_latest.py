@@ -101,6 +101,16 @@ def test_predict_leaves_out_and_counts_firms_that_failed(command, study, layout)
     assert f"Left out: {len(TAPE.query('period == 2011 and event == 1'))} obligors" in output
 
 
+def test_a_firm_that_is_rated_again_after_its_default_gets_no_pd(command, study):
+    frame, data = with_ratings()
+    who = frame.query("period == 2005 and event == 'D'")["obligor"].iloc[0]
+    again = pd.DataFrame({"obligor": who, "period": range(2006, 2012), "event": "B", "x": 0.0})
+    study(pd.concat([frame, again]), data)
+    scored, output = predicted(command, "out", "firms.csv")
+    assert scored.xs(who, level="obligor").index.max() == 2005
+    assert "Left out:" in output
+
+
 def test_a_wild_value_among_the_newest_rows_is_named(study):
     frame, who = with_wild_value(TAPE, 35, 2011)
     assert f"35 for '{who}' in 2012, and that row dominates the latest forecast" in study(frame, "lag = 1")
