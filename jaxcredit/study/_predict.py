@@ -126,7 +126,8 @@ def _outcome(name: str, fit: Fit | RollingFit, rows: pd.DataFrame, panels: list[
     rest = f" No window has estimates for the other {others:,}." if others else ""
     # A row of counts stands for many obligors, so the rows' probabilities do not add up to anything.
     total = "" if panels[0].view.is_counts else f", and expects {rows['pd'].sum():,.1f} {fit.model.event}s"
-    return f"{name!r} scored {counted(scored, 'row')} for {span}{total}. Each pd is for one {panels[0].frequency}.{rest}"
+    unit = f"Each pd is for one {panels[0].frequency}."
+    return f"{name!r} scored {counted(scored, 'row')} for {span}{total}. {unit}{rest}"
 
 
 def _unlike_fitted(fits: Fits, panels: list[Panel]) -> Iterator[str]:
