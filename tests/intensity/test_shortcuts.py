@@ -112,6 +112,15 @@ def test_later_values_change_no_bit_of_an_earlier_estimate(rows, cov):
     assert not np.allclose(ours.params.loc[2015], theirs.params.loc[2015])
 
 
+def test_nor_do_later_windows_that_take_more_steps(frame):
+    model, shifted = jc.Intensity([jc.Spline("dtd", 3)]), frame.copy()
+    shifted.loc[frame["period"] >= "2003-01", "dtd"] += 3
+    ours, theirs = (
+        jc.fit_rolling(model, jc.Panel.from_frame(data), 24, step=12) for data in (frame, shifted)
+    )
+    assert_array_equal(ours.params.iloc[0], theirs.params.iloc[0])
+
+
 def test_later_periods_can_be_cut_off(rows):
     panel, model = jc.Panel.from_frame(rows), jc.Intensity(["x", "hidden"])
     whole, early = (jc.fit_rolling(model, data, WINDOW) for data in (panel, panel.between(last=2013)))

@@ -56,12 +56,17 @@ class Sweep:
     each_call: int | None = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, tiles: Tiles, band: Band, *, traced: bool = False) -> "Sweep":
-        """A sweep to call from the host, or if it is `traced`, to pass into a jitted function."""
+    def of(cls, tiles: Tiles, band: Band, *, like: Band | None = None, traced: bool = False) -> "Sweep":
+        """A sweep to call from the host, or if it is `traced`, to pass into a jitted function.
+
+        The size of block, and whether to compile, change a result's last bits. They are chosen for the band
+        given as `like`, if any, so that they need not depend on which of its members are still running.
+        """
         groups = tiles.groups
         first, holders = (np.repeat(part, groups) for part in band.holders(len(tiles.counts) // groups))
-        in_numpy = not traced and runs_in_numpy(int(holders @ tiles.counts))
-        block = block_size(holders, np.diff(tiles.bounds), in_numpy)
+        planned = holders if like is None else np.repeat(like.holders(len(holders) // groups)[1], groups)
+        in_numpy = not traced and runs_in_numpy(int(planned @ tiles.counts) * tiles.row_cost)
+        block = block_size(planned, np.diff(tiles.bounds), in_numpy)
         blocks = -(-holders // block)
         first_job = np.cumsum(blocks) - blocks
         cell = np.repeat(np.arange(len(blocks)), blocks)

@@ -16,7 +16,7 @@ from jaxcredit._core._windows import Windows
 from jaxcredit.intensity._engine._design import Design
 
 _TILE_SIZES = 2 ** np.arange(2, 10)
-_TILE_COST = 16  # the fixed cost of visiting a tile, in rows of a simple term
+_TILE_COST = 16  # the fixed cost of visiting a tile, in survivors
 
 
 def round_up(size: int) -> int:
@@ -61,6 +61,7 @@ class Tiles:
             it `has_offset`, then any extras that the row's term needs.
         bounds: the tiles of cell c are `rows[bounds[c] : bounds[c + 1]]`.
         counts: how many rows each cell has, without the padding.
+        row_cost: how many times a survivor's work each row's term takes.
     """
 
     rows: Float[np.ndarray, "tiles entries size"]
@@ -69,6 +70,7 @@ class Tiles:
     varying: int
     groups: int
     has_offset: bool
+    row_cost: int
 
     @classmethod
     def empty(
@@ -78,15 +80,21 @@ class Tiles:
         varying: int,
         groups: int,
         has_offset: bool,
-        tile_cost: int = _TILE_COST,
+        row_cost: int = 1,
     ) -> "Tiles":
         """Room for so many rows in each cell, in the size of tile that wastes the least."""
         tiles_by_size = -(-counts[:, None] // _TILE_SIZES)
-        best = np.argmin(tiles_by_size.sum(0) * (_TILE_SIZES + tile_cost))
+        best = np.argmin(tiles_by_size.sum(0) * (_TILE_SIZES * row_cost + _TILE_COST))
         bounds = np.append(0, np.cumsum(tiles_by_size[:, best]))
         total = room_for(-(-bounds[-1] // device_count())) * device_count()
         return cls(
-            _aligned_zeros(total, entries, _TILE_SIZES[best]), bounds, counts, varying, groups, has_offset
+            _aligned_zeros(total, entries, _TILE_SIZES[best]),
+            bounds,
+            counts,
+            varying,
+            groups,
+            has_offset,
+            row_cost,
         )
 
     @property
@@ -123,7 +131,7 @@ def pack(
     windows: Windows,
     weight: Float[np.ndarray, " chosen"],
     extras: Float[np.ndarray, "extras chosen"] | None = None,
-    tile_cost: int = _TILE_COST,
+    row_cost: int = 1,
 ) -> Tiles:
     """Tile the rows of the periods that the windows hold."""
     varying = len(design.varying)
@@ -131,7 +139,7 @@ def pack(
     has_offset = design.offset is not None
     first_extra = 1 + varying + has_offset
     counts = np.diff(cells.bounds) * np.repeat(windows.covers.any(0), cells.groups)
-    tiles = Tiles.empty(counts, first_extra + len(extras), varying, cells.groups, has_offset, tile_cost)
+    tiles = Tiles.empty(counts, first_extra + len(extras), varying, cells.groups, has_offset, row_cost)
     for cell in np.flatnonzero(counts).tolist():
         chosen = slice(cells.bounds[cell], cells.bounds[cell + 1])
         rows = chosen if cells.rows is None else cells.rows[chosen]

@@ -25,6 +25,8 @@ from jaxcredit.intensity._engine._outcomes import Outcomes, Timing
 from jaxcredit.intensity._engine._tiles import Cells, Tiles, pack
 from jaxcredit.optim._solve import Quadratic
 
+_EVENT_COST = 8  # the work of an event's term, in survivors
+
 
 @dataclass(frozen=True)
 class EventTerm:
@@ -196,7 +198,7 @@ class StandardData:
             extras.append(label[rows])
         weight = row_weights(outcomes.panel, rows) if weight is None else weight
         cells = Cells.by_period(rows, outcomes.panel.view.bounds)
-        return pack(self.design, cells, self.windows, weight, np.vstack(extras), tile_cost=4)
+        return pack(self.design, cells, self.windows, weight, np.vstack(extras), row_cost=_EVENT_COST)
 
     @cached_property
     def events(self) -> Tiles:
@@ -210,8 +212,8 @@ class StandardData:
         ridge = np.full(self.units.free[members].shape, self.ridge)
         ridge[:, 0] = 0.0
         return StandardObjective(
-            survivors=Sweep.of(survivors, band, traced=traced),
-            events=Sweep.of(self.events, band, traced=traced),
+            survivors=Sweep.of(survivors, band, like=self.band, traced=traced),
+            events=Sweep.of(self.events, band, like=self.band, traced=traced),
             predictor=self.predictor.take(members),
             free=self.units.free[members],
             ridge=ridge,

@@ -53,8 +53,7 @@ def obligor_scatter(
     label = view.obligor + 1
     obligors = room_for(len(view.obligors) + 1)
     tiles = data.pack_survivors(label=label), data.pack_events(label=label)
-    band = data.band.take(members)
-    holders = band.holders(data.windows.n_periods)[1]
+    holders = data.band.holders(data.windows.n_periods)[1]
     size = batch_size(
         4 * 8 * cores() * obligors * params.shape[1], most=min(int(holders.max()), _MOST_MEMBERS)
     )

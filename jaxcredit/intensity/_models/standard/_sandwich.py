@@ -71,8 +71,8 @@ def _row_scatter(
         weight *= panel.view.weight**power
     band, predictor = data.band.take(members), data.predictor.take(members)
     local = predictor.local(params)
-    survivors = Sweep.of(data.pack_survivors(weight), band)
-    events = Sweep.of(data.pack_events(row_weights(panel, data.event_rows) ** power), band)
+    survivors = Sweep.of(data.pack_survivors(weight), band, like=data.band)
+    events = Sweep.of(data.pack_events(row_weights(panel, data.event_rows) ** power), band, like=data.band)
     of_survivors = survivors(_SquaredSlope(IntensityTerm(data.link)), local)
     of_events = events(_SquaredSlope(data.event_term), local, data.baseline[members])
     return of_survivors.hessian(predictor) + of_events.hessian(predictor)
