@@ -19,6 +19,7 @@ LAYERS = [
     {"portfolio"},
     {"optim"},
     {"data"},
+    {"_core"},
 ]
 RANK = {folder: rank for rank, folders in enumerate(LAYERS) for folder in folders}
 
@@ -39,7 +40,7 @@ def test_imports_run_down_the_layers():
         for folder in (path.parent.name for path in PACKAGE.glob("*/__init__.py"))
         for path in (PACKAGE / folder).rglob("*.py")
         for other in imported_folders(path)
-        if other != folder and not other.startswith("_") and RANK.get(other, -1) <= RANK[folder]
+        if other != folder and other in RANK and RANK[other] <= RANK[folder]
     ]
     assert upward == []
 

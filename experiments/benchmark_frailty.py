@@ -1,0 +1,39 @@
+"""Times rolling the frailty model on a large simulated panel, against scikit-learn rolling the standard model."""
+
+import numpy as np
+
+import jaxcredit as jc
+from experiments.benchmark_rolling import OBLIGORS, PERIODS, WINDOW
+from experiments.rolling_peers import Rows, peer_seconds, with_scikit_learn
+from experiments.timing import cold_and_warm, peak_memory, require_agreement
+
+STANDARD = jc.Intensity(jc.simulated_truth().covariates)
+FRAILTY = jc.FrailtyIntensity(STANDARD.covariates)
+TRUTH = FRAILTY.with_params({**jc.simulated_truth().params, "frailty.sd": 0.5, "frailty.persistence": 0.97})
+
+
+def rolled(obligors: int, periods: int) -> tuple[jc.Panel, jc.RollingFit, float]:
+    panel = jc.simulate_panel(TRUTH, obligors=obligors, periods=periods, seed=0)
+    first, warm, rolling = cold_and_warm(lambda: jc.fit_rolling(FRAILTY, panel, WINDOW), repeats=1)
+    print(
+        f"{len(panel):,} rows, {len(rolling.periods)} windows: first call {first:.1f} s, warm {warm:.2f} s, or "
+        f"{1e9 * warm / rolling.n_rows.sum():.0f} ns for each row of each window; peak {peak_memory():.1f} GB"
+    )
+    return panel, rolling, warm
+
+
+def main() -> None:
+    panel, rolling, warm = rolled(OBLIGORS, PERIODS)
+    print(rolling.status.astype(str).value_counts().to_dict())
+    last = rolling.at(rolling.periods[-1])
+    by_filter = jc.log_likelihood(last.model, panel.between(panel.periods[-WINDOW]))
+    require_agreement("The filter's log-likelihood", np.abs(by_filter - last.log_likelihood), 1e-7)
+    standard = jc.fit_rolling(STANDARD, panel, WINDOW)
+    peer = peer_seconds(with_scikit_learn, Rows.of(panel, standard.model), standard, "discrete", 3)
+    print(f"scikit-learn rolls the standard model in {peer:.1f} s, which is {peer / warm:.1f} times as long")
+    rolled(2 * OBLIGORS, PERIODS)
+    rolled(OBLIGORS, 2 * PERIODS)
+
+
+if __name__ == "__main__":
+    main()
