@@ -34,7 +34,8 @@ def test_prices_and_accounts_become_the_dtd_column(tmp_path):
     rows = pd.DataFrame({"obligor": [3, 3, 7], "period": ["2001-02", "2002-03", "2002-03"], "event": 0})
     rows.to_csv(tmp_path / "firms.csv", index=False)
     merton = '[merton]\npath = "prices.csv"\naccounts = "accounts.csv"\naccounts_lag = 0\nwindow = 11\n'
-    path = config(tmp_path, DATA + merton)
+    # Alone, 2001-02 and 2002-03 would be fiscal years.
+    path = config(tmp_path, DATA + 'frequency = "month"\n' + merton)
 
     with pytest.warns(jc.EstimationWarning):
         direct = jc.merton.fit_rolling(jc.merton.Prices.from_frame(daily), window=11).distances

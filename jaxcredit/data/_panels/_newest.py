@@ -51,7 +51,7 @@ class NextPeriod(Generic[AnyPanel]):
         if not self.is_newest:
             yield (
                 f"{lead} the covariates are a {unit} old: they are those of the rows for {before}. For newer ones, "
-                f"add rows for {now} with an empty event."
+                f"add rows for {now}, and leave any event in them empty."
             )
             return
         if self.unlagged:
