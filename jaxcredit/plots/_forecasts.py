@@ -92,7 +92,7 @@ def calibration(tables: Mapping[str, pd.DataFrame]) -> Figure:
     for index, (model, table) in enumerate(tables.items()):
         seen = table[(table["observed"] > 0) & (table["mean_pd"] > 0)]
         spread = np.exp(1.96 / np.sqrt(seen["observed"]))
-        bars = [seen["default_rate"] * (1 - 1 / spread), seen["default_rate"] * (spread - 1)]
+        bars = np.array([seen["default_rate"] * (1 - 1 / spread), seen["default_rate"] * (spread - 1)])
         axes.errorbar(
             seen["mean_pd"], seen["default_rate"], bars, fmt="o", color=colour(index), label=model, ms=4
         )

@@ -48,8 +48,9 @@ def test_every_problem_is_reported_at_once(check, frame):
     frame.loc[3, "dtd"] = "oops"
     frame.loc[4, "dtd"] = np.nan
     frame.loc[5, "obligor"] = None
-    frame.loc[len(frame)] = frame.loc[6]
-    frame.loc[len(frame)] = {**frame[frame["event"] == 1].iloc[0], "period": "2003-12", "event": 0}
+    defaulted = frame.index[frame["event"] == 1][0]
+    frame = frame.loc[[*frame.index, 6, defaulted]].reset_index(drop=True)
+    frame.loc[len(frame) - 1, ["period", "event"]] = "2003-12", 0
     Path("macro.csv").write_text("period,gdp\n2001-01,high\n2001-02,1\n2001-02,2\n")
     data = """series = [{ path = "macro.csv", period = "period", lag = 0 },
 { path = "gone.csv", period = "p", lag = 0 }]

@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxcredit._core._errors import listing
-from jaxcredit._core._pandas import TEXT
+from jaxcredit._core._pandas import TEXT, with_usual_text
 from jaxcredit.data._panels._histories import RowIndex
 from jaxcredit.data._panels._keys import identifier_column, period_column, require_labels
 from jaxcredit.data._panels._layout import Layout
@@ -45,7 +45,9 @@ def frame_rows(
     periods = read(labels, layout.frequency, codes, layout.year_end)
     file = frame.attrs.get("file")
     lines = frame.index if file else None
-    rows = RowIndex(obligors, codes, periods.timeline, periods.numbers, file, lines, periods.early)
+    rows = RowIndex(
+        with_usual_text(obligors), codes, periods.timeline, periods.numbers, file, lines, periods.early
+    )
     if file:
         _warn_of_split_obligors(rows)
     return rows, periods.moments
