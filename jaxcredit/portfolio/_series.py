@@ -15,13 +15,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 from scipy import special
 
-TERMS = 16
-# The terms left out of all obligors' series add up to less than this.
-_TOLERANCE = 4e-15
-_LIMITS = np.geomspace(0.04, 0.2, 16)
-
-_ORDERS = np.arange(1, TERMS + 1)
-_EXTRA_UNITS = np.arange(TERMS + 1)
+# The terms that one series leaves out add up to less than this, over all its obligors.
+_TOLERANCE = 2e-15
 
 
 class Tiles(NamedTuple):
@@ -42,28 +37,32 @@ class Shape(NamedTuple):
 
     groups: int
     points: int
+    terms: int
     tile: int
     tiles: int
 
 
-def highest_pd(pds: Float[Array, " obligors"]) -> Float[Array, ""]:
-    """A limit that keeps the series within its tolerance for all obligors at or under it."""
-    odds = jnp.minimum(pds, 0.5) / (1 - jnp.minimum(pds, 0.5))
-    # The first term left out is at most 2·rᵏ/k, and those after it add less than half of that.
-    remainders = 3 * odds ** (TERMS + 1) / (TERMS + 1)
-    totals = jnp.where(pds[None] <= _LIMITS[:, None], remainders[None], 0.0).sum(1)
-    return jnp.where(totals <= _TOLERANCE, _LIMITS, 0.0).max()
+def highest_pd(pds: Float[Array, " obligors"], terms: int) -> Float[Array, ""]:
+    """A limit that keeps a series of so many terms within its tolerance for all obligors at or under it."""
+    # The first term left out is at most 2·rᵏ/k, and those after it add less than as much again.
+    factor = 4 / (terms + 1)
+    # The lowest limit holds even if every obligor is at it, and the highest if only one is.
+    odds = (_TOLERANCE / factor / np.geomspace(len(pds), 1, 6)) ** (1 / (terms + 1))
+    limits = odds / (1 + odds)
+    remainders = factor * (pds / (1 - pds)) ** (terms + 1)
+    totals = jnp.where(pds[None] <= limits[:, None], remainders[None], 0.0).sum(1)
+    return jnp.where(totals <= _TOLERANCE, limits, limits[0]).max()
 
 
 def tiles_of(
-    whole: Int[Array, " obligors"], groups: Int[Array, " obligors"], safe: Int[Array, ""], tile: int
+    whole: Int[Array, " obligors"], groups: Int[Array, " obligors"], first: Array, end: Array, tile: int
 ) -> Tiles:
-    """Of the first `safe` obligors, which are sorted by group and then by `whole`."""
+    """Of the obligors from `first` up to `end`, which are sorted by group and then by `whole`."""
     places = jnp.arange(len(whole))
     is_new = (whole != jnp.roll(whole, 1)) | (groups != jnp.roll(groups, 1))
-    begins = (is_new | (places % tile == 0)) & (places < safe)
-    starts = jnp.append(jnp.sort(jnp.where(begins, places, safe)), safe)
-    return Tiles(starts, begins.sum(), whole, groups)
+    begins = (is_new | ((places - first) % tile == 0)) & (places >= first) & (places < end)
+    starts = jnp.append(jnp.sort(jnp.where(begins, places, end)), end)
+    return Tiles(starts, jnp.searchsorted(starts, end), whole, groups)
 
 
 def rows_of(values: Array, members: Array) -> Array:
@@ -98,52 +97,56 @@ def _step_of(tiles: Tiles, step: Array, shape: Shape) -> tuple[Array, Array]:
     members = starts[:, None] + jnp.arange(shape.tile)[None]
     whole = tiles.whole.at[starts].get(mode="clip")[:, None, None]
     group = tiles.groups.at[starts].get(mode="clip")[:, None, None]
-    powers = jnp.minimum(whole * _ORDERS[None, :, None] + _EXTRA_UNITS[None, None], shape.points)
+    orders, extra = np.arange(1, shape.terms + 1), np.arange(shape.terms + 1)
+    powers = jnp.minimum(whole * orders[None, :, None] + extra[None, None], shape.points)
     return jnp.where(members < ends[:, None], members, len(tiles.whole)), group * (shape.points + 1) + powers
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(3,))
 def log_coefficients(
-    odds: Float[Array, "obligors lanes"], rest: Float[Array, " obligors"], tiles: Tiles, shape: Shape
+    pds: Float[Array, "obligors lanes"], rest: Float[Array, " obligors"], tiles: Tiles, shape: Shape
 ) -> Float[Array, "groups points+1 lanes"]:
     """The coefficients of z⁰ to z^(points − 1), and last the sum of all the others. log(1 − p) is left out."""
 
     def add(step: Array, total: Array) -> Array:
         members, rows = _step_of(tiles, step, shape)
-        orders = _ORDERS[None, :, None, None]
-        powers = _power(-rows_of(odds, members)[:, None], orders)
-        return total.at[rows].add(_binomials(rows_of(rest, members), _ORDERS) * (-1 / orders) @ powers)
+        trials = np.arange(1, shape.terms + 1)
+        orders = trials[None, :, None, None]
+        chances = rows_of(pds, members)
+        powers = _power((chances / (chances - 1))[:, None], orders)
+        return total.at[rows].add(_binomials(rows_of(rest, members), trials) * (-1 / orders) @ powers)
 
-    nothing = jnp.zeros((shape.groups * (shape.points + 1), odds.shape[1]))
+    nothing = jnp.zeros((shape.groups * (shape.points + 1), pds.shape[1]))
     total = lax.fori_loop(0, -(-tiles.used // shape.tiles), add, nothing)
     return total.reshape(shape.groups, shape.points + 1, -1)
 
 
-def _forwards(odds: Array, rest: Array, tiles: Tiles, shape: Shape) -> tuple[Array, tuple]:
-    found: Any = log_coefficients(odds, rest, tiles, shape)
-    return found, (odds, rest, tiles)
+def _forwards(pds: Array, rest: Array, tiles: Tiles, shape: Shape) -> tuple[Array, tuple]:
+    found: Any = log_coefficients(pds, rest, tiles, shape)
+    return found, (pds, rest, tiles)
 
 
 def _backwards(shape: Shape, kept: tuple, cotangent: Array) -> tuple[Any, ...]:
     """The slope of log(1 + r·g) is Σₖ (−r·g)ᵏ times that of r·g, which has two taps."""
-    odds, rest, tiles = kept
-    lanes = odds.shape[1]
+    pds, rest, tiles = kept
+    lanes = pds.shape[1]
     cotangent = cotangent.reshape(-1, lanes)
 
-    def add(step: Array, slopes: Array) -> Array:
+    def add(step: Array, slopes: tuple[Array, Array]) -> tuple[Array, Array]:
         members, rows = _step_of(tiles, step, shape)
+        chances, rests = rows_of(pds, members), rows_of(rest, members)
+        odds = chances / (1 - chances)
         at_taps = cotangent[jnp.stack([rows[..., :-1], rows[..., 1:]], axis=-1)]
-        binomials = _binomials(rows_of(rest, members), _ORDERS - 1).swapaxes(2, 3)
+        binomials = _binomials(rests, np.arange(shape.terms)).swapaxes(2, 3)
         by_order = binomials @ at_taps.reshape(*at_taps.shape[:3], 2 * lanes)
-        twice = jnp.tile(rows_of(odds, members), 2)
-        total = by_order[:, -1]
-        for order in range(TERMS - 2, -1, -1):
-            total = by_order[:, order] - twice * total
-        return slopes.at[members].set(total, mode="drop")
+        powers = _power(-jnp.tile(odds, 2)[:, None], np.arange(shape.terms)[None, :, None, None])
+        near, far = jnp.split((powers * by_order).sum(1), 2, axis=2)
+        by_pd = (near + rests[..., None] * (far - near)) * (1 + odds) ** 2
+        by_rest = (odds * (far - near)).sum(2)
+        return slopes[0].at[members].set(by_pd, mode="drop"), slopes[1].at[members].set(by_rest, mode="drop")
 
-    slopes = lax.fori_loop(0, -(-tiles.used // shape.tiles), add, jnp.zeros((len(odds), 2 * lanes)))
-    near, far = jnp.split(slopes, 2, axis=1)
-    return near + rest[:, None] * (far - near), (odds * (far - near)).sum(1), None
+    nothing = jnp.zeros_like(pds), jnp.zeros_like(rest)
+    return *lax.fori_loop(0, -(-tiles.used // shape.tiles), add, nothing), None
 
 
 log_coefficients.defvjp(_forwards, _backwards)

@@ -17,6 +17,8 @@ from jaxtyping import Array, Float, Int
 from jaxcredit.portfolio._product import Circle, Risky, generating_function
 from jaxcredit.portfolio._series import Shape, highest_pd, log_coefficients, tiles_of
 
+# The short series takes PDs up to about 2%, which are most, and the long one those up to about 25%.
+_TERMS = 10, 30
 _WRAPPED = 1e-15
 _FADED = 1e-18
 # The circle has this many times the lattice's points, so that undoing its shrinking loses few digits.
@@ -44,39 +46,44 @@ def transform_lattice(
     Args:
         rest: the probability that a default costs one unit more than `whole`.
         weights: the probabilities of each group's states.
-        count: how many obligors are real. The others pad the arrays, and cost next to nothing.
+        count: how many obligors are real. The others pad the arrays to a power of two, and cost little.
         wide: take few, large steps, as suits a GPU.
     """
     obligors, states, lanes = pds.shape
     groups = len(weights)
-    shape, circle = _step_sizes(obligors, groups, points, states * lanes, wide)
+    shapes, circle = _step_sizes(obligors, groups, points, states * lanes, wide)
     pds = pds.reshape(obligors, states * lanes)
 
     # A loss of less than one unit is a less likely loss of exactly one.
-    pds = pds * jnp.where(whole == 0, rest, 1.0)[:, None]
+    thinning = jnp.where(whole == 0, rest, 1.0)
     rest = jnp.where(whole == 0, 0.0, rest)
     whole = jnp.clip(whole, 1, points).astype(int)
 
-    highest = lax.stop_gradient(pds).max(1)
-    is_risky = highest > highest_pd(highest)
+    # An obligor's kind is the series that it goes to, or else risky, or padding.
+    highest = lax.stop_gradient(pds).max(1) * lax.stop_gradient(thinning)
+    kinds = sum((highest > highest_pd(highest, shape.terms)).astype(int) for shape in shapes)
+    kinds = jnp.where(jnp.arange(obligors) < count, kinds, len(shapes) + 1)
     # One sort of one key is several times faster than `argsort`.
-    kinds = jnp.where(jnp.arange(obligors) < count, is_risky, 2)
-    classes = (kinds * groups + codes) * (points + 1) + whole
-    keys = jnp.sort(classes * obligors + jnp.arange(obligors))
-    order = keys % obligors
-    pds, whole, rest, codes, is_risky = (
+    keys = jnp.sort(((kinds * groups + codes) * (points + 1) + whole) * obligors + jnp.arange(obligors))
+    order = keys & (obligors - 1)
+    pds, thinning, whole, rest, codes, kinds = (
         part.at[order].get(unique_indices=True, mode="promise_in_bounds")
-        for part in (pds, whole, rest, codes, is_risky)
+        for part in (pds, thinning, whole, rest, codes, kinds)
     )
-    firsts = np.arange(groups, 2 * groups + 1) * (points + 1) * obligors
+    pds *= thinning[:, None]
+    firsts = np.arange((len(shapes) + 1) * groups + 1) * (points + 1) * obligors
     bounds = jnp.searchsorted(keys, firsts).astype(int)
-    odds = pds / jnp.where(is_risky[:, None], 1.0, 1 - pds)
-    series: Any = log_coefficients(odds, rest, tiles_of(whole, codes, bounds[0], shape.tile), shape)
+    is_risky = kinds == len(shapes)
+
+    series: Any = 0.0
+    for kind, shape in enumerate(shapes):
+        tiles = tiles_of(whole, codes, bounds[kind * groups], bounds[(kind + 1) * groups], shape.tile)
+        series += log_coefficients(pds, rest, tiles, shape)
 
     rows = jnp.where(is_risky & (whole < points), codes * (points + 1) + whole + 1, groups * (points + 1))
     damping = _damping(*lax.stop_gradient((series, pds, weights)), rows, circle.size)
     by_lane = jnp.tile(damping, states)
-    risky = Risky(bounds, whole, by_lane, _FADED * jnp.exp(-by_lane * points))
+    risky = Risky(bounds[-groups - 1 :], whole, by_lane, _FADED * jnp.exp(-by_lane * points))
     logs = _on_circle(series, by_lane, circle)
     values: Any = generating_function(logs, pds, rest, risky, circle)
 
@@ -98,13 +105,20 @@ def _not_negative(pmf: Float[Array, "lanes points"]) -> Array:
 _not_negative.defjvps(lambda tangent, *_: tangent)
 
 
-def _step_sizes(obligors: int, groups: int, points: int, lanes: int, wide: bool) -> tuple[Shape, Circle]:
+def _step_sizes(
+    obligors: int, groups: int, points: int, lanes: int, wide: bool
+) -> tuple[list[Shape], Circle]:
     size = 1 << (_ROOM * points - 1).bit_length()
-    tile = 64 if obligors > 16_384 * groups else 16
-    if wide:
-        tiles = min(max(2**22 // (tile * lanes), 1), 2 * obligors // tile)
-        return Shape(groups, points, tile, tiles), Circle(points, size, size // 2 + 1, 64)
-    return Shape(groups, points, tile, max(8192 // (tile * lanes), 2)), Circle(
+    # A tile is only full if many obligors have the same loss, and fewer take the long series.
+    tiles = (64, 16) if obligors > 16_384 * groups else (16, 4)
+    products = 2**28 if wide else 2**20
+    shapes = [
+        Shape(
+            groups, points, terms, tile, min(max(products // (terms**2 * tile * lanes), 2), obligors // tile)
+        )
+        for terms, tile in zip(_TERMS, tiles, strict=True)
+    ]
+    return shapes, Circle(points, size, size // 2 + 1, 64) if wide else Circle(
         points, size, min(128, size), 16
     )
 

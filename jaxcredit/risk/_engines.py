@@ -50,6 +50,11 @@ class Paths:
     def groups(self) -> Int[np.ndarray, " obligors"]:
         return self.obligors.groups
 
+    @property
+    def has_moving_weights(self) -> bool:
+        """Whether the levers can move the cases' weights."""
+        return not self.projection.model.has_independent_rows
+
     def run(self, batch: int, levers: Levers, anchor: Levers) -> tuple[Cases, Curves]:
         draws, log_weights = self._draws(batch)
         cases, curves, _ = self._outcome(batch, levers, anchor, self._proposal[1], draws)
@@ -57,12 +62,13 @@ class Paths:
             log_weights=cases.log_weights + log_weights, marginal_log_weights=log_weights
         ), curves
 
-    def pull_back(self, batch: int, levers: Levers, anchor: Levers, slopes: Cases) -> Levers:
+    def pull_back(self, batch: int, part: slice, levers: Levers, anchor: Levers, slopes: Cases) -> Levers:
         size, parts = len(self._blocks[0].groups), []
-        draws, ladder = self._draws(batch)[0], self._proposal[1]
+        draws = jax.tree.map(lambda leaf: leaf[part], jax.device_get(self._draws(batch)[0]))
+        ladder = self._proposal[1]
         for number, block in enumerate(self._blocks):
             own = slopes.by_obligor(
-                lambda part, first=number * size: _filled(part[:, first : first + size], size, "constant")
+                lambda values, first=number * size: _filled(values[:, first : first + size], size, "constant")
             )
             pool = self._pool(batch, number)
             for some_slopes, some_draws in self._in_slices((own, draws)):
@@ -115,11 +121,12 @@ class Paths:
     def _in_slices(self, by_path: Any) -> Iterator[Any]:
         rows = self.projection.motion.periods * len(self._blocks[0].groups)
         most = max((_ROWS if platform() == "cpu" else _WIDE_ROWS) // rows, 1)
-        if most >= self.schedule.width:
+        paths = len(jax.tree.leaves(by_path)[0])
+        if most >= paths:
             yield by_path
             return
         width, by_path = 1 << (most.bit_length() - 1), jax.device_get(by_path)
-        for first in range(0, self.schedule.width, width):
+        for first in range(0, paths, width):
             yield jax.tree.map(lambda leaf, first=first: leaf[first : first + width], by_path)
 
     def _pool(self, batch: int | None, block: int) -> Pool:
@@ -174,7 +181,7 @@ class OnePeriod(Paths):
         cases = jax.device_get(self._cases(levers))
         return cases, (np.exp(cases.log_weights) @ cases.total)[None, None]
 
-    def pull_back(self, batch: int, levers: Levers, anchor: Levers, slopes: Cases) -> Levers:
+    def pull_back(self, batch: int, part: slice, levers: Levers, anchor: Levers, slopes: Cases) -> Levers:
         return jax.vjp(self._cases, levers)[1](slopes)[0]
 
     def _cases(self, levers: Levers) -> Cases:
@@ -196,6 +203,7 @@ class Factors(eqx.Module):
     nodes: int = eqx.field(static=True)
     groups: None = None
     schedule: Schedule = eqx.field(static=True, default=Schedule(1))
+    has_moving_weights: bool = eqx.field(static=True, default=False)
 
     @eqx.filter_jit
     def run(self, batch: int, levers: Levers, anchor: Levers) -> tuple[Cases, Float[Array, "1 1 obligors"]]:
@@ -206,6 +214,5 @@ class Factors(eqx.Module):
         weights = jnp.outer(weights, jnp.asarray(self.probabilities)).ravel()
         return Cases(pds, None, None, None, jnp.log(weights), jnp.log(weights)), (weights @ pds)[None, None]
 
-    @eqx.filter_jit
-    def pull_back(self, batch: int, levers: Levers, anchor: Levers, slopes: Cases) -> Levers:
+    def pull_back(self, batch: int, part: slice, levers: Levers, anchor: Levers, slopes: Cases) -> Levers:
         return jax.vjp(lambda at: self.run(batch, at, anchor)[0], levers)[1](slopes)[0]

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcredit._core._errors import InputError, counted, require_count
 from jaxcredit.portfolio._counts import CountDistribution, count_distribution, counts_of_many
@@ -21,6 +21,8 @@ from jaxcredit.risk._levers import Cases
 
 Range = Literal["positive", "probability", "any"]
 _LOOSER = 5
+# A case that reaches a figure's tail this much less often than the average case adds nothing to its slopes.
+_IDLE = 1e-9
 
 
 class Measure(ABC):
@@ -40,6 +42,10 @@ class Measure(ABC):
 
     def _value(self, average: Any) -> Float[Array, ""]:
         return average
+
+    def _is_idle(self, members: Any, average: Any) -> Bool[np.ndarray, " cases"]:
+        """The cases whose PDs the figure has no slope in."""
+        return np.zeros(len(jax.tree.leaves(members)[0]), bool)
 
     def _scale(self, value: float) -> float:
         """What the forecast's precision is a share of. Small chances need not be as precise as amounts."""
@@ -196,6 +202,15 @@ class OfLosses(Measure):
     def _by_case(self, cases: Cases, losses: Any, book: Book, lattice: Any) -> LossDistribution:
         return loss_distribution(cases.pds, losses, cases.common, cases.group, **lattice._asdict())
 
+    def _is_idle(self, members: LossDistribution, average: LossDistribution) -> Bool[np.ndarray, " cases"]:
+        below = max(int(self._start(average) / average.unit) - 1, 0)
+        reaching = 1 - np.asarray(members.pmf)[:, :below].sum(1)
+        return reaching < _IDLE * (1 - np.asarray(average.pmf)[:below].sum())
+
+    def _start(self, average: LossDistribution) -> float:
+        """The least loss that the figure depends on."""
+        return self._edge(average)
+
     @abstractmethod
     def _edge(self, average: LossDistribution) -> float:
         """The loss that the lattice must reach."""
@@ -285,6 +300,9 @@ class TrancheLoss(OfLosses):
 
     def _scale(self, value: float) -> float:
         return _LOOSER * value
+
+    def _start(self, average: LossDistribution) -> float:
+        return self.attachment
 
     def _edge(self, average: LossDistribution) -> float:
         return self.attachment if self.detachment >= average._largest else self.detachment

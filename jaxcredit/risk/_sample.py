@@ -99,9 +99,10 @@ class Sample:
             group=layer and ShockLayer(layer.probability, layer.impact, self._padded(self.engine.groups))
         )
 
-    def pull_back(self, batch: int, slopes: Cases) -> Levers:
-        unpadded = jax.device_get(slopes).by_obligor(lambda part: part[:, : len(self.book.losses)])
-        return jax.device_get(self.engine.pull_back(batch, self.levers, self.anchor, unpadded))
+    def pull_back(self, batch: int, part: slice, slopes: Cases) -> Levers:
+        """From the slopes in a part of the batch's cases."""
+        unpadded = jax.device_get(slopes).by_obligor(lambda values: values[:, : len(self.book.losses)])
+        return jax.device_get(self.engine.pull_back(batch, part, self.levers, self.anchor, unpadded))
 
     def weights(self, batches: int, marginal: bool = False) -> Weights:
         """`marginal` asks for those that go with the cases' `marginal`."""

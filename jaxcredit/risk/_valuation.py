@@ -14,8 +14,9 @@ from jaxcredit._core._errors import InputError
 from jaxcredit._core._limits import require_within
 from jaxcredit.portfolio._bound import Bound
 from jaxcredit.portfolio._losses import NEGLIGIBLE
+from jaxcredit.risk._gradients import Gradient, Plan, along_slope, average_of, gradient_of
 from jaxcredit.risk._lattices import Lattice, Rounding, lattice_for, rounding_variances
-from jaxcredit.risk._levers import Cases, Levers
+from jaxcredit.risk._levers import Levers
 from jaxcredit.risk._measures import Measure, OfLosses, ValueAtRisk
 from jaxcredit.risk._sample import Sample, Weights, each
 
@@ -25,24 +26,11 @@ _FINE_ENOUGH = 0.0025
 _SHARED_TAIL = 2.5e-4
 
 
-class Plan(NamedTuple):
-    """What a figure is computed from. A figure that needs no lattice has None."""
-
-    batches: int
-    lattice: Lattice | None
-
-
 class Estimate(NamedTuple):
     value: float
     simulation_error: float
     rounding_error: float
     plan: Plan
-
-
-class Gradient(NamedTuple):
-    value: float
-    levers: Levers
-    losses: Float[np.ndarray, " obligors"]
 
 
 class Precision(NamedTuple):
@@ -131,12 +119,14 @@ class Valuation:
 
     def average(self, measure: Measure, plan: Plan) -> Any:
         members = self.by_case(measure, plan)
-        return _averaged(members, self.sample.weights(plan.batches, measure._is_marginal).values)
+        return average_of(members, self.sample.weights(plan.batches, measure._is_marginal).values)
 
     def gradient(self, measure: Measure, plan: Plan | None = None) -> Gradient:
         plan = plan or self.estimate(measure).plan
         if (measure, plan) not in self._gradients:
-            self._gradients[measure, plan] = self._gradient(measure, plan)
+            self._gradients[measure, plan] = gradient_of(
+                self.sample, measure, plan, self.by_case(measure, plan)
+            )
         return self._gradients[measure, plan]
 
     @cached_property
@@ -216,7 +206,7 @@ class Valuation:
         """The value is NaN if the lattice is too short."""
         members = self.by_case(measure, plan)
         weights = self.sample.weights(plan.batches, measure._is_marginal)
-        average = _averaged(members, weights.values)
+        average = average_of(members, weights.values)
         try:
             value = float(measure._value(average))
         except InputError:
@@ -227,7 +217,7 @@ class Valuation:
         if isinstance(measure, ValueAtRisk):
             error = _quantile_error(members.pmf, weights, measure.level) * average.unit
         elif self.sample.is_simulated:
-            error = weights.error(_along(members, jax.device_get(jax.grad(measure._value)(average))))
+            error = weights.error(along_slope(members, jax.device_get(jax.grad(measure._value)(average))))
         if isinstance(measure, OfLosses) and plan.lattice is not None:
             rounding = measure._rounding_error(self._rounding(average, plan.lattice), measure._edge(average))
         return Estimate(value, float(error), rounding, plan)
@@ -247,40 +237,6 @@ class Valuation:
         factor = np.clip(1.2 * (found.simulation_error / self._allowed_error(measure, found)) ** 2, 1.5, 4)
         return min(math.ceil(factor * found.plan.batches), self.precision.most_batches)
 
-    def _gradient(self, measure: Measure, plan: Plan) -> Gradient:
-        sample, members = self.sample, self.by_case(measure, plan)
-        weights = sample.weights(plan.batches, measure._is_marginal).values
-        value, slope = jax.device_get(jax.value_and_grad(measure._value)(_averaged(members, weights)))
-        along = _along(members, slope)
-        by_log_weight = np.split(weights * (along - weights @ along), plan.batches)
-        by_member = np.split(weights, plan.batches)
-        weight_name = "marginal_log_weights" if measure._is_marginal else "log_weights"
-
-        def by_case(cases: Cases, losses: Any) -> Any:
-            return measure._by_case(sample.coded(cases), losses, sample.book, plan.lattice)
-
-        def cotangent(own: np.ndarray, leaf: np.ndarray, part: np.ndarray) -> np.ndarray:
-            return np.multiply.outer(own, part) if leaf.ndim else np.zeros_like(part)
-
-        def of_batch(batch: int) -> tuple[Levers, np.ndarray]:
-            _, pull_back = jax.vjp(by_case, sample.cases(batch), sample.losses)
-            cotangents = jax.tree.map(
-                lambda leaf, part: cotangent(by_member[batch], leaf, part), members, slope
-            )
-            slopes, by_loss = pull_back(cotangents)
-            return sample.pull_back(
-                batch, slopes._replace(**{weight_name: by_log_weight[batch]})
-            ), np.asarray(by_loss)
-
-        parts = each(of_batch, range(plan.batches), "Differentiating")
-        levers, by_loss = jax.tree.map(lambda *leaves: sum(leaves), *parts)
-        return Gradient(float(value), levers, by_loss[: len(sample.book.losses)])
-
-
-def _averaged(members: Any, weights: Float[np.ndarray, " cases"]) -> Any:
-    """A scalar belongs to all cases, and stays as it is."""
-    return jax.tree.map(lambda leaf: np.tensordot(weights, leaf, 1) if leaf.ndim else leaf, members)
-
 
 def _quantile_error(pmf: Float[np.ndarray, "cases points"], weights: Weights, level: float) -> float:
     """In units: half the way between the quantiles, were the tail there lighter and heavier by its error."""
@@ -289,9 +245,3 @@ def _quantile_error(pmf: Float[np.ndarray, "cases points"], weights: Weights, le
     point = min((tails > 1 - level).sum(), len(tails) - 1)
     error = weights.error(beyond[:, max(point - 1, 0) : point + 1]).mean()
     return ((tails > 1 - level - error).sum() - (tails > 1 - level + error).sum()) / 2
-
-
-def _along(members: Any, slope: Any) -> Float[np.ndarray, " cases"]:
-    """Each case's figure, to first order and but for a constant."""
-    pairs = zip(jax.tree.leaves(members), jax.tree.leaves(slope), strict=True)
-    return np.sum([np.tensordot(leaf, part, part.ndim) for leaf, part in pairs if leaf.ndim], axis=0)
