@@ -16,7 +16,7 @@ from jaxcredit.risk._sample import Weights, each
 from jaxcredit.risk._valuation import Estimate, Plan, Valuation
 
 _LAST_COUNTS = 1e-12
-_COARSE = 0.01
+COARSE = 0.01
 
 
 def figure_table(valuation: Valuation, measures: list[Measure]) -> pd.DataFrame:
@@ -35,7 +35,7 @@ def figure_table(valuation: Valuation, measures: list[Measure]) -> pd.DataFrame:
 
 def _is_coarse(found: Estimate) -> bool:
     # A probability is known to about 1e-14 at best, so there is nothing to say of a smaller error.
-    return found.rounding_error > max(_COARSE * abs(found.value), 1e-12)
+    return found.rounding_error > max(COARSE * abs(found.value), 1e-12)
 
 
 def _doubts(valuation: Valuation, measure: Measure, found: Estimate) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """The `[portfolio]` table, and the forecasts that it asks for."""
 
+import functools
 from typing import Annotated, Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from jaxcredit.study._steps._models import about_model
 from jaxcredit.study._study import Study
 
 FACTOR = "factor"
+_OF_FITS = {"exits", "dynamics", "scenario", "paths", "precision", "parameter_uncertainty"}
 Share = Annotated[float, Field(ge=0, le=1)]
 
 
@@ -51,6 +53,9 @@ class PortfolioSettings(Settings):
     levels: list[Annotated[float, Field(gt=0, lt=1)]] = Field(default=[0.99], min_length=1)
     figures: list[FigureSettings] = Field(default_factory=list)
     paths: Annotated[int, Field(ge=2)] | None = None
+    precision: Annotated[float, Field(gt=0, lt=1)] = 0.01
+    parameter_uncertainty: bool = False
+    correlation: Annotated[float, Field(ge=0, lt=1)] | None = None
     unit: Annotated[float, Field(gt=0)] | None = None
     points: Annotated[int, Field(ge=2)] = 2048
 
@@ -58,6 +63,8 @@ class PortfolioSettings(Settings):
     def _check(self) -> "PortfolioSettings":
         if self.exposures is not None and self.simulate is not None:
             raise ValueError("give either exposures or a [portfolio.simulate] table.")
+        if self.paths is not None and "precision" in self.model_fields_set:
+            raise ValueError("give either paths, or the precision that decides their number.")
         if len({regime.probability is None for regime in self.factor.values()}) > 1:
             raise ValueError("give a probability for every regime of the factor model, or for none.")
         return self
@@ -82,7 +89,7 @@ def chosen_fits(study: Study, settings: PortfolioSettings) -> dict[str, Fit]:
         )
     if settings.factor and FACTOR in fits:
         raise InputError(f"[portfolio] reports its factor model as {FACTOR!r}. Rename [models.{FACTOR}].")
-    if not fits and (idle := settings.model_fields_set & {"exits", "dynamics", "scenario", "paths"}):
+    if not fits and (idle := settings.model_fields_set & _OF_FITS):
         raise InputError(
             f"[portfolio]: {listing(sorted(idle))} has no use in the factor model, which has one period."
         )
@@ -152,17 +159,21 @@ def fitted_forecasts(
             dynamics.covariates if dynamics else []
         )
     for name, fit in track(list(fits.items()), "Forecasting"):
+        forecast = functools.partial(
+            risk.forecast,
+            fit,
+            study.panel,
+            exposures,
+            exits=exits,
+            dynamics=dynamics,
+            scenario=_part_for(name, scenario, read),
+            seed=study.config.seed,
+            **settings.model_dump(include={"horizon", "paths", "precision", "unit", "points"}),
+        )
         with about_model(name):
-            forecasts[name] = risk.forecast(
-                fit,
-                study.panel,
-                exposures,
-                exits=exits,
-                dynamics=dynamics,
-                scenario=_part_for(name, scenario, read),
-                seed=study.config.seed,
-                **settings.model_dump(include={"horizon", "paths", "unit", "points"}),
-            )
+            forecasts[name] = forecast()
+            if settings.parameter_uncertainty and "standard errors" not in fit.model.refusals:
+                forecasts[f"{name}, uncertain"] = forecast(parameter_uncertainty=True)
     return forecasts
 
 

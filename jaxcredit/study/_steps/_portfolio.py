@@ -1,11 +1,16 @@
 """`[portfolio]`: the distribution of defaults and losses under each model."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import pandas as pd
 
 from jaxcredit import risk
-from jaxcredit._core._errors import counted, listing
+from jaxcredit._core._errors import EstimationWarning, counted, listing
 from jaxcredit.plots import _portfolio as plots
 from jaxcredit.risk._measures import Measure
+from jaxcredit.risk._tables import COARSE
 from jaxcredit.study._portfolio_inputs import (
     PortfolioSettings,
     chosen_fits,
@@ -31,16 +36,18 @@ def run(study: Study, settings: PortfolioSettings) -> list[Section]:
     forecasts |= factor_forecasts(study, settings, exposures, horizon)
     study.results["portfolio"] = forecasts
 
-    figures, level = _figures(forecasts, settings), settings.levels[0]
+    figures, doubts = _figures(forecasts, settings)
+    yardsticks, level = _yardsticks(forecasts, settings), settings.levels[0]
     first_name, first = next(iter(forecasts.items()))
     blocks = [
         _assumptions(study, settings, bool(fits), dynamics),
         Table("portfolio_figures", figures),
         Table(
             None,
-            _side_by_side(figures),
-            f"Over {years(horizon)}. Brackets hold the error of a simulated figure.",
+            pd.concat([_side_by_side(figures), _side_by_side(yardsticks.assign(simulation_error=0.0))]),
+            f"Over {years(horizon)}. Brackets hold the error of a simulated figure. {_about_yardstick(settings)}",
         ),
+        Table("portfolio_gaussian", yardsticks),
         Chart(
             plots.distributions(
                 {name: found.losses for name, found in forecasts.items()}, "Loss", max(settings.levels)
@@ -69,7 +76,7 @@ def run(study: Study, settings: PortfolioSettings) -> list[Section]:
         )
         blocks.append(Table("portfolio_dynamics", dynamics.params, caption))
     blocks.append(Table("portfolio_without_exposure", first.without_exposure.to_frame(index=False)))
-    findings = [_about_book(first, settings), *_about_tails(figures, horizon, level)]
+    findings = [_about_book(first, settings), *_about_tails(figures, horizon, level), *doubts]
     return [Section("Portfolio losses", findings, blocks)]
 
 
@@ -77,17 +84,44 @@ def amount(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1_000 else f"{value:.4g}"
 
 
-def _figures(forecasts: Forecasts, settings: PortfolioSettings) -> pd.DataFrame:
+@contextmanager
+def noting_doubts(name: str, doubts: list[str]) -> Iterator[None]:
+    """Add to `doubts` what a model's forecast warns of, so that the report says it."""
+    with about_model(name), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", EstimationWarning)
+        yield
+    doubts += dict.fromkeys(f"Caution, under {name!r}: {warning.message}" for warning in caught)
+
+
+def _figures(forecasts: Forecasts, settings: PortfolioSettings) -> tuple[pd.DataFrame, list[str]]:
     measures: list[Measure] = [risk.ExpectedDefaults(), risk.ExpectedLoss()]
     measures += [
         kind(level) for level in settings.levels for kind in (risk.ValueAtRisk, risk.ExpectedShortfall)
     ]
     measures += [figure.build() for figure in settings.figures]
-    tables = {}
+    tables, doubts = {}, []
     for name, found in forecasts.items():
-        with about_model(name):
+        with noting_doubts(name, doubts):
             tables[name] = found.figures(dict.fromkeys(measures))
-    return by_model(tables)
+    return by_model(tables), doubts
+
+
+def _yardsticks(forecasts: Forecasts, settings: PortfolioSettings) -> pd.DataFrame:
+    values = {
+        (name, f"{100 * level:g}% Gaussian yardstick"): found.gaussian_quantile(level, settings.correlation)
+        for name, found in forecasts.items()
+        for level in settings.levels
+    }
+    return pd.Series(values).rename_axis(["model", "figure"]).to_frame("value")
+
+
+def _about_yardstick(settings: PortfolioSettings) -> str:
+    given = settings.correlation
+    correlation = "Basel's corporate correlation" if given is None else f"an asset correlation of {given:g}"
+    return (
+        f"The yardstick is the value at risk of the one-factor Gaussian model, with the same PDs and {correlation}. "
+        "It takes no account of large names."
+    )
 
 
 def _side_by_side(figures: pd.DataFrame) -> pd.DataFrame:
@@ -96,6 +130,10 @@ def _side_by_side(figures: pd.DataFrame) -> pd.DataFrame:
     cells = figures["value"].map(amount) + error.map(lambda size: f" ({amount(float(f'{size:.2g}'))})").where(
         simulated, ""
     )
+    if "rounding_error" in figures:
+        rounding = figures["rounding_error"]
+        notes = rounding.map(lambda size: f" ± {size:.2g} from rounding")
+        cells += notes.where(rounding > COARSE * figures["value"].abs(), "")
     return cells.unstack("model", sort=False).rename_axis(columns=None)
 
 
@@ -141,6 +179,11 @@ def _assumptions(
             if settings.exits
             else "No obligor leaves except by default."
         )
+        if settings.parameter_uncertainty:
+            parts.append(
+                "A model marked as uncertain averages over the errors in its coefficients and in the dynamics, "
+                "which is the distribution to hold capital against."
+            )
     if len(settings.factor) > 1:
         shares = ", ".join(
             f"{name} {share:.1%}" for name, share in regime_probabilities(study, settings).items()
@@ -183,7 +226,8 @@ def _lattices(forecasts: Forecasts) -> Table:
     ]
     caption = (
         "How each distribution was computed. With no paths it is exact on its lattice. The rounding error is the "
-        "root mean square gap between the loss on the lattice and the true loss."
+        "root mean square gap between the loss on the lattice and the true loss. The figures above have finer "
+        "lattices of their own where they need them."
     )
     return Table("portfolio_lattices", pd.DataFrame(rows), caption)
 

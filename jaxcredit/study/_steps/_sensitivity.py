@@ -13,8 +13,7 @@ from jaxcredit.risk._measures import Measure
 from jaxcredit.study._figure_settings import FigureSettings
 from jaxcredit.study._sections import Chart, Section, Table
 from jaxcredit.study._settings import Settings
-from jaxcredit.study._steps._models import about_model
-from jaxcredit.study._steps._portfolio import amount
+from jaxcredit.study._steps._portfolio import amount, noting_doubts
 from jaxcredit.study._study import Study, StudyStep
 
 Positive = Annotated[float, Field(gt=0)]
@@ -61,7 +60,8 @@ def run(study: Study, settings: SensitivitySettings) -> list[Section]:
     found: risk.Forecast = forecasts[name]
     measures = list(dict.fromkeys(figure.build() for figure in settings.figures))
     measures = measures or [risk.ExpectedShortfall(study.config.portfolio.levels[0])]
-    with about_model(name):
+    doubts: list[str] = []
+    with noting_doubts(name, doubts):
         exits = study.config.portfolio.exits
         parts = [_slopes(name, found, measures, given_rate=bool(exits) and not isinstance(exits, str))]
         if name in study.fits and "standard errors" not in study.fits[name].model.refusals:
@@ -71,7 +71,8 @@ def run(study: Study, settings: SensitivitySettings) -> list[Section]:
         if settings.stress is not None:
             parts.append(_stress(found, measures[0], settings.stress))
     findings, blocks = ([item for part in parts for item in part[side]] for side in (0, 1))
-    return [Section("What moves the risk", findings, blocks)]
+    # A doubt about one of the portfolio's own figures is among its findings already.
+    return [Section("What moves the risk", findings, blocks + doubts)]
 
 
 def _slopes(
@@ -94,7 +95,7 @@ def _slopes(
         # A given exit rate has no standard error to be drawn by.
         shown = table.drop(("parameter", "exit.intercept")) if fitted and given_rate else table
         blocks.append(Chart(plots.tornado(shown, fitted), caption))
-    figure, table = next(iter(tables.items()))
+    table = next(iter(tables.values()))
     elasticities = pd.concat(
         {key: part["elasticity"].drop("exposure") for key, part in tables.items()}, axis=1
     )
@@ -106,25 +107,49 @@ def _slopes(
     ]
     kind = "covariate" if "covariate" in table.index else "parameter"
     driver = table.loc[kind].loc[table.loc[kind, "effect"].abs().fillna(0).idxmax()]
-    finding = (
-        f"Under {name!r}, the {kind} {driver.name!r} moves the {figure} most: a rise of "
-        f"{amount(driver['step'])} {'raises' if driver['effect'] > 0 else 'lowers'} the figure by "
-        f"{amount(abs(driver['effect']))}, to first order."
+    return [_in_full(name, found, measures[0], kind, str(driver.name), driver["step"])], blocks
+
+
+def _in_full(name: str, found: risk.Forecast, measure: Measure, kind: str, driver: str, step: float) -> str:
+    """A step this large is far from linear, so the forecast is made again."""
+
+    def after(move: float) -> str:
+        try:
+            return amount(found.shifted({driver: move}).figures([measure])["value"].item())
+        except InputError:
+            return "more than the lattice holds"
+
+    size = "one standard deviation" if kind == "covariate" else "a tenth"
+    return (
+        f"Under {name!r}, the {kind} {driver!r} moves the {measure} most. From "
+        f"{amount(found.figures([measure])['value'].item())}, a rise of {size} ({amount(step)}) takes it to "
+        f"{after(step)}, and a fall to {after(-step)}."
     )
-    return [finding], blocks
 
 
 def _intervals(found: risk.Forecast, measures: list[Measure]) -> tuple[list[str], list]:
     table = pd.DataFrame([found.interval(measure) for measure in measures]).rename_axis("figure")
+    sources = pd.concat({str(measure): found.uncertainty(measure) for measure in measures}, names=["figure"])
     first = table.iloc[0]
+    shares = sources["share"][first.name]
     finding = (
-        f"The error in the estimates puts the {first.name} of {amount(first['value'])} between "
-        f"{amount(first['lower'])} and {amount(first['upper'])}, at 95% confidence."
+        f"At 95% confidence, the {first.name} of {amount(first['value'])} lies between {amount(first['lower'])} and "
+        f"{amount(first['upper'])}."
     )
+    if shares.any():
+        finding += f" Of that uncertainty, {shares.max():.0%} comes from the {shares.idxmax()}."
     caption = (
-        "95% intervals from the error in the coefficients, by the delta method. The model is taken as right."
+        "95% intervals from the errors in the fits, the dynamics and the simulation, by the delta method. They are "
+        "centred on the figure less its bias. The model is taken as right."
     )
-    return [finding], [Table("sensitivity_intervals", table, caption)]
+    about_sources = (
+        "Each source's error, and its share of the variance. Least squares understates persistence, which gives "
+        "the bias."
+    )
+    return [finding], [
+        Table("sensitivity_intervals", table, caption),
+        Table("sensitivity_uncertainty", sources, about_sources, {"share": ".1%"}),
+    ]
 
 
 def _influence(found: risk.Forecast, measure: Measure) -> tuple[list[str], list]:
@@ -150,10 +175,13 @@ def _stress(found: risk.Forecast, measure: Measure, settings: StressSettings) ->
     moves = ", ".join(f"{name} {move:+.3g}" for name, move in stress.moves["move"].items())
     finding = (
         f"The most plausible move that takes the {measure} from {amount(stress.baseline)} to {amount(stress.value)} "
-        f"is {moves}. That is {stress.distance:.1f} standard deviations; "
+        f"is {moves}, held over the whole horizon. That is {stress.distance:.1f} standard deviations of such moves; "
         f"the panel's largest was {stress.largest_seen:.1f}."
     )
-    caption = "The reverse stress test. The move is added to the covariate in every period of the forecast."
+    caption = (
+        "The reverse stress test. The move is added to the covariate in every period of the forecast. It is measured "
+        "against the panel's moves of the same shape: a horizon's mean, less the value before it."
+    )
     return [finding], [Table("reverse_stress", stress.moves, caption)]
 
 
