@@ -14,6 +14,7 @@ from jaxcredit._core._precision import is_traced
 from jaxcredit.portfolio._convolve import in_blocks, in_blocks_by_group
 from jaxcredit.portfolio._lattice import convolve_lattice, lattice_block_size
 from jaxcredit.portfolio._layers import ShockLayer, by_state, marginal, mixed
+from jaxcredit.portfolio._sizes import padded_size
 from jaxcredit.portfolio._transform import transform_lattice
 
 # A loss this close to a lattice point, in units, lies on it.
@@ -54,12 +55,6 @@ class OnLattice(NamedTuple):
     pmf: Float[Any, "*batch points"]
     expected_loss: Float[Any, "*batch"]
     rounding_variance: Float[Any, "*batch"]
-
-
-def padded_size(count: int, sizes_per_doubling: int = 4) -> int:
-    """The next of a few sizes, so that a book of a new size seldom needs new code."""
-    step = max((1 << max(count - 1, 0).bit_length()) // (2 * sizes_per_doubling), 1)
-    return max(count + -count % step, 1)
 
 
 def is_convolved(obligors: int, groups: int, points: int) -> bool:

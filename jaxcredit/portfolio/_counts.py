@@ -14,10 +14,11 @@ from jaxcredit._core._arguments import as_array, whole_numbers
 from jaxcredit._core._errors import InputError, require_choice, require_count
 from jaxcredit._core._limits import require_within
 from jaxcredit._core._precision import is_traced, require_float64
-from jaxcredit.portfolio._arrange import on_lattice, padded_size
+from jaxcredit.portfolio._arrange import on_lattice
 from jaxcredit.portfolio._bound import upper_bound
 from jaxcredit.portfolio._convolve import block_size, convolve, in_blocks, in_blocks_by_group
 from jaxcredit.portfolio._layers import ShockLayer, by_state, checked, mixed
+from jaxcredit.portfolio._sizes import padded_size
 
 Method = Literal["exact", "additive"]
 # So many obligors × counts are convolved about as quickly as they are transformed.

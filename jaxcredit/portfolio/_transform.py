@@ -1,7 +1,7 @@
 """The loss distribution of a large book, from its generating function and two FFTs.
 
-Three errors are bounded. The series' remainder is under 4e-15, because riskier obligors are multiplied in
-directly. What the FFT wraps round is under 1e-15, because the circle shrinks until Chernoff's bound says
+Three errors are bounded. The two series' remainders add up to under 4e-15, because riskier obligors are
+multiplied in directly. What the FFT wraps round is under 1e-15, because the circle shrinks until Chernoff's bound says
 so. Frequencies are dropped only where they add under 1e-18 to any probability.
 """
 
@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxcredit.portfolio._product import Circle, Risky, generating_function
 from jaxcredit.portfolio._series import Shape, highest_pd, log_coefficients, tiles_of
+from jaxcredit.portfolio._sizes import padded_size
 
 # The short series takes PDs up to about 2%, which are most, and the long one those up to about 25%.
 _TERMS = 10, 30
@@ -118,9 +119,9 @@ def _step_sizes(
         )
         for terms, tile in zip(_TERMS, tiles, strict=True)
     ]
-    return shapes, Circle(points, size, size // 2 + 1, 64) if wide else Circle(
-        points, size, min(128, size), 16
-    )
+    if not wide:
+        return shapes, Circle(points, size, min(128, size), 16)
+    return shapes, Circle(points, size, size // 2 + 1, min(padded_size(2**25 // (size * lanes), 1), obligors))
 
 
 def _damping(

@@ -3,6 +3,7 @@
 An engine's `run` also gives the PDs up to each period, summed over each replicate's cases with their weights.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,12 +16,22 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcredit._core._devices import platform
-from jaxcredit.portfolio._arrange import padded_size
 from jaxcredit.portfolio._factor import FactorIntensity
+from jaxcredit.portfolio._sizes import padded_size
 from jaxcredit.risk._levers import Cases, Levers
-from jaxcredit.risk._noise import RUN, SMALLEST_POOL, pool_of_normals
+from jaxcredit.risk._noise import RUN, SMALLEST_POOL
 from jaxcredit.risk._projection import Block, Outcome, Pool, Projection
-from jaxcredit.risk._sampling import BATCH, Draws, Schedule, draw, key_of, steepest, trial_directions, undrawn
+from jaxcredit.risk._sampling import (
+    BATCH,
+    Draws,
+    Schedule,
+    draw,
+    in_shape,
+    normal_blocks,
+    steepest,
+    trial_directions,
+    undrawn,
+)
 from jaxcredit.risk._shocks import RUNGS, Ladder, ladder_for
 
 Curves = Float[Any, "periods replicates obligors"]
@@ -136,7 +147,7 @@ class Paths:
         shape = motion.periods, len(motion.roots[2]), size
         if batch is None or not shape[1]:
             return np.zeros(shape, np.float32)
-        return pool_of_normals(key_of(self.seed, batch, 1 + block), shape)
+        return in_shape(normal_blocks(math.prod(shape), self.seed, batch, 2 + block), shape)
 
     def _draws(self, batch: int) -> tuple[Draws, Float[np.ndarray, " paths"]]:
         if self.schedule.paths == 1:

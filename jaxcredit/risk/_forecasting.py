@@ -104,6 +104,8 @@ def forecast(
     if moves:
         parameters = pd.concat([parameters, pd.DataFrame(moves, ["value", "step"]).T])
     dynamics_errors = errors_of(dynamics, columns)
+    if parameter_uncertainty not in (True, False):
+        raise InputError(f"parameter_uncertainty must be True or False, not {parameter_uncertainty!r}.")
     errors = None
     if parameter_uncertainty:
         errors = Errors.of(fits, len(levers.coefficients), origin, dynamics_errors).together

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -54,10 +53,7 @@ def gradient_of(sample: Sample, measure: Measure, plan: Plan, members: Any) -> G
         return sample.pull_back(batch, part, slopes), np.asarray(by_loss)
 
     def of_batch(batch: int) -> list[tuple[Levers, np.ndarray]]:
-        # A batch's paths run from mild to severe, and the milder half seldom reaches a large book's tail.
-        ends = (0, width // 2, width) if sample.is_simulated else (0, width)
-        cases, parts = sample.cases(batch), itertools.starmap(slice, itertools.pairwise(ends))
-        return [of_part(batch, part, jax.tree.map(operator.itemgetter(part), cases)) for part in parts]
+        return [of_part(batch, part, cases) for part, cases in sample.parts(batch)]
 
     parts = itertools.chain(*each(of_batch, range(plan.batches), "Differentiating"))
     levers, by_loss = jax.tree.map(lambda *leaves: sum(leaves), *parts)

@@ -7,7 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxcredit.portfolio._arrange import ON_POINT, padded_size
+from jaxcredit.portfolio._arrange import ON_POINT
+from jaxcredit.portfolio._sizes import padded_size
+
+_STEP_CHANCE = 1 / 3
 
 
 class Lattice(NamedTuple):
@@ -46,10 +49,10 @@ def rounding_variances(
 
 @dataclass(frozen=True, eq=False)
 class Rounding:
-    """Rounding adds noise to the loss. Adding as much again shows about how far that moved a figure.
+    """Rounding adds noise to the loss. Adding more of it shows about how far that moved a figure.
 
-    The noise added is −h, 0 or h with the probabilities 1/6, 2/3 and 1/6, which matches a normal variable up to
-    its fifth moment.
+    Steps of ±√3 standard deviations, each with probability 1/6, match a normal variable up to its fifth moment.
+    They are taken twice as often as that, to err on the high side.
 
     Attributes:
         pds: each obligor's mean PD.
@@ -81,7 +84,7 @@ class Rounding:
         """Of the mean of max(L − amount, 0)."""
         step = np.sqrt(3) * self.noise(amount)
         return (
-            float(self.pmf @ np.maximum(step - np.abs(self._grid - amount), 0) / 6)
+            float(self.pmf @ np.maximum(step - np.abs(self._grid - amount), 0) * _STEP_CHANCE)
             if amount < self.lattice.end
             else 0.0
         )
@@ -112,4 +115,4 @@ class Rounding:
         below, here, above = (
             np.interp(amounts + side * np.sqrt(3) * noise, self._grid, self._tails) for side in (-1, 0, 1)
         )
-        return (below + above - 2 * here) / 6
+        return (below + above - 2 * here) * _STEP_CHANCE

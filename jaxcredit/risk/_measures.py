@@ -22,7 +22,7 @@ from jaxcredit.risk._levers import Cases
 Range = Literal["positive", "probability", "any"]
 _LOOSER = 5
 # A case that reaches a figure's tail this much less often than the average case adds nothing to its slopes.
-_IDLE = 1e-9
+_IDLE = 1e-10
 
 
 class Measure(ABC):

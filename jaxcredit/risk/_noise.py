@@ -4,9 +4,6 @@ It enters only their own PDs, so a batch of paths draws one pool of it, and each
 obligors differently. Within a path they remain independent. That takes a 32nd of the random numbers.
 """
 
-import functools
-
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -16,12 +13,6 @@ from jaxcredit.risk._sampling import BATCH
 RUN = 16
 # The pool's own mean is an error that all paths of a batch share, so it must not be small.
 SMALLEST_POOL = 2048
-
-
-@functools.partial(jax.jit, static_argnames="shape")
-def pool_of_normals(key: Array, shape: tuple[int, int, int]) -> Float[Array, "periods rank pool"]:
-    """Single precision draws faster, and is far finer than a simulation can tell."""
-    return jax.random.normal(jax.random.wrap_key_data(key, impl="threefry2x32"), shape, jnp.float32)
 
 
 def dealt(

@@ -1,8 +1,10 @@
 """An engine's batches of cases at given levers: made when asked for, side by side, and kept if they are small."""
 
 import contextvars
+import itertools
+import operator
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -16,8 +18,8 @@ from scipy import special
 from jaxcredit._core._devices import batch_size, device_count, platform
 from jaxcredit._core._errors import InputError
 from jaxcredit._core._progress import track
-from jaxcredit.portfolio._arrange import padded_size
 from jaxcredit.portfolio._layers import ShockLayer
+from jaxcredit.portfolio._sizes import padded_size
 from jaxcredit.risk._book import Book
 from jaxcredit.risk._engines import Factors, Paths
 from jaxcredit.risk._levers import Cases, Levers
@@ -92,6 +94,13 @@ class Sample:
         if batch < batch_size(2 * sum(leaf.nbytes for leaf in jax.tree.leaves(cases))):
             self._kept[batch] = cases
         return cases
+
+    def parts(self, batch: int) -> Iterator[tuple[slice, Cases]]:
+        """Paths run from mild to severe, and the milder half seldom reaches a large book's tail."""
+        cases = self.cases(batch)
+        width = len(cases.pds)
+        for first, end in itertools.pairwise((0, width // 2, width) if self.is_simulated else (0, width)):
+            yield slice(first, end), jax.tree.map(operator.itemgetter(slice(first, end)), cases)
 
     def coded(self, cases: Cases) -> Cases:
         layer = cases.group

@@ -6,6 +6,7 @@ towards high losses. Weights undo that.
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +24,7 @@ _CENTRE, _WIDTH = 1.25, 1.75
 # Multiples of these spread evenly over the unit cube.
 _GOLDEN_STEPS = np.sqrt([[5 / 4, 2], [3, 13 / 4]])
 _TRENDS = 3
+_BLOCK = 2**15
 
 
 class Normals(NamedTuple):
@@ -92,8 +94,21 @@ def split(normals: Float[Array, " normals"], shapes: Normals) -> Normals:
     )
 
 
-def key_of(*numbers: int) -> Int[np.ndarray, " 2"]:
-    return np.random.SeedSequence(numbers).generate_state(2)
+def normal_blocks(count: int, *seeds: int) -> list[Array]:
+    """At least `count` standard normal numbers on the device, in blocks of one size, which compiles once."""
+    keys = np.random.SeedSequence(seeds).generate_state(2 * -(-count // _BLOCK)).reshape(-1, 2)
+    return [_normal_block(key) for key in keys]
+
+
+@jax.jit
+def _normal_block(key: Array) -> Array:
+    """Single precision draws faster, and is far finer than a simulation can tell."""
+    return jax.random.normal(jax.random.wrap_key_data(key, impl="threefry2x32"), (_BLOCK,), jnp.float32)
+
+
+@functools.partial(jax.jit, static_argnames="shape")
+def in_shape(blocks: list[Array], shape: tuple[int, ...]) -> Array:
+    return jnp.concatenate(blocks)[: math.prod(shape)].reshape(shape)
 
 
 def draw(
@@ -108,7 +123,7 @@ def draw(
     replicate = schedule.replicate_of(batch)
     is_used = replicate >= 0
     position = (np.arange(schedule.width) - np.searchsorted(replicate[is_used], replicate)) * is_used
-    random = np.random.default_rng([seed, batch])
+    random = np.random.default_rng([seed, batch, 1])
 
     offsets = random.random(schedule.replicates)[replicate]
     standard = special.ndtri((position + offsets) / schedule.sizes(batch)[replicate])
@@ -120,22 +135,22 @@ def draw(
     starts = random.random((schedule.replicates, RUNGS, 2, CLOCKS))[replicate, rung]
     waits = -np.log1p(-((starts + (position // RUNGS)[:, None, None] * _GOLDEN_STEPS[None]) % 1))
 
-    normals, picks, uniforms = _on_device(key_of(seed, batch, 0), severity, direction, periods, groups)
+    blocks = normal_blocks(schedule.width * (len(direction) + periods * (2 + groups)), seed, batch, 0)
+    normals, picks, uniforms = _steered(blocks, severity, direction, periods, groups)
     shares = np.exp(log_weights)[:, None] * (replicate[:, None] == np.arange(schedule.replicates)[None])
     shocks = ShockDraws(rung, waits.cumsum(2), uniforms)
     return Draws(normals, picks, shocks, np.arange(schedule.width), shares), log_weights
 
 
 @functools.partial(jax.jit, static_argnames=("periods", "groups"))
-def _on_device(
-    key: Array, severity: Array, direction: Array, periods: int, groups: int
+def _steered(
+    blocks: list[Array], severity: Array, direction: Array, periods: int, groups: int
 ) -> tuple[Array, Array, Array]:
-    shape = len(severity), len(direction) + periods * (2 + groups)
-    tiny = np.finfo(float).tiny
-    uniforms = jax.random.uniform(jax.random.wrap_key_data(key, impl="threefry2x32"), shape, minval=tiny)
-    normals = np.sqrt(2) * jax.lax.erf_inv(2 * uniforms[:, : len(direction)] - 1)
+    """The normal numbers with `severity` along the direction, and the uniform ones for cases and for shocks."""
+    drawn = in_shape(blocks, (len(severity), len(direction) + periods * (2 + groups))).astype(float)
+    normals, rest = jnp.split(drawn, [len(direction)], axis=1)
     normals += jnp.outer(severity - normals @ direction, direction)
-    uniforms = uniforms[:, len(direction) :].reshape(len(severity), periods, 2 + groups)
+    uniforms = (1 + jax.lax.erf(rest / np.sqrt(2))).reshape(len(severity), periods, 2 + groups) / 2
     return normals, uniforms[..., 0], uniforms[..., 1:]
 
 

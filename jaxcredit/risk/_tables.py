@@ -97,12 +97,18 @@ def shortfall_parts(valuation: Valuation, measure: ExpectedShortfall) -> Float[n
     body = body_of(average, average.value_at_risk(measure.level), measure.level)
     weights = np.split(sample.weights(plan.batches).values, plan.batches)
 
+    is_idle = np.split(measure._is_idle(valuation.by_case(measure, plan), average), plan.batches)
+
     def of_batch(batch: int) -> np.ndarray:
-        pds, common, group = sample.coded(sample.cases(batch))[:3]
-        unit = np.asarray(lattice.unit)
-        return np.asarray(
-            losses_beyond(pds, sample.losses, common, group, unit, lattice.points, weights[batch], body)
-        )
+        total, unit = np.zeros(len(sample.losses)), np.asarray(lattice.unit)
+        for part, cases in sample.parts(batch):
+            if not is_idle[batch][part].all():
+                pds, common, group = sample.coded(cases)[:3]
+                own = weights[batch][part]
+                total += np.asarray(
+                    losses_beyond(pds, sample.losses, common, group, unit, lattice.points, own, body)
+                )
+        return total
 
     parts = np.sum(each(of_batch, range(plan.batches), "Contributions"), axis=0)
     return parts[: len(sample.book.losses)] / (1 - measure.level)

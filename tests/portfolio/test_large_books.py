@@ -6,7 +6,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxcredit.portfolio import ShockLayer, _arrange, loss_distribution, shortfall_contributions
+from jaxcredit.portfolio import (
+    ShockLayer,
+    _arrange,
+    _product,
+    _series,
+    loss_distribution,
+    shortfall_contributions,
+)
 from tests.portfolio.enumeration import shock_states
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -128,3 +135,34 @@ def test_a_book_of_a_new_size_compiles_nothing(compilations):
     compilations.clear()
     loss_distribution(SAFE[:300], SIZES[:300], unit=0.7, points=POINTS)
     assert not compilations
+
+
+@pytest.mark.parametrize("obligors", [500, 16_000])
+def test_a_gpu_takes_a_few_steps_however_many_obligors(obligors, monkeypatch):
+    steps = []
+
+    def counting(function):
+        def counted(*arguments):
+            jax.debug.callback(lambda: steps.append(function))
+            return function(*arguments)
+
+        return counted
+
+    monkeypatch.setattr(_arrange, "platform", lambda: "gpu")
+    monkeypatch.setattr(_series, "_step_of", counting(_series._step_of))
+    monkeypatch.setattr(_product, "_members", counting(_product._members))
+    pds, losses = np.resize(SPREAD, obligors), np.resize(SIZES, obligors) * OBLIGORS / obligors
+    # A lattice of its own, so that the kernel is traced again.
+    found = jax.block_until_ready(loss_distribution(pds, losses, unit=1.0, points=POINTS - 1))
+    jax.effects_barrier()
+    assert found.truncated_mass < 1e-6
+    assert 0 < len(steps) <= 12
+
+
+def test_a_gpus_kernel_and_its_gradient_lower_for_cuda(monkeypatch):
+    def shortfall(pds):
+        return loss_distribution(pds, SIZES, COMMON, GROUP, unit=1.0, points=POINTS).expected_shortfall(0.99)
+
+    monkeypatch.setattr(_arrange, "platform", lambda: "gpu")
+    lowered = jax.jit(jax.grad(shortfall)).trace(SAFE).lower(lowering_platforms=("cuda",))
+    assert "stablehlo.fft" in lowered.as_text()
