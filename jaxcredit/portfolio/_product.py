@@ -80,7 +80,8 @@ def _powers(whole: Int[Array, " step"], circle: Circle, place: Array) -> Float[A
         losses[..., None] * frequencies[None, None]
         + np.repeat([0, circle.size // 4], circle.band)[None, None]
     )
-    cosines = jnp.asarray(np.cos(2 * np.pi * np.fft.fftfreq(circle.size)))
+    # As a sine it is exactly 0 there. An error of 1e-16 would turn every factor the same way, and add up.
+    cosines = jnp.asarray(np.sin(2 * np.pi * (0.25 - np.abs(np.fft.fftfreq(circle.size)))))
     return cosines.at[turns & (circle.size - 1)].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

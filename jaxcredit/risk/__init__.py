@@ -3,16 +3,13 @@
 from jaxcredit.risk._dynamics import Dynamics, fit_dynamics
 from jaxcredit.risk._forecast import Forecast
 from jaxcredit.risk._forecasting import factor_forecast, forecast
+from jaxcredit.risk._loss_measures import ExpectedShortfall, LossAtLeast, TrancheLoss, ValueAtRisk
 from jaxcredit.risk._measures import (
     DefaultCorrelation,
     DefaultsAtLeast,
     DefaultsExactly,
     ExpectedDefaults,
     ExpectedLoss,
-    ExpectedShortfall,
-    LossAtLeast,
-    TrancheLoss,
-    ValueAtRisk,
 )
 from jaxcredit.risk._stress import Stress
 from jaxcredit.risk._through_fit import covariate_slopes, influence, interval, sensitivities

@@ -119,13 +119,17 @@ class Paths:
             size = RUN * padded_size(-(-count // RUN))
 
         def cut(values: Any, first: int, mode: str = "edge") -> Any:
-            if values is None or values.shape[-1] < count:
-                return values
             return jax.device_put(_filled(values[..., first : first + size], size, mode))
 
         today, groups, weight, pinned = self.obligors
+        is_shared = pinned is None or pinned.shape[-1] == 1
         return [
-            Block(cut(today, first), cut(groups, first), cut(weight, first, "constant"), cut(pinned, first))
+            Block(
+                cut(today, first),
+                cut(groups, first),
+                cut(weight, first, "constant"),
+                pinned if is_shared else cut(pinned, first),
+            )
             for first in range(0, count, size)
         ]
 

@@ -19,15 +19,8 @@ from jaxcredit.portfolio._gaussian import basel_correlation, gaussian_quantile
 from jaxcredit.risk._engines import Paths
 from jaxcredit.risk._lattices import rounding_variances
 from jaxcredit.risk._levers import Spread
-from jaxcredit.risk._measures import (
-    ExpectedDefaults,
-    ExpectedLoss,
-    ExpectedShortfall,
-    Measure,
-    ValueAtRisk,
-    require_gradient,
-    require_measure,
-)
+from jaxcredit.risk._loss_measures import ExpectedShortfall, ValueAtRisk, require_gradient
+from jaxcredit.risk._measures import ExpectedDefaults, ExpectedLoss, Measure, require_measure
 from jaxcredit.risk._stress import Stress, reverse_stress
 from jaxcredit.risk._tables import count_table, expected_losses, figure_table, loss_table, shortfall_parts
 from jaxcredit.risk._through_fit import By, data_slopes, normal_quantile, row_slopes, slope_table
@@ -74,7 +67,7 @@ class Forecast:
     @in_float64
     def term_structure(self) -> pd.DataFrame:
         """Each obligor's probability (`pd`) of defaulting by the end of each period, before any other exit."""
-        mean, error = self._valuation.sample.curves().transpose(0, 2, 1).reshape(2, -1)
+        mean, error = self._valuation.sample.curves.transpose(0, 2, 1).reshape(2, -1)
         table = self._valuation.sample.book.obligors.to_frame(index=False).merge(self._periods, how="cross")
         return table.assign(pd=mean, simulation_error=error)
 

@@ -32,6 +32,11 @@ def gradient_of(sample: Sample, measure: Measure, plan: Plan, members: Any) -> G
     weights = sample.weights(plan.batches, measure._is_marginal).values
     average = average_of(members, weights)
     value, slope = jax.device_get(jax.value_and_grad(measure._value)(average))
+    if np.isnan(value):
+        # A search has stepped beyond the lattice, and will step back.
+        return Gradient(
+            np.nan, *jax.tree.map(lambda leaf: np.nan * leaf, (sample.levers, sample.book.losses))
+        )
     along = along_slope(members, slope)
     by_log_weight = weights * (along - weights @ along)
     weight_name = "marginal_log_weights" if measure._is_marginal else "log_weights"

@@ -128,6 +128,7 @@ class Sample:
         ]
         return Weights(values, np.concatenate(numbers))
 
+    @cached_property
     def curves(self) -> Float[np.ndarray, "2 periods obligors"]:
         """The mean PDs up to each period, and their simulation errors."""
         if not self.is_simulated:

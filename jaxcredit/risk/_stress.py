@@ -22,7 +22,8 @@ from jaxcredit.risk._dynamics import is_macro
 from jaxcredit.risk._engines import Paths
 from jaxcredit.risk._lattices import lattice_for
 from jaxcredit.risk._levers import Levers
-from jaxcredit.risk._measures import ExpectedShortfall, Measure
+from jaxcredit.risk._loss_measures import ExpectedShortfall
+from jaxcredit.risk._measures import Measure
 from jaxcredit.risk._valuation import Valuation
 
 # How much harder the target pulls than the prior. Each round of multipliers cuts the miss by about as much.

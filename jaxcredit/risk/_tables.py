@@ -11,7 +11,8 @@ from jaxtyping import Float
 from jaxcredit._core._errors import EstimationWarning
 from jaxcredit.portfolio._counts import counts_of_many
 from jaxcredit.portfolio._losses import body_of, losses_beyond
-from jaxcredit.risk._measures import ExpectedLoss, ExpectedShortfall, Measure, ValueAtRisk, require_measure
+from jaxcredit.risk._loss_measures import ExpectedShortfall, ValueAtRisk
+from jaxcredit.risk._measures import ExpectedLoss, Measure, require_measure
 from jaxcredit.risk._sample import Weights, each
 from jaxcredit.risk._valuation import Estimate, Plan, Valuation
 

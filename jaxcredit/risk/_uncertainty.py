@@ -11,7 +11,8 @@ from jaxcredit._core._errors import InputError
 from jaxcredit.intensity._fit import Fit
 from jaxcredit.risk._dynamics import square_root
 from jaxcredit.risk._levers import Spread
-from jaxcredit.risk._measures import LossAtLeast, Measure, ValueAtRisk
+from jaxcredit.risk._loss_measures import LossAtLeast, ValueAtRisk
+from jaxcredit.risk._measures import Measure
 from jaxcredit.risk._origin import Origin
 from jaxcredit.risk._through_fit import known_covariance
 from jaxcredit.risk._valuation import Plan, Valuation

@@ -17,7 +17,8 @@ from jaxcredit.portfolio._losses import NEGLIGIBLE
 from jaxcredit.risk._gradients import Gradient, Plan, along_slope, average_of, gradient_of
 from jaxcredit.risk._lattices import Lattice, Rounding, lattice_for, rounding_variances
 from jaxcredit.risk._levers import Levers
-from jaxcredit.risk._measures import Measure, OfLosses, ValueAtRisk
+from jaxcredit.risk._loss_measures import OfLosses, ValueAtRisk
+from jaxcredit.risk._measures import Measure
 from jaxcredit.risk._sample import Sample, Weights, each
 
 # A figure that rounding may move by more than this share gets a lattice of its own.
@@ -233,8 +234,8 @@ class Valuation:
     def _batches_needed(self, measure: Measure, found: Estimate) -> int:
         if self.precision is None or self.is_precise(measure, found):
             return found.plan.batches
-        # A little more than the error asks for, and no leap on the word of a rough error.
-        factor = np.clip(1.2 * (found.simulation_error / self._allowed_error(measure, found)) ** 2, 1.5, 4)
+        # Well over what the error asks for: stopping as soon as it looks small would favour errors that are too low.
+        factor = np.clip(1.6 * (found.simulation_error / self._allowed_error(measure, found)) ** 2, 1.5, 4)
         return min(math.ceil(factor * found.plan.batches), self.precision.most_batches)
 
 

@@ -203,3 +203,11 @@ def test_other_bad_input_is_refused_by_name(fit, exits, panel, frame, book, dyna
         risk.fit_dynamics(panel, ["sector"])
     with pytest.raises(jc.InputError, match="consecutive periods"):
         risk.fit_dynamics(panel.between("2003-11"), ["dtd"])
+
+
+def test_a_book_of_one_follows_a_scenario(fit, panel, book):
+    scenario = pd.DataFrame({"period": ["2004-02"], "tbill": [9.0]})
+    alone, among = (
+        risk.forecast(fit, panel, rows, horizon=0.25, scenario=scenario) for rows in (book[:1], book)
+    )
+    assert_allclose(by_obligor(alone), by_obligor(among)[:1], rtol=1e-12)

@@ -183,3 +183,13 @@ def test_the_gaussian_yardstick_takes_basels_correlation_from_the_yearly_pd(hori
         threshold = stats.norm.ppf(1 - 0.99**horizon) + np.sqrt(correlation) * stats.norm.ppf(0.999)
         expected = LOANS * stats.norm.cdf(threshold / np.sqrt(1 - correlation))
         assert found.gaussian_quantile(correlation=given) == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_large_forecasts_counts_equal_the_convolution(monkeypatch):
+    def counts():
+        return risk.forecast(MODEL, one_period(macro=0.5, own=np.linspace(-3, 3, 500))).counts
+
+    convolved = counts()
+    for name in ("_counts._QUICK_CASE", "_counts._QUICK_BATCH", "_arrange._CONVOLVED_POINTS"):
+        monkeypatch.setattr(f"jaxcredit.portfolio.{name}", 0)
+    assert_allclose(counts(), convolved, rtol=0, atol=1e-14)

@@ -47,6 +47,7 @@ def test_a_study_gives_what_the_library_gives(run, panel):
         + '[models.small]\ncovariates = ["log_size"]\n'
         + LOANS
         + 'scenario = "scenario.csv"\nlevels = [0.9]\nexits = 0.07\nunit = 0.37\npoints = 128\n'
+        + "correlation = 0.25\n"
         + FACTOR.replace("0.1", '"theta"')
         + "[sensitivity]\nstress = { multiple = 1.2 }\n"
     )
@@ -70,9 +71,25 @@ def test_a_study_gives_what_the_library_gives(run, panel):
     assert len(table("portfolio_without_exposure")) == len(fit.forecast(panel)) - 7
     assert f"no exposure: {len(fit.forecast(panel)) - 7} obligors" in said
     assert f"to {1.2 * shortfall['value']:.4g} is industrial_production -" in said
+    yardsticks = table("portfolio_gaussian").set_index("model")["value"]
+    assert list(yardsticks.index) == ["base", "small", "factor"]
+    assert yardsticks["base"] == pytest.approx(found.gaussian_quantile(0.9, 0.25))
+    assert_allclose(table("sensitivity_uncertainty")["share"], found.uncertainty(measure)["share"], atol=1e-9)
+    step = panel.to_frame()["dtd"].std(ddof=0)
+    up, down = (found.shifted({"dtd": move}).figures([measure])["value"].item() for move in (step, -step))
+    assert f"takes it to {up:.4g}, and a fall to {down:.4g}." in said
     titles = re.findall("<h2.*?>(.*?)</h2>", Path("out/report.html").read_text("utf-8"))
     assert {"Portfolio losses", "What moves the risk"} <= {*titles}
     assert {"loans.csv", "scenario.csv"} <= {*json.loads(Path("out/run.json").read_text())["data_sha256"]}
+
+
+def test_a_study_shows_uncertain_parameters_and_coarse_figures(run):
+    code, said = run(MODELS + LOANS + "parameter_uncertainty = true\npaths = 32\npoints = 16\n")
+    assert code == 0, said
+    assert "Caution, under 'base': The 99% value at risk" in said
+    figures = table("portfolio_figures").set_index(["model", "figure"])
+    assert figures.loc[("base, uncertain", "expected loss"), "simulation_error"] > 0
+    assert figures.loc[("base", "99% value at risk"), "rounding_error"] > 0
 
 
 def test_baskets_are_mixed_over_the_forecast_regime(command):
@@ -89,6 +106,7 @@ def test_baskets_are_mixed_over_the_forecast_regime(command):
         (LOANS, "needs a model of defaults"),
         ("[portfolio]\n" + FACTOR, "needs an exposures file"),
         (LOANS + "lgd = 45\n" + FACTOR, "portfolio.lgd: should be less than or equal to 1"),
+        (LOANS + "paths = 64\nprecision = 0.1\n", "give either paths, or the precision"),
         (LOANS + "lgd = 0.4\n" + FACTOR, "Give the loss rate once"),
         (LOANS + "dynamics = true\n" + FACTOR, "'dynamics' has no use in the factor model"),
         (LOANS + FACTOR + FACTOR.replace("all", "other"), "Give each regime a probability"),
