@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 from jaxcredit import cir, intensity, merton, regimes
-from jaxcredit.data._panels._encoding import Term
+from jaxcredit.data._panels._terms import Term
 from jaxcredit.data._panels._timeline import Timeline
 from jaxcredit.intensity import _ranges, _sample
 from jaxcredit.intensity._engine._estimates import Estimates

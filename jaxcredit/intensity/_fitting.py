@@ -121,6 +121,7 @@ def _settings(
     max_steps: int | None,
 ) -> FitSettings:
     require_model_and_panel(model, panel)
+    model._require_own_estimator()
     require_choice("cov", cov, get_args(Covariance))
     if cov != "hessian":
         model._require("standard errors", f"cov={cov!r} does not apply, as this model has no standard errors")

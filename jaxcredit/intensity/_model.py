@@ -35,6 +35,8 @@ Ability = Literal[
 ]
 State = PyTree
 
+_KERNELS = ("linear_predictor", "intensity", "probability", "row_log_likelihood", "period_log_likelihood")
+
 
 class DefaultModel(Parametrised):
     """The base class of every model of which rows end in an event, and of your own.
@@ -208,6 +210,17 @@ class DefaultModel(Parametrised):
         if not self.has_independent_rows:
             raise InputError("This model's obligors depend on each other. Get its cases from `prediction`.")
         return self.probability(design, horizon), None, None
+
+    def _require_own_estimator(self) -> None:
+        """A built-in model's fast estimator does not call the kernels that a subclass may have replaced."""
+        kind = type(self)
+        fast = next(base for base in kind.__mro__ if "_estimate" in vars(base))
+        changed = [name for name in _KERNELS if getattr(kind, name, None) is not getattr(fast, name, None)]
+        if changed and fast is not DefaultModel:
+            raise InputError(
+                f"{kind.__name__} changes {changed[0]}, which the estimator of {fast.__name__} would not see. "
+                "Subclass jaxcredit.DefaultModel instead."
+            )
 
     def _states(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(DefaultModel, method)

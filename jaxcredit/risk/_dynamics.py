@@ -8,8 +8,8 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxcredit._core._errors import InputError
-from jaxcredit.data._panels._encoding import plain_terms
 from jaxcredit.data._panels._panel import Panel, require_panel
+from jaxcredit.data._panels._terms import plain_terms
 from jaxcredit.data._panels._timeline import Frequency
 from jaxcredit.data._reading._columns import column
 from jaxcredit.data._reading._numbers import holds_categories

@@ -13,8 +13,8 @@ from jaxtyping import Float
 
 from jaxcredit._core._errors import EstimationError, InputError, counted, listing, suggest
 from jaxcredit._core._progress import working
-from jaxcredit.data._panels._encoding import plain_terms
 from jaxcredit.data._panels._panel import Panel
+from jaxcredit.data._panels._terms import plain_terms
 from jaxcredit.data._reading._tables import is_frame, square_frame
 from jaxcredit.optim._covariance import inverse_information
 from jaxcredit.optim._newton import newton

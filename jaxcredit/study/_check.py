@@ -12,11 +12,12 @@ from jaxcredit._core._errors import InputError, JaxcreditError, counted, listing
 from jaxcredit._core._precision import in_float64
 from jaxcredit._core._windows import Windows
 from jaxcredit.data import Panel, read_table
-from jaxcredit.data._panels._encoding import Term, encode, learn_terms
+from jaxcredit.data._panels._encoding import encode, learn_terms
 from jaxcredit.data._panels._events import EVENT_CODES, parse_events
 from jaxcredit.data._panels._keys import key_names, require_labels
 from jaxcredit.data._panels._periods import parse_dates
 from jaxcredit.data._panels._series import period_table, series_columns
+from jaxcredit.data._panels._terms import Term
 from jaxcredit.data._reading._columns import RowsError, column, matching
 from jaxcredit.data._reading._notes import Caution, noting
 from jaxcredit.data._reading._numbers import holds_categories, parse_numbers

@@ -253,6 +253,15 @@ def test_a_model_cannot_be_fitted_with_dependence_and_forecast_without():
         Forgetful(["dtd"])
 
 
+def test_a_changed_built_in_model_is_not_fitted_as_the_original():
+    class Doubled(jc.Intensity):
+        def intensity(self, design):
+            return 2 * super().intensity(design)
+
+    with pytest.raises(jc.InputError, match="Doubled changes intensity"):
+        jc.fit(Doubled(["dtd"]), firms())
+
+
 def test_loading_a_users_model_needs_its_own_class(tmp_path):
     jc.save(fitted("logit"), tmp_path / "logit.fit")
     impostor = type("Logit", (jc.DefaultModel,), {"probability": Aftershock.probability})

@@ -9,21 +9,16 @@ from jaxcredit._core._errors import InputError, listing
 from jaxcredit._core._limits import require_within
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.data._panels._terms import (
-    INTERCEPT,
     AnyTerm,
     Interaction,
     Spline,
     Term,
     Terms,
-    coefficient_names,
-    plain_terms,
     sources_of,
 )
 from jaxcredit.data._reading._columns import column
 from jaxcredit.data._reading._labels import find_labels
 from jaxcredit.data._reading._numbers import holds_categories
-
-__all__ = ["INTERCEPT", "Term", "Terms", "coefficient_names", "plain_terms"]
 
 T = TypeVar("T", bound=AnyTerm)
 

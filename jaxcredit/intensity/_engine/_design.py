@@ -12,8 +12,9 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxcredit._core._errors import InputError
 from jaxcredit._core._windows import Windows
-from jaxcredit.data._panels._encoding import Terms, coefficient_names, encode
+from jaxcredit.data._panels._encoding import encode
 from jaxcredit.data._panels._panel import Panel
+from jaxcredit.data._panels._terms import Terms, coefficient_names
 from jaxcredit.intensity._engine._links import Link, predictor_of
 
 # A column with less than this share of its variance left, after the columns before it, is collinear.

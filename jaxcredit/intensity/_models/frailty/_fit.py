@@ -4,7 +4,7 @@ The search sees a signed sd, in which the likelihood is even, and an angle whose
 ends of both ranges are then ordinary optima, and no step can leave them.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +15,7 @@ from jaxcredit.data._panels._panel import Panel
 from jaxcredit.intensity._engine._covariances import period_scatter
 from jaxcredit.intensity._engine._descent import constrained, minimise
 from jaxcredit.intensity._engine._design import Design, window_units
-from jaxcredit.intensity._engine._estimates import Estimates, FitSettings, verdict
+from jaxcredit.intensity._engine._estimates import Covariance, Estimates, FitSettings, verdict
 from jaxcredit.intensity._engine._generic import search_by_optax
 from jaxcredit.intensity._models.frailty._filter import MOST_PERSISTENCE
 from jaxcredit.intensity._models.frailty._objective import (
@@ -35,6 +35,7 @@ from jaxcredit.optim._status import Status, usable
 _FEWEST_PERIODS = 6
 # Newton decrements.
 _ROUGH_TOLERANCE, _TOLERANCE = 1e-4, 1e-10
+_ROUGH_STEPS = 30
 # A factor that adds less log-likelihood than this is absent.
 _NO_GAIN = 1e-6
 # With a standard error above this, the 95% interval is as wide as all that persistence can be.
@@ -42,14 +43,24 @@ _UNCLEAR = 0.5
 
 
 class _Search:
-    """The windows' negative penalised log-likelihoods, in the search's coordinates."""
+    """The windows' negative penalised log-likelihoods, in the search's coordinates.
+
+    Args:
+        held: each window's persistence, or NaN where it is estimated.
+    """
 
     def __init__(self, data: FrailtyData, ridge: float, held: Float[np.ndarray, " windows"]) -> None:
         self.data = data
+        self.held = held
         self.ridge = np.concatenate([[0.0], np.full(len(data.design.columns), ridge), [0.0, 0.0]])[None]
         self.free = np.column_stack([data.units.free, np.ones(len(held), bool), np.isnan(held)])
 
-    def run(
+    def by_newton(self, start: Params, wanted: np.ndarray, max_steps: int) -> Minima:
+        """Get close on coarse grids and in float32, and then finish exactly."""
+        rough = self._run(start, wanted, ROUGH, _ROUGH_TOLERANCE, min(max_steps, _ROUGH_STEPS))
+        return self._run(np.asarray(rough.params), wanted, EXACT, _TOLERANCE, max_steps)
+
+    def _run(
         self, start: Params, wanted: np.ndarray, precision: Precision, tolerance: float, steps: int
     ) -> Minima:
         def evaluate(params: Params, members: Members) -> Quadratic:
@@ -73,86 +84,104 @@ class _Search:
         )
 
 
+class _Outcome(NamedTuple):
+    """Where each window's search ended, in standard coefficients, sd and persistence.
+
+    Attributes:
+        gain: the log-likelihood that the factor adds to the standard model's.
+        estimated: the parameters that get a standard error.
+    """
+
+    minima: Minima
+    gain: Float[np.ndarray, " windows"]
+    is_absent: Bool[np.ndarray, " windows"]
+    at_bound: Bool[np.ndarray, " windows"]
+    estimated: Bool[np.ndarray, "windows params"]
+
+
 def estimate(model: Any, panel: Panel, windows: Windows, settings: FitSettings) -> Estimates:
     design = Design.build(model._features, panel, model.offset)
-    data = FrailtyData(
-        design, window_units(design, windows, penalised=model.ridge > 0), model._outcomes(panel), windows
-    )
+    units = window_units(design, windows, penalised=model.ridge > 0)
     periods = windows.total(design.counts > 0)
     is_short = (periods < _FEWEST_PERIODS) & (model.persistence is None)
     held = np.where(is_short, 0.0, np.nan if model.persistence is None else model.persistence)
-    search = _Search(data, model.ridge, held)
+    search = _Search(FrailtyData(design, units, model._outcomes(panel), windows), model.ridge, held)
 
-    standard = model.null()._replace(_encoding=model._features)._estimate(panel, windows, FitSettings())
+    # A window in which the standard model has no estimate has none with frailty either, for the same reason.
+    standard = model.null()._estimate(panel, windows, FitSettings())
     wanted = usable(standard.status)
-    without = np.linalg.solve(data.units.to_original, np.nan_to_num(standard.params)[..., None])[..., 0]
-    start = _start(data, without, held)
+    without = np.linalg.solve(units.to_original, np.nan_to_num(standard.params)[..., None])[..., 0]
+    start = _start(search.data, without, held)
     if settings.optimizer is None:
-        rough = search.run(start, wanted, ROUGH, _ROUGH_TOLERANCE, min(settings.max_steps, 30))
-        found = search.run(np.asarray(rough.params), wanted, EXACT, _TOLERANCE, settings.max_steps)
+        found = search.by_newton(start, wanted, settings.max_steps)
     else:
         found = search_by_optax(model, panel, windows, settings, start, search.free, wanted, _natural)
+    outcome = _settled(search, found, without, standard.log_likelihood)
 
-    # The search's objective holds the ridge penalty, and so must the one that it is compared with.
-    gain = (search.ridge[:, :-2] * without**2).sum(1) / 2 - standard.log_likelihood - found.value
-    ran_out = np.isin(found.status, [Status.MAX_STEPS.code, Status.NOT_FINITE.code]) & ~(
-        np.abs(gain) < _NO_GAIN
-    )
-    is_absent = (gain < _NO_GAIN) & ~ran_out
-    params = np.array(_natural(np.asarray(found.params)))
-    params[:, -1] = np.where(np.isnan(held), params[:, -1], held)
-    params[is_absent] = np.column_stack([without, np.zeros(len(held)), np.nan_to_num(held)])[is_absent]
-    at_bound = np.isnan(held) & (np.abs(params[:, -1]) > MOST_PERSISTENCE - 1e-7)
-    estimated = search.free.copy()
-    estimated[:, -2] = ~is_absent
-    estimated[:, -1] &= ~is_absent & ~at_bound
-
-    status, blamed = verdict(
-        found._replace(status=np.where(is_absent, Status.CONVERGED.code, found.status)),
-        np.ones(len(held)),
-        np.pad(data.units.free, ((0, 0), (0, 2)), constant_values=True),
-    )
+    status, blamed = verdict(outcome.minima, wanted, _with_factor(units.free, True))
     status = np.where(wanted, status, standard.status)
-    blamed[~wanted] = np.pad(standard.blamed, ((0, 0), (0, 2)))[~wanted]
-    log_likelihood, covariance, states = _at_estimates(
-        search, params, estimated, usable(status), periods, settings
-    )
-    is_unclear = is_short | (covariance[:, -1, -1] > _UNCLEAR**2) & estimated[:, -1]
-    is_weak = gain < search.free[:, -2:].sum(1)
-    of_factor = np.select(
-        [is_absent, is_short, is_weak, at_bound, is_unclear],
-        [kind.code for kind in _FACTOR_STATUSES],
-        Status.CONVERGED.code,
-    )
+    blamed[~wanted] = _with_factor(standard.blamed, False)[~wanted]
+    log_likelihood, covariance, states = _at_estimates(search, outcome, usable(status), periods, settings.cov)
+    of_factor = _status_of_factor(search, outcome, is_short, covariance[:, -1, -1])
     # A constant column is a mistake in a single fit. In a window it is routine, and must not hide the factor's status.
-    speaks = (status == Status.CONVERGED.code) | (
-        settings.rolling & usable(status) & (of_factor != Status.CONVERGED.code)
-    )
+    may_yield = usable(status) if settings.rolling else status == Status.CONVERGED.code
+    speaks = may_yield & (of_factor != Status.CONVERGED.code)
+    status = np.where(speaks, of_factor, status)
     blamed[speaks] = False
-    to_original = np.tile(np.eye(params.shape[1]), (len(held), 1, 1))
-    to_original[:, :-2, :-2] = data.units.to_original
+
+    to_original = np.tile(np.eye(len(model.names)), (len(windows), 1, 1))
+    to_original[:, :-2, :-2] = units.to_original
     result = Estimates.from_standard_units(
-        found._replace(params=params),
-        np.where(speaks, of_factor, status),
-        blamed,
-        log_likelihood,
-        covariance,
-        estimated,
-        to_original,
+        outcome.minima, status, blamed, log_likelihood, covariance, outcome.estimated, to_original
     )
     # A value at a bound, or held, is shown without an error. Without a factor, persistence has no meaning.
     result.reported[:, -2] = usable(status)
-    result.reported[:, -1] = usable(status) & (~is_absent | (model.persistence is not None))
+    result.reported[:, -1] = usable(status) & (~outcome.is_absent | (model.persistence is not None))
     return result.with_states(states)
 
 
-_FACTOR_STATUSES = (
-    Status.NO_FRAILTY,
-    Status.UNCLEAR_PERSISTENCE,
-    Status.WEAK_FRAILTY,
-    Status.AT_BOUND,
-    Status.UNCLEAR_PERSISTENCE,
-)
+def _with_factor(of_coefficients: Bool[np.ndarray, "windows coefficients"], mark: bool) -> np.ndarray:
+    return np.pad(of_coefficients, ((0, 0), (0, 2)), constant_values=mark)
+
+
+def _settled(
+    search: _Search, found: Minima, without: Params, standard_log_likelihood: Float[np.ndarray, " windows"]
+) -> _Outcome:
+    """Where the factor adds nothing, persistence is free to wander, and the standard model's estimates stand."""
+    # The search's objective holds the ridge penalty, and so must the one that it is compared with.
+    gain = (search.ridge[:, :-2] * without**2).sum(1) / 2 - standard_log_likelihood - found.value
+    was_cut_short = np.isin(found.status, [Status.MAX_STEPS.code, Status.NOT_FINITE.code])
+    is_absent = np.where(was_cut_short, np.abs(gain), gain) < _NO_GAIN
+    is_free = np.isnan(search.held)
+
+    params = np.array(_natural(np.asarray(found.params)))
+    params[~is_free, -1] = search.held[~is_free]
+    params[is_absent] = np.column_stack([without, 0 * gain, np.nan_to_num(search.held)])[is_absent]
+    at_bound = is_free & (np.abs(params[:, -1]) > MOST_PERSISTENCE - 1e-7)
+    estimated = search.free.copy()
+    estimated[:, -2] = ~is_absent
+    estimated[:, -1] &= ~is_absent & ~at_bound
+    status = np.where(is_absent, Status.CONVERGED.code, found.status)
+    return _Outcome(found._replace(params=params, status=status), gain, is_absent, at_bound, estimated)
+
+
+def _status_of_factor(
+    search: _Search,
+    outcome: _Outcome,
+    is_short: Bool[np.ndarray, " windows"],
+    persistence_variance: Float[np.ndarray, " windows"],
+) -> Int[np.ndarray, " windows"]:
+    """Earlier causes take precedence."""
+    causes = [
+        (outcome.is_absent, Status.NO_FRAILTY),
+        (is_short, Status.UNCLEAR_PERSISTENCE),
+        (outcome.gain < search.free[:, -2:].sum(1), Status.WEAK_FRAILTY),
+        (outcome.at_bound, Status.AT_BOUND),
+        (outcome.estimated[:, -1] & (persistence_variance > _UNCLEAR**2), Status.UNCLEAR_PERSISTENCE),
+    ]
+    return np.select(
+        [applies for applies, _ in causes], [kind.code for _, kind in causes], Status.CONVERGED.code
+    )
 
 
 def _natural(params: Float[Any, "*windows params"]) -> Float[Array, "*windows params"]:
@@ -176,22 +205,19 @@ def _start(data: FrailtyData, without: Params, held: Float[np.ndarray, " windows
 
 def _at_estimates(
     search: _Search,
-    params: Params,
-    estimated: Bool[np.ndarray, "windows params"],
+    outcome: _Outcome,
     wanted: Bool[np.ndarray, " windows"],
     periods: Int[np.ndarray, " windows"],
-    settings: FitSettings,
+    cov: Covariance,
 ) -> tuple[Float[np.ndarray, " windows"], Float[np.ndarray, "windows params params"], np.ndarray]:
     """Each window's log-likelihood, the covariance of its standard coefficients, and its last state."""
-    data, members = search.data, np.arange(len(params))
-    params = np.where(wanted[:, None], params, 0.0)
+    data, members, estimated = search.data, np.arange(len(wanted)), outcome.estimated
+    params = np.where(wanted[:, None], outcome.minima.params, 0.0)
     sums = data.hazards(params[:, :-2], members)
-    found = data.evaluate(params, members, sums, EXACT, by_period=settings.cov != "hessian")
+    found = data.evaluate(params, members, sums, EXACT, by_period=cov != "hessian")
     value, gradient, hessian = found.likelihood
     information = constrained(Quadratic(-value, -gradient, -hessian), params, search.ridge, estimated).hessian
     covariance = inverse_information(information)
-    if settings.cov != "hessian":
-        covariance = transformed(
-            covariance, period_scatter(found.scores * estimated[:, None], periods, settings.cov)
-        )
+    if cov != "hessian":
+        covariance = transformed(covariance, period_scatter(found.scores * estimated[:, None], periods, cov))
     return np.asarray(value), covariance, found.states

@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxcredit._core._errors import InputError
-from jaxcredit.data._panels._encoding import Terms, coefficient_names, encode
+from jaxcredit.data._panels._encoding import encode
 from jaxcredit.data._panels._panel import Panel
+from jaxcredit.data._panels._terms import Terms, coefficient_names
 from jaxcredit.intensity._engine._design import varies_within
 from jaxcredit.intensity._engine._tiles import Cells
 from jaxcredit.intensity._models.hierarchical._mixture import COMMON, GROUP

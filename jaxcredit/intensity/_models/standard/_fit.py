@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxcredit._core._windows import Windows
-from jaxcredit.data._panels._encoding import Terms
+from jaxcredit.data._panels._terms import Terms
 from jaxcredit.intensity._engine._design import Design, first_guess, flat_level, mean_rate, window_units
 from jaxcredit.intensity._engine._estimates import Estimates, FitSettings, verdict
 from jaxcredit.intensity._engine._links import Link
