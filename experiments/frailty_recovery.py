@@ -39,7 +39,8 @@ def main() -> None:
             {name: np.mean(futures > quantile(fit, portfolio, seed)) for name, fit in fits.items()}
         )
     estimates, lower, upper = (
-        pd.DataFrame([one[name] for one in tables]) for name in ("estimate", "lower", "upper")
+        pd.DataFrame([one[name] for one in tables], range(histories))
+        for name in ("estimate", "lower", "upper")
     )
     recovery = {
         "truth": TRUTH,

@@ -126,48 +126,83 @@ def _solve_tridiagonal(diagonal: Array, behind: Array, ahead: Array, target: Arr
     return variance * (forwards[1] + backwards[1] - target), variance
 
 
+class _Moves(NamedTuple):
+    """From one period's nodes to the next's. Each pass makes the matrix anew, which is faster than keeping it.
+
+    Attributes:
+        log_scale: the log density between the two grids' middles, by which the matrix is divided.
+    """
+
+    persistence: Float[Array, "*span"]
+    levels: Float[Array, "*span nodes"]
+    earlier: Float[Array, "*span nodes"]
+    log_scale: Float[Array, "*span"]
+
+    @classmethod
+    def between(cls, window: Window, levels: Array, earlier: Array) -> "_Moves":
+        persistence, middle = window.persistence * window.linked, levels.shape[1] // 2
+        scale = log_transition(persistence[:, None, None], levels[:, middle, None], earlier[:, middle, None])
+        return cls(persistence, levels, earlier, scale[:, 0, 0])
+
+    def matrix(self) -> Float[Array, "nodes nodes"]:
+        return jnp.exp(log_transition(self.persistence, self.levels, self.earlier) - self.log_scale)
+
+
 def _integral(timing: Timing, window: Window, levels: Float[Array, "span nodes"]) -> Integral:
     """The likelihood is a product of matrices, so its Hessian is a sum over pairs of differentiated factors.
 
     A forward pass carries the derivatives of the earlier factors, and a backward pass the later factors.
     """
     evidence, scores, bends = _evidence(timing, window, levels)
-    moves, by_persistence, bend_by_persistence, log_scale = _transitions(window, levels)
+    slope, bend = _prior_derivatives(window, levels)
+    scores = jnp.concatenate([scores, slope.alone[..., None]], axis=2)
     top = evidence.max(1)
-    evidence = jnp.exp(evidence - top[:, None])
+    earlier = jnp.roll(levels, 1, axis=0)
+    moves = _Moves.between(window, levels, earlier)
     nodes, size = scores.shape[1:]
-    last = jnp.eye(size)[-1]
+    of_persistence = jnp.eye(size)[-1]
 
     def forwards(carry: tuple[Array, Array], period: tuple) -> tuple[tuple, tuple]:
         before, slopes_before = carry
-        move, move_slope, seen, own_scores = period
-        joint = seen * (move @ before)
-        gain = seen / joint.sum()
-        now = joint / joint.sum()
-        carried = move @ slopes_before + jnp.outer(move_slope @ before, last)
-        slopes = gain[:, None] * carried + now[:, None] * own_scores
-        return (now, slopes), (joint.sum(), gain, before, now, slopes_before, carried, slopes.sum(0))
+        move, seen, own_scores, link_slope = period
+        now_levels, old_levels = move.levels, move.earlier
+        powers = jnp.stack([before, before * old_levels, before * old_levels**2], axis=1)
+        moved = move.matrix() @ jnp.concatenate([powers, slopes_before], axis=1)
+        total = seen @ moved[:, 0]
+        now = seen * moved[:, 0] / total
+        carried = moved[:, 3:] + jnp.outer(link_slope * now_levels * moved[:, 1], of_persistence)
+        slopes = (seen / total)[:, None] * carried + now[:, None] * own_scores
+        return (now, slopes), (total, now, slopes, carried, moved[:, 1:3])
 
-    def backwards(later: Array, period: tuple[Array, Array]) -> tuple[Array, Array]:
+    def backwards(later: Array, period: tuple[_Moves, Array]) -> tuple[Array, tuple[Array, Array]]:
         move, gain = period
-        return (gain * later) @ move, later
+        back, back_with_level = jnp.stack([gain * later, gain * later * move.levels]) @ move.matrix()
+        return back, (later, back_with_level)
 
+    evidence = jnp.exp(evidence - top[:, None])
     first = jnp.full(nodes, 1 / nodes), jnp.zeros((nodes, size))
-    _, found = jax.lax.scan(forwards, first, (moves, by_persistence, evidence, scores))
-    totals, gain, before, filtered, slopes_before, carried, gradients = found
-    _, later = jax.lax.scan(backwards, jnp.ones(nodes), (moves, gain), reverse=True)
+    periods = moves, evidence, scores, slope.link
+    totals, filtered, slopes, carried, moments = jax.lax.scan(forwards, first, periods)[1]
+    gain = evidence / totals[:, None]
+    later, back_with_level = jax.lax.scan(backwards, jnp.ones(nodes), (moves, gain), reverse=True)[1]
     smoothed, onward = filtered * later, gain * later
 
-    flat_scores = scores.reshape(-1, size)
-    pairs = flat_scores.T @ (onward[..., None] * carried + smoothed[..., None] * scores / 2).reshape(-1, size)
-    through_moves = jnp.einsum("tb,tbp->p", (onward[:, :, None] * by_persistence).sum(1), slopes_before)
-    twice = (onward[:, :, None] * bend_by_persistence * before[:, None]).sum()
-    pairs += jnp.outer(last, through_moves + last * twice / 2)
-    effect = jnp.exp(window.sd * levels)
+    # One factor's score with an earlier factor's, or with itself.
+    partners = onward[..., None] * carried + smoothed[..., None] * scores / 2
+    pairs = scores.reshape(-1, size).T @ partners.reshape(-1, size)
+    # A link's score, which is in Y′·Y, with an earlier factor's, and the link's own second derivative.
+    link_weights = slope.link[:, None] * back_with_level * earlier
+    with_links = link_weights[1:].ravel() @ slopes[:-1].reshape(-1, size)
+    links = bend.link[:, None] * moments[..., 0] + slope.link[:, None] ** 2 * levels * moments[..., 1]
+    twice = (onward * levels * links + smoothed * bend.alone).sum()
+    pairs += jnp.outer(of_persistence, with_links + of_persistence * twice / 2)
+
+    effect, gradients = jnp.exp(window.sd * levels), slopes.sum(1)
+    so_far = gradients - jnp.outer((filtered * slope.ahead).sum(1), of_persistence)
     own = _own_curvature(window, levels, smoothed, effect, bends)
     return Integral(
-        value=(jnp.log(totals) + top + log_scale).sum(),
-        scores=jnp.diff(gradients, axis=0, prepend=0.0),
+        value=(jnp.log(totals) + top + moves.log_scale + jnp.log(levels[:, 1] - levels[:, 0])).sum(),
+        scores=jnp.diff(so_far, axis=0, prepend=0.0),
         hessian=pairs + pairs.T + own - jnp.outer(gradients[-1], gradients[-1]),
         multiplier=(smoothed * effect).sum(1),
         edges=smoothed[:, :: nodes - 1].max(0),
@@ -178,32 +213,44 @@ def _integral(timing: Timing, window: Window, levels: Float[Array, "span nodes"]
 
 def _evidence(
     timing: Timing, window: Window, levels: Float[Array, "span nodes"]
-) -> tuple[Float[Array, "span nodes"], Float[Array, "span nodes params"], Float[Array, "events nodes"]]:
+) -> tuple[Float[Array, "span nodes"], Float[Array, "span nodes params-1"], Float[Array, "events nodes"]]:
     """Each period's log-likelihood at each level, its gradient, and the curvature of each event's term."""
     effect = jnp.exp(window.sd * levels)
     values, slopes, bends = event_terms(timing, window.events[:, None] + window.sd * levels[window.place])
     scores = window.by_period(slopes[:, :, None] * window.covariates[:, None])
     scores -= effect[:, :, None] * window.hazard_slopes[:, None]
-    # sd acts as an intercept times the level, and persistence does not act here.
+    # sd acts as an intercept times the level.
     by_sd = scores[..., :1] * levels[..., None]
-    scores = jnp.concatenate([scores, by_sd, jnp.zeros_like(by_sd)], axis=2)
+    scores = jnp.concatenate([scores, by_sd], axis=2)
     return window.by_period(values) - window.hazard[:, None] * effect, scores, bends
 
 
-def _transitions(window: Window, levels: Float[Array, "span nodes"]) -> tuple[Array, Array, Array, Array]:
-    """Each period's matrix of moves with its two derivatives in persistence, and the log of their common factor."""
-    before = jnp.roll(levels, 1, axis=0)
+class _Prior(NamedTuple):
+    """The log density of Y's path, or a derivative: terms in one level `alone`, and a `link` times Y′·Y.
 
-    def logs(persistence: Array) -> Array:
-        return log_transition((persistence * window.linked)[:, None, None], levels, before)
+    Attributes:
+        ahead: the part of `alone` that comes from the move to the next period.
+    """
 
-    def with_slope(persistence: Array) -> tuple[Array, Array]:
-        return jax.jvp(logs, (persistence,), (jnp.ones(()),))
+    alone: Float[Array, "span nodes"]
+    ahead: Float[Array, "span nodes"]
+    link: Float[Array, " span"]
 
-    (value, slope), (_, bend) = jax.jvp(with_slope, (window.persistence,), (jnp.ones(()),))
-    middle = value[:, levels.shape[1] // 2, levels.shape[1] // 2]
-    moves = jnp.exp(value - middle[:, None, None])
-    return moves, moves * slope, moves * (slope**2 + bend), middle + jnp.log(levels[:, 1] - levels[:, 0])
+
+def _prior_derivatives(window: Window, levels: Float[Array, "span nodes"]) -> tuple[_Prior, _Prior]:
+    """The first and second, in persistence. In this form they need no matrices of their own."""
+
+    def prior(persistence: Array) -> _Prior:
+        kept = persistence * window.linked
+        variance = 1 - kept**2
+        ahead = -jnp.append((kept**2 / variance)[1:], 0.0)[:, None] * levels**2 / 2
+        arriving = -(levels**2 / variance[:, None] + jnp.log(variance)[:, None]) / 2
+        return _Prior(arriving + ahead, ahead, kept / variance)
+
+    def slope(persistence: Array) -> _Prior:
+        return jax.jvp(prior, (persistence,), (jnp.ones(()),))[1]
+
+    return jax.jvp(slope, (window.persistence,), (jnp.ones(()),))
 
 
 def _own_curvature(

@@ -3,6 +3,7 @@
 Survivors enter only through each period's Σ exp(x·β), which is what the standard model's kernel gives.
 """
 
+from jaxcredit.intensity._rows import room
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -30,7 +31,7 @@ Params = Float[np.ndarray, "chosen params"]
 _FEWEST_NODES = 32
 # No estimate lies beyond this, and a trial step there would ask for a huge grid.
 _MOST_SD = 10.0
-_MEMBERS_AT_ONCE = {"cpu": 4, "gpu": 256}
+_MEMBERS_AT_ONCE = {"cpu": 1, "gpu": 256}
 _WIDENINGS = 6
 
 
@@ -121,9 +122,8 @@ class FrailtyData:
         rows = np.flatnonzero(self.outcomes.happened)
         ends = self.outcomes.panel.view.bounds[[self.windows.start, self.windows.stop]]
         first, last = np.searchsorted(rows, ends)
-        # Few sizes, so that similar panels share a compilation.
-        room = 2 ** max(int((last - first).max()).bit_length(), 6)
-        places = first[:, None] + np.arange(room)
+        size = room(max(int((last - first).max()), 64))
+        places = first[:, None] + np.arange(size)
         return np.append(rows, -1)[np.where(places < last[:, None], places, -1)]
 
     def _windows(self, params: Params, members: Members, sums: CellSums, predictor: Predictor) -> Window:
@@ -225,7 +225,6 @@ class _Grids:
         """Batches of one size share a compilation. All are sent before the first result is awaited."""
         most = _MEMBERS_AT_ONCE["cpu" if platform() == "cpu" else "gpu"]
         size = batch_size(8 * 8 * self.found.multiplier.shape[1] * nodes**2, most=most)
-        size = 1 if nodes > 4 * _FEWEST_NODES and platform() == "cpu" else size
         parts = [
             kernel(self.timing, *jax.tree.map(lambda leaf, batch=batch: leaf[batch], arguments))
             for batch in batches_of(len(members), size)
