@@ -90,7 +90,7 @@ def test_a_dummy_that_is_constant_in_a_window_is_not_identified_there(panel, fra
 
 
 def test_a_window_without_defaults_is_marked_and_the_rest_stand(frame):
-    frame.loc[frame["period"].between("2002-01", "2002-12"), "event"] = 0
+    frame.loc[frame["period"].between("2002-01", "2002-12"), ["event", "event_date"]] = 0, pd.NaT
     panel = as_panel(frame)
     with pytest.warns(jc.EstimationWarning, match=r"1 of 3 windows \('2003-01'\).*no defaults"):
         rolling = jc.fit_rolling(MODEL, panel, window=12, step=12)
@@ -115,7 +115,7 @@ def test_replacing_later_data_changes_no_earlier_forecast(frame):
     other = frame.copy()
     other.loc[late, COVARIATES] = random.normal(1e3, 1e4, (late.sum(), 3))
     other.loc[late & (frame["rating"] > 9), "kind"] = "a new category"
-    other.loc[late, "event"] = 0
+    other.loc[late, ["event", "event_date"]] = 0, pd.NaT
     model = jc.Intensity([*COVARIATES, "kind"])
     ours, theirs = (
         jc.fit_rolling(model, as_panel(data), 12).predict(as_panel(data)).query("period <= '2002-06'")

@@ -35,6 +35,11 @@ def rows():
     return frame
 
 
+def without_samples(monkeypatch):
+    draw = _sampling.RowSample.draw
+    monkeypatch.setattr(_sampling.RowSample, "draw", lambda *arguments: draw(*arguments, unit=10**6))
+
+
 def exact_fit(rows, covariates, start, link="exp", weighted=False):
     """Newton's method on every row, with the derivatives written out."""
     design, happened = rows[covariates].assign(one=1.0)[["one", *covariates]].to_numpy(), rows["event"] == 1
@@ -75,6 +80,18 @@ def test_every_window_equals_an_exact_fit(rows, covariates, link, weighted):
         expected, errors = exact_fit(window, covariates, params, link, weighted)
         assert_allclose(params, expected, rtol=0, atol=1e-8)
         assert_allclose(rolling.std_errors.loc[period], errors, rtol=1e-5)
+
+
+@pytest.mark.parametrize("value", [-1e5, 1e5])
+def test_an_extreme_survivor_that_the_sample_misses_changes_no_status(rows, value, monkeypatch):
+    rows = rows.query("period < 2012").copy()
+    rows.loc[rows.query("period == 2005 and event == 0").index[7], ["ratio_0", "x"]] = value, -3.0
+    model, panel = jc.Intensity(["x", "ratio_0"]), jc.Panel.from_frame(rows)
+    sampled = jc.fit_rolling(model, panel, 4)
+    without_samples(monkeypatch)
+    plain = jc.fit_rolling(model, panel, 4)
+    assert_allclose(sampled.params, plain.params, rtol=0, atol=1e-8, equal_nan=False)
+    assert_allclose(sampled.std_errors, plain.std_errors, rtol=1e-5)
 
 
 def test_a_category_without_defaults_has_no_estimate_in_just_those_windows(rows):
@@ -133,8 +150,7 @@ def test_the_hierarchical_optimum_is_that_of_a_search_on_all_rows(monkeypatch):
     panel = jc.simulate_panel(truth, obligors=1_800, periods=30, seed=0)
     assert panel.to_frame().groupby("period").size().min() > 512
     quick = jc.fit_rolling(model, panel, 24, step=3)
-    draw = _sampling.RowSample.draw
-    monkeypatch.setattr(_sampling.RowSample, "draw", lambda *arguments: draw(*arguments, unit=10**6))
+    without_samples(monkeypatch)
     plain = jc.fit_rolling(model, panel, 24, step=3)
     assert_allclose(quick.params, plain.params, rtol=0, atol=1e-7)
     assert_allclose(quick.std_errors, plain.std_errors, rtol=1e-5)

@@ -20,6 +20,7 @@ from jaxcredit.intensity._engine._sampling import RowSample, period_anchors
 from jaxcredit.intensity._engine._tiles import Tiles
 from jaxcredit.intensity._models.standard._objective import StandardData, StandardObjective
 from jaxcredit.optim._solve import Minima, solve
+from jaxcredit.optim._status import Status
 
 # Newton decrements per event, which are mean squared changes in the linear predictor.
 _ROUGH = 1e-2
@@ -28,7 +29,7 @@ _FROM_ANCHOR = 1e-2  # how far a window typically lies from the anchors of its p
 _STEERED = 1e-10
 _STEERED_WIDE = 1e-12
 _EXACT = 5e-13
-_POLISHED = 1e-15
+_POLISHED = 1e-18
 _SAMPLE_STEPS = 12
 # From so many coefficients on, even a single fit gains from passes for the gradient alone.
 _WIDE = 14
@@ -70,6 +71,14 @@ def search(
     evaluators = data.evaluator(survivors), data.evaluator(balanced)
     quick = take_last_steps(*evaluators, start, converged(near), settings.max_steps)
     rest = newton(survivors, np.asarray(quick.params), wanted & ~converged(quick), _EXACT, settings.max_steps)
+    # An extreme row that the sample missed can overflow at the sample's optimum, or all but do so.
+    misled = (
+        wanted
+        & ~converged(quick)
+        & thinned
+        & np.isin(rest.status, [Status.NOT_FINITE.code, Status.MAX_STEPS.code])
+    )
+    rest = either(misled, newton(survivors, null, misled, _EXACT, settings.max_steps), rest)
     # The Hessian is that before the last step, in which one extreme row can move far more than the others.
     last_step = np.einsum("wi,wij,wj->w", rest.direction, rest.hessian, rest.direction)
     loose = converged(rest) & (last_step > _POLISHED * events)
