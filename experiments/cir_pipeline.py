@@ -21,8 +21,8 @@ def until_default(pds: pd.DataFrame, multiple: np.ndarray | float, seed: int) ->
         random.standard_exponential(len(pds)) * 12 / np.maximum(pds["intensity"] * multiple, 1e-300)
     )
     hit = month_shares < 1
-    days = pd.to_timedelta(np.floor(month_shares.where(hit) * pds["period"].dt.days_in_month), "D")
-    rows = pds.assign(event=hit.astype(int), date=pds["period"].dt.start_time + days)
+    days = pd.to_timedelta(np.floor(month_shares.where(hit, 0) * pds["period"].dt.days_in_month), "D")
+    rows = pds.assign(event=hit.astype(int), date=(pds["period"].dt.start_time + days).where(hit))
     return rows[hit.groupby(pds["obligor"]).cumsum() - hit == 0]
 
 

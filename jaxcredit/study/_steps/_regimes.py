@@ -148,7 +148,9 @@ def _counts_in_panel(study: Study, settings: RegimeSettings) -> _Source:
     rows = panel.view.labelled(
         {"defaults": panel.view.event == DEFAULTED, "group": "all" if groups is None else groups}
     )
-    counts = rows.groupby(["period", "group"], dropna=False)["defaults"].agg(obligors="size", defaults="sum")
+    counts = rows.groupby(["period", "group"], dropna=False, observed=True)["defaults"].agg(
+        obligors="size", defaults="sum"
+    )
     return _Source(
         panel.view.timeline, counts.reset_index(), columns={"group": "group", "frequency": panel.frequency}
     )

@@ -3,7 +3,6 @@
 Survivors enter only through each period's Σ exp(x·β), which is what the standard model's kernel gives.
 """
 
-from jaxcredit.intensity._rows import room
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -23,6 +22,7 @@ from jaxcredit.intensity._engine._outcomes import Outcomes
 from jaxcredit.intensity._engine._tiles import Cells, Tiles, pack
 from jaxcredit.intensity._models.frailty._filter import NODES
 from jaxcredit.intensity._models.frailty._integral import Shape, Window, integrate, posterior_shape
+from jaxcredit.intensity._rows import room
 from jaxcredit.optim._solve import Quadratic
 
 Members = Int[np.ndarray, " chosen"]
