@@ -72,12 +72,10 @@ class Integral(NamedTuple):
     filtered: Float[Any, "*members span nodes"]
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def posterior_shape(timing: Timing, windows: Window) -> Shape:
     return jax.vmap(functools.partial(_shape, timing))(windows)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def integrate(timing: Timing, windows: Window, levels: Float[Any, "members span nodes"]) -> Integral:
     return jax.vmap(functools.partial(_integral, timing))(windows, levels)
 

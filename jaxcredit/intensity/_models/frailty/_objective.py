@@ -11,9 +11,10 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcredit._core._batches import batches_of
+from jaxcredit._core._batches import batches_of, join_batches
 from jaxcredit._core._devices import batch_size, platform
 from jaxcredit._core._windows import Windows
+from jaxcredit.intensity._engine._calls import send
 from jaxcredit.intensity._engine._design import Design, Units, row_weights
 from jaxcredit.intensity._engine._kernel import Sweep
 from jaxcredit.intensity._engine._links import IntensityTerm
@@ -222,14 +223,14 @@ class _Grids:
         return members[~done]
 
     def _in_batches(self, kernel: Any, members: Members, nodes: int, *arguments: Any) -> Any:
-        """Batches of one size share a compilation. All are sent before the first result is awaited."""
+        """Batches of one size share a compilation."""
         most = _MEMBERS_AT_ONCE["cpu" if platform() == "cpu" else "gpu"]
         size = batch_size(8 * 8 * self.found.multiplier.shape[1] * nodes**2, most=most)
-        parts = [
-            kernel(self.timing, *jax.tree.map(lambda leaf, batch=batch: leaf[batch], arguments))
+        calls = [
+            jax.tree.map(lambda leaf, batch=batch: leaf[batch], arguments)
             for batch in batches_of(len(members), size)
         ]
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(members)], *parts)
+        return join_batches(list(send(kernel, (self.timing,), calls)), len(members))
 
 
 def _as_beliefs(
