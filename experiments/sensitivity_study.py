@@ -3,10 +3,7 @@
 1. What moves the figure, and how far the first-order effects are from revaluing in full.
 2. Which periods drive it through the fit, against leaving them out and fitting again.
 3. The reverse stress test, against a forecast under that move.
-4. How often the delta-method intervals hold the true figure.
 """
-
-import argparse
 
 import numpy as np
 import pandas as pd
@@ -63,32 +60,15 @@ def left_out(fit: jc.Fit, book: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({"predicted": -influence[periods], "refitted": changes})
 
 
-def coverage(book: pd.DataFrame, replications: int) -> pd.DataFrame:
-    measures = [risk.ExpectedDefaults(), risk.DefaultsAtLeast(25), risk.ValueAtRisk(0.99), SHORTFALL]
-    truths, held = outlook(TRUTH, book).figures(measures)["value"], []
-    for seed in range(1, replications + 1):
-        found = outlook(jc.fit(MODEL, jc.simulate_events(TRUTH, PANEL, seed=seed)), book)
-        bounds = pd.DataFrame([found.interval(measure) for measure in measures])
-        held.append((bounds["lower"] <= truths) & (truths <= bounds["upper"]))
-    share = pd.DataFrame(held).mean()
-    return pd.DataFrame(
-        {"truth": truths, "held": share, "error": np.sqrt(share * (1 - share) / replications)}
-    )
-
-
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=200)
-    replications = parser.parse_args().replications
     pd.set_option("display.float_format", "{:.4g}".format, "display.width", 120, "display.max_columns", 10)
     fit, book = jc.fit(MODEL, PANEL), exposures()
     print(PANEL, outlook(fit, book).interval(SHORTFALL), effects(fit, book), left_out(fit, book), sep="\n\n")
     stress = outlook(fit, book).reverse_stress(SHORTFALL, 1.5 * shortfall(fit, book))
     again = shortfall(fit, book, shifted(stress.moves["move"].to_dict()))
     print(
-        f"\n{stress.moves}\nTarget {stress.value:.3f} at a distance of {stress.distance:.2f}; revalued {again:.3f}\n"
+        f"\n{stress.moves}\nTarget {stress.value:.3f} at a distance of {stress.distance:.2f}; revalued {again:.3f}"
     )
-    print(coverage(book, replications))
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from jaxcredit.risk._levers import Cases
 from jaxcredit.risk._measures import LOOSER, Measure, Range, require_measure
 
 # A case that reaches a figure's tail this much less often than the average case adds nothing to its slopes.
-_IDLE = 1e-10
+_IDLE = 1e-9
 
 
 def _require_number(what: str, value: object, level: bool = False) -> None:

@@ -122,7 +122,9 @@ def draw(
     """One batch's draws, and the log weights that undo the move along `direction`."""
     replicate = schedule.replicate_of(batch)
     is_used = replicate >= 0
-    position = (np.arange(schedule.width) - np.searchsorted(replicate[is_used], replicate)) * is_used
+    position = np.arange(schedule.width) - np.searchsorted(replicate[is_used], replicate)
+    # A filler repeats the last path. A mild one among severe ones would slow the loss kernel.
+    position = np.where(is_used, position, schedule.sizes(batch)[-1] - 1)
     random = np.random.default_rng([seed, batch, 1])
 
     offsets = random.random(schedule.replicates)[replicate]
@@ -171,12 +173,15 @@ def trial_directions(
 ) -> Float[np.ndarray, "trials normals"]:
     """Orthonormal directions whose span nearly holds the steepest one: a few smooth trends in each shock."""
     periods = shapes.common[0]
-    trends = np.linalg.qr(np.vander(np.linspace(-1, 1, periods), min(_TRENDS, periods), increasing=True))[0].T
+    powers = np.vander(np.linspace(-1, 1, periods), _TRENDS, increasing=True)
+    trends = np.linalg.qr(powers)[0].T
+    # A state's first number draws today's level, which matters more than any later step.
+    state_trends = np.linalg.qr(np.column_stack([np.eye(periods, 1), powers]))[0].T
     groups = group_losses[None] / np.linalg.norm(group_losses)
     blocks = [
         np.kron(trends, np.eye(shapes.common[1])),
         np.kron(trends, np.kron(groups, np.eye(shapes.group[2]))),
-        np.kron(trends, np.eye(shapes.state[1])),
+        np.kron(state_trends, np.eye(shapes.state[1])),
         np.eye(shapes.errors[0]),
     ]
     ends = np.cumsum([block.shape[1] for block in blocks])

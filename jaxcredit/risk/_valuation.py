@@ -215,12 +215,12 @@ class Valuation:
         if np.isnan(value):
             return Estimate(value, value, value, plan)
         error = rounding = 0.0
-        if isinstance(measure, ValueAtRisk):
-            error = _quantile_error(members.pmf, weights, measure.level) * average.unit
-        elif self.sample.is_simulated:
-            error = weights.error(along_slope(members, jax.device_get(jax.grad(measure._value)(average))))
         if isinstance(measure, OfLosses) and plan.lattice is not None:
             rounding = measure._rounding_error(self._rounding(average, plan.lattice), measure._edge(average))
+        if self.sample.is_simulated and isinstance(measure, ValueAtRisk):
+            error = _quantile_error(members.pmf, weights, measure.level, rounding > 0) * average.unit
+        elif self.sample.is_simulated:
+            error = weights.error(along_slope(members, jax.device_get(jax.grad(measure._value)(average))))
         return Estimate(value, float(error), rounding, plan)
 
     def _allowed_error(self, measure: Measure, found: Estimate) -> float:
@@ -239,10 +239,16 @@ class Valuation:
         return min(math.ceil(factor * found.plan.batches), self.precision.most_batches)
 
 
-def _quantile_error(pmf: Float[np.ndarray, "cases points"], weights: Weights, level: float) -> float:
+def _quantile_error(
+    pmf: Float[np.ndarray, "cases points"], weights: Weights, level: float, is_rounded: bool
+) -> float:
     """In units: half the way between the quantiles, were the tail there lighter and heavier by its error."""
     beyond = 1 - pmf.cumsum(1)
     tails = weights.values @ beyond
     point = min((tails > 1 - level).sum(), len(tails) - 1)
     error = weights.error(beyond[:, max(point - 1, 0) : point + 1]).mean()
-    return ((tails > 1 - level - error).sum() - (tails > 1 - level + error).sum()) / 2
+    if not is_rounded:
+        return ((tails > 1 - level - error).sum() - (tails > 1 - level + error).sum()) / 2
+    # Another seed has another lattice, so the quantile also falls anywhere within a step.
+    low, high = np.interp([level - error, level + error], 1 - tails, np.arange(len(tails)))
+    return float(np.hypot((high - low) / 2, 1 / np.sqrt(12)))
