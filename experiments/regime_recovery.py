@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import jaxcredit as jc
+from experiments.verdict_panels import square_root_series
 from jaxcredit.regimes._published import ECONOMY, MONTHS
 
 
@@ -38,6 +39,21 @@ def false_regimes(series: int = 200) -> None:
     )
 
 
+def square_root_regimes(series: int = 200) -> None:
+    """One regime, whose volatility grows with the level. The two most volatile processes come very near 0."""
+    random = np.random.default_rng(1)
+    sigmas = np.resize([0.08, 0.12, 0.17, 0.25], series)
+    values = pd.DataFrame([square_root_series(random, MONTHS, 0.5, 0.03, sigma) for sigma in sigmas]).T
+    with warnings.catch_warnings(action="ignore", category=jc.EstimationWarning):
+        fits = jc.regimes.fit(values)
+    found = [fits[name] for name in fits]
+    fair = sum(fit.bic < fit.one_regime_bic for fit in found)
+    plain = sum(fit.bic < fit.rivals["constant volatility"] for fit in found)
+    print(
+        f"\nOf {series} CIR series, two regimes beat every rival on {fair}, and a constant volatility on {plain}"
+    )
+
+
 def covariance_test_size(trials: int = 1_000) -> None:
     """Equal covariances, with the paper's 30 months in one regime and 136 in the other."""
     random, months = np.random.default_rng(1), pd.period_range("1987-01", periods=MONTHS, freq="M")
@@ -57,4 +73,5 @@ def covariance_test_size(trials: int = 1_000) -> None:
 if __name__ == "__main__":
     recovery()
     false_regimes()
+    square_root_regimes()
     covariance_test_size()

@@ -1,6 +1,7 @@
 """The result of one regime fit."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from jaxcredit.regimes._estimates import RegimeEstimates, model_of, parameter_na
 from jaxcredit.regimes._filter import most_likely_path
 from jaxcredit.regimes._lanes import with_room
 from jaxcredit.regimes._model import SwitchingAR, SwitchingPDs
+from jaxcredit.regimes._rivals import rival_likelihoods
 from jaxcredit.regimes._sample import RegimeSample, future_covariates
 
 
@@ -64,11 +66,25 @@ class RegimeFit(Summarised):
         shared = 2 * (len(self.regimes) - 1) if self.status == Status.ONLY_MEANS_SWITCH else 0
         return self._bic(self.log_likelihood, len(self.params) - shared)
 
+    @cached_property
+    def rivals(self) -> pd.Series:
+        """The BIC of each model with a single regime. Volatility may grow with a series that is never negative."""
+        own = float(self._estimates.one_regime_log_likelihood)
+        if self._sample.obligors is not None:
+            found = {"constant PDs": (own, self._sample.values.shape[1])}
+        else:
+            others = (
+                rival_likelihoods(self._sample.values.iloc[:, 0].to_numpy(float)) if np.isfinite(own) else {}
+            )
+            found = {"constant volatility": (own, 3), **others}
+        return pd.Series({name: self._bic(*rival) for name, rival in found.items()}, name="bic").rename_axis(
+            "rival"
+        )
+
     @property
     def one_regime_bic(self) -> float:
-        """The BIC of the same model with a single regime. If it is the lower, the regimes may be noise."""
-        size = 3 if self._sample.obligors is None else self._sample.values.shape[1]
-        return self._bic(float(self._estimates.one_regime_log_likelihood), size)
+        """The lowest BIC among the `rivals`. If it is below `bic`, the regimes may be noise."""
+        return float(self.rivals.min())
 
     def _bic(self, log_likelihood: float, size: int) -> float:
         return float(size * np.log(max(self._estimates.n_observed, 1)) - 2 * log_likelihood)
@@ -221,10 +237,17 @@ class RegimeFit(Summarised):
         """What a reader could take from the estimates, but should not."""
         cautions = []
         if self.bic > self.one_regime_bic:
-            cautions.append("A single regime has the lower BIC, so these regimes may be noise.")
+            cautions.append(
+                f"A single regime has the lower BIC ({self.rivals.idxmin()}), so these regimes may be noise."
+            )
         for regime in self.regimes if self._sample.obligors is None else []:
             if self.params[f"{regime}.beta"] + 2 * self.std_errors[f"{regime}.beta"] >= 1:
                 cautions.append(f"Regime {regime!r} shows no clear mean reversion, so its theta says little.")
+            if (theta := self.params[f"{regime}.theta"]) < 0 <= self._sample.values.min().iloc[0]:
+                cautions.append(
+                    f"Regime {regime!r} reverts to a negative mean ({theta:.3g}), though the series is never negative. "
+                    "Fit its logarithm instead."
+                )
         return cautions
 
     def _require_estimates(self) -> None:

@@ -72,7 +72,7 @@ def test_the_fit_is_an_optimum_of_statsmodels_likelihood(fit, driven, series):
     require_statsmodels_optimum(driven, series, RATE)
     assert list(driven.params.index[-4:]) == ["low.a", "low.b.rate", "high.a", "high.b.rate"]
     one_regime = sm.OLS(series[1:].to_numpy(), sm.add_constant(series[:-1].to_numpy())).fit()
-    assert_allclose(fit.one_regime_bic, one_regime.bic + np.log(165))
+    assert_allclose(fit.rivals["constant volatility"], one_regime.bic + np.log(165))
 
 
 def test_three_regimes_with_moves_that_never_happen():

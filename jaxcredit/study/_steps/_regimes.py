@@ -254,7 +254,7 @@ def _parameters_caption(fit: RegimeFit, source: _Source) -> str:
     slopes = ", and b its slope on a covariate" if fit.model.b.size else ""
     return (
         f"In each regime, {own}. a is the log-odds of staying{slopes}. The BIC is {fit.bic:,.1f}, against "
-        f"{fit.one_regime_bic:,.1f} for a single regime; lower is better."
+        f"{fit.one_regime_bic:,.1f} for the best single regime ({fit.rivals.idxmin()}); lower is better."
     )
 
 
