@@ -104,7 +104,9 @@ def on_panels(histories: int, truth: object, source: Callable[[jc.Panel], object
     for seed in track(range(histories), "Testing"):
         panel = jc.simulate_events(truth, population(), seed=seed)
         rescaled = jc.diagnostics.rescale(source(panel), panel, seed=seed)
-        result = jc.diagnostics.clustering(rescaled, macro=[MACRO], simulations=SIMULATIONS, seed=seed)
+        result = jc.diagnostics.clustering(
+            rescaled, macro=[MACRO], simulations=SIMULATIONS, seed=seed, refit="none"
+        )
         slopes = result.regressions.dropna(subset="adjusted_p_value")
         columns = ["regression", "timing", "bin_size", "simulated_p_value", "adjusted_p_value"]
         found = collect(

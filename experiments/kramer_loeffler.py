@@ -82,7 +82,9 @@ def main() -> None:
 
     def test(source: object, panel: jc.Panel, baseline: str | None = "model") -> object:
         rescaled = jc.diagnostics.rescale(source, panel, baseline=baseline, seed=options.seed)
-        return jc.diagnostics.clustering(rescaled, simulations=options.simulations, seed=options.seed)
+        return jc.diagnostics.clustering(
+            rescaled, simulations=options.simulations, seed=options.seed, refit="none"
+        )
 
     fits, monthly, half_monthly = {}, {}, {}
     for name, table in CONFIG["models"].items():

@@ -18,6 +18,15 @@ def in_words(p_value: float, simulations: float = math.inf) -> str:
     return f"p ≤ {least:.2g}" if p_value <= least else f"p = {p_value:.{4 if p_value < 0.01 else 3}f}"
 
 
+def p_value_cell(p_value: float, simulations: float = math.inf) -> str:
+    """`in_words` for a table."""
+    return (
+        "not run"
+        if math.isnan(p_value)
+        else in_words(p_value, simulations).removeprefix("p ").removeprefix("= ")
+    )
+
+
 class Summary(str):
     """Text that also shows as text, not as a quoted string, in a notebook."""
 

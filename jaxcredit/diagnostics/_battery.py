@@ -192,10 +192,15 @@ class Battery:
         observed, simulated = [], []
         for row in rows:
             size = GAPS if np.isnan(row.bin_size) else row.bin_size
-            name = _ONE_SIDED.get(row.test, _statistic(row.test, row.recentred))
+            name = deciding_statistic(row)
             observed.append(found[size][name])
             simulated.append((self.given if row.recentred else self.stated)[size][name])
         return p_values.adjusted_p_values(np.array(observed), np.array(simulated)) if rows else np.zeros(0)
+
+
+def deciding_statistic(row: Row) -> str:
+    """The kernels' name for the statistic that the verdict takes from a test."""
+    return _ONE_SIDED.get(row.test, _statistic(row.test, row.recentred))
 
 
 def _statistic(test: str, recentred: bool) -> str:

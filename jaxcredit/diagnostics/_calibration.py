@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jaxcredit._core._errors import InputError
 from jaxcredit.data._panels._events import Event
@@ -14,7 +14,7 @@ from jaxcredit.data._reading._tables import Frame
 from jaxcredit.diagnostics._scored import Scored, match
 
 # Yearly probabilities, roughly one bucket to a rating letter.
-_EDGES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3)
+EDGES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3)
 
 
 def _tally(scored: Scored, keys: Int[np.ndarray, " scored"]) -> pd.DataFrame:
@@ -41,24 +41,30 @@ def expected_vs_observed(forecast: Frame, panel: Panel, *, event: Event = "defau
     return totals.set_axis(panel.view.timeline.labels(totals.index.to_numpy()))
 
 
+def bands_of(
+    pds: Float[np.ndarray, " rows"], edges: Sequence[float], panel: Panel
+) -> tuple[Int[np.ndarray, " rows"], list[str]]:
+    """The band of yearly PD that each one-period PD lies in, and the names of all bands."""
+    bounds = [0.0, *edges, 1.0]
+    if not (np.diff(bounds) > 0).all():
+        raise InputError(f"The edges of the buckets must rise, strictly between 0 and 1: not {list(edges)}.")
+    per_period = -np.expm1(np.log1p(-np.array(edges, float)) * panel.period_length)
+    names = [f"{100 * low:g}% to {100 * high:g}%" for low, high in itertools.pairwise(bounds)]
+    return np.searchsorted(per_period, pds, side="right"), names
+
+
 def calibration(
-    forecast: Frame, panel: Panel, edges: Sequence[float] = _EDGES, *, event: Event = "default"
+    forecast: Frame, panel: Panel, edges: Sequence[float] = EDGES, *, event: Event = "default"
 ) -> pd.DataFrame:
     """`expected_vs_observed` by bucket of PD instead of by period, with the mean PD and default rate per row.
 
     Args:
         edges: the yearly PDs between buckets, so that a bucket means the same at any frequency.
     """
-    bounds = [0.0, *edges, 1.0]
-    if not (np.diff(bounds) > 0).all():
-        raise InputError(f"The edges of the buckets must rise, strictly between 0 and 1: not {list(edges)}.")
     scored = match(forecast, panel, event)
-    per_period = -np.expm1(np.log1p(-np.array(edges, float)) * panel.period_length)
-    totals = _tally(scored, np.searchsorted(per_period, scored.probability, side="right"))
-    names = pd.Index(
-        [f"{100 * low:g}% to {100 * high:g}%" for low, high in itertools.pairwise(bounds)], name="yearly_pd"
-    )
-    totals = totals.set_axis(names[totals.index])
+    bands, names = bands_of(scored.probability, edges, panel)
+    totals = _tally(scored, bands)
+    totals = totals.set_axis(pd.Index(names, name="yearly_pd")[totals.index])
     return totals.assign(
         mean_pd=totals["expected"] / totals["rows"], default_rate=totals["observed"] / totals["rows"]
     )

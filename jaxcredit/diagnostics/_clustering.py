@@ -1,6 +1,5 @@
 """Whether defaults cluster more than a model allows: the battery of tests, and its verdict in words."""
 
-import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -12,7 +11,9 @@ from jaxcredit._core._precision import in_float64
 from jaxcredit._core._text import Summary, in_words
 from jaxcredit.diagnostics import _clustering_tables as tables
 from jaxcredit.diagnostics._battery import Battery
-from jaxcredit.diagnostics._p_values import level_p_value, simulation_error
+from jaxcredit.diagnostics._histories import NoHistoriesError, Refit, history_count
+from jaxcredit.diagnostics._p_values import level_p_value, require_resolution, simulation_error
+from jaxcredit.diagnostics._refitted_clustering import Refitted, refitted_tests
 from jaxcredit.diagnostics._regressions import macro_by_period
 from jaxcredit.diagnostics._rescale import Rescaled, require_bin_size
 
@@ -33,9 +34,11 @@ class Clustering:
     """The clustering tests of one model.
 
     Attributes:
-        tests: a row for each test and bin size, with the paper's p-value and a simulated one.
+        tests: a row for each test and bin size, with the paper's p-value and a simulated one. All take the forecast as
+            given but `refitted_p_value`, which allows for estimation and for the number of tests.
         regressions: the coefficients of the autoregressions and of the regressions on macro variables.
         moments: those of the counts and gaps, beside the model's.
+        not_refitted: why the verdict on a fit does not allow for estimation, if it does not.
     """
 
     rescaled: Rescaled
@@ -44,16 +47,28 @@ class Clustering:
     moments: pd.DataFrame
     simulations: int
     significance: float
+    not_refitted: str = ""
+    _refitted: Refitted | None = None
 
     @property
     def p_value(self) -> float:
-        """The verdict's p-value. It allows for the number of tests, and does not depend on the level."""
+        """The verdict's p-value. It allows for the number of tests and for estimation, and ignores the level."""
+        return float(self._deciding.min())
+
+    @property
+    def as_given_p_value(self) -> float:
+        """The same for the forecast as it was made, as in the papers. Noise in the estimates counts against it."""
         return float(self.tests["adjusted_p_value"].min())
+
+    @property
+    def histories(self) -> int:
+        """How many simulated histories stand behind `p_value`."""
+        return self.simulations if self._refitted is None else self._refitted.histories
 
     @property
     def simulation_error(self) -> float:
         """The standard error of `p_value`."""
-        return float(simulation_error(self.p_value, self.simulations))
+        return float(simulation_error(self.p_value, self.histories))
 
     @property
     def clustered(self) -> bool | None:
@@ -62,8 +77,8 @@ class Clustering:
 
     @property
     def level_p_value(self) -> float:
-        """Of the number of defaults observed against the number expected."""
-        return level_p_value(self.rescaled.observed, self.rescaled.expected)
+        """Of the number of defaults observed against the number expected, allowing for estimation and exits."""
+        return max(self._level_as_given, 0.0 if self._refitted is None else self._refitted.level)
 
     @property
     def verdict(self) -> str:
@@ -105,18 +120,53 @@ class Clustering:
         return self.summary()
 
     @property
+    def _deciding(self) -> pd.Series:
+        return self.tests["adjusted_p_value" if self._refitted is None else "refitted_p_value"]
+
+    @property
+    def _expected_range(self) -> tuple[float, float]:
+        less, more = self.rescaled._exit_doubt
+        return self.rescaled.expected - less, self.rescaled.expected + more
+
+    @property
+    def _level_as_given(self) -> float:
+        observed = self.rescaled.observed
+        return level_p_value(observed, float(np.clip(observed, *self._expected_range)))
+
+    @property
+    def _level_resolution(self) -> float:
+        """As a number of simulations. A simulated p-value of two sides has twice the floor of one."""
+        return (self.histories - 1) / 2 if self.level_p_value > self._level_as_given else np.inf
+
+    @property
+    def _is_noisy(self) -> bool:
+        return not self.clustered and self.as_given_p_value <= self.significance
+
+    @property
     def _on_clustering(self) -> str:
         defaults = counted(self.rescaled.observed, "default")
         if self.clustered is None:
             return f"clustering cannot be tested on {defaults}"
-        evidence = in_words(self.p_value, self.simulations)
+        evidence = in_words(self.p_value, self.histories)
+        if self._is_noisy:
+            as_given = in_words(self.as_given_p_value, self.simulations)
+            return (
+                f"defaults cluster more than the forecasts allow ({as_given}), "
+                f"but noise in the estimates can explain that ({evidence}), so the specification is not rejected"
+            )
         if not self.clustered:
             doubt = f", though {defaults} could show little" if self.rescaled.observed < _FEW_DEFAULTS else ""
             return f"defaults cluster no more than the model allows ({evidence}){doubt}"
-        clearest = self.tests.loc[self.tests["adjusted_p_value"].idxmin()]
+        clearest = self.tests.loc[self._deciding.idxmin()]
         where = "" if np.isnan(clearest["bin_size"]) else f", at bin size {clearest['bin_size']:g}"
         tied = (self.rescaled.gaps < 1e-10).any()
         doubt = ", though counting defaults of one day as simultaneous can itself cause that" if tied else ""
+        if self.not_refitted:
+            doubt += (
+                f". Noise in the estimates may be the cause: it is not allowed for, since {self.not_refitted}"
+            )
+        elif self._refitted is not None:
+            evidence += ", allowing for noise in its estimates"
         return (
             f"defaults cluster more than the model allows ({evidence}): "
             f"the tests find {_SIGNS[clearest['test']]}{where}{doubt}"
@@ -125,7 +175,14 @@ class Clustering:
     @property
     def _on_level(self) -> str:
         expected, observed = self.rescaled.expected, self.rescaled.observed
-        facts = f"{expected:,.1f} expected, {observed:,} observed ({in_words(self.level_p_value)})"
+        least, most = self._expected_range
+        count = f"{expected:,.1f} expected"
+        if most - least > 0.01 * expected:
+            count = f"{least:,.1f} to {most:,.1f} expected, depending on how long exits were at risk"
+        evidence = in_words(self.level_p_value, self._level_resolution)
+        facts = f"{count}, {observed:,} observed ({evidence})"
+        if self.level_p_value > self.significance >= self._level_as_given:
+            return f"The number of defaults is off by no more than noise in the estimates explains: {facts}."
         if self.level_p_value > self.significance:
             return f"The number of defaults fits: {facts}."
         far = not 1 / 3 < observed / expected < 3
@@ -136,25 +193,23 @@ class Clustering:
         )
 
     @property
-    def _on_macro(self) -> str:
+    def _macro_p_values(self) -> pd.DataFrame:
+        """The slopes on macro variables. Each `p_value` allows for their number, and for estimation."""
         slopes = self.regressions.dropna(subset="adjusted_p_value")
-        found = slopes[slopes["adjusted_p_value"] <= self.significance]
+        refitted = slopes["term"].map({} if self._refitted is None else self._refitted.macro).astype(float)
+        return slopes.assign(p_value=np.fmax(slopes["adjusted_p_value"], refitted))
+
+    @property
+    def _on_macro(self) -> str:
+        slopes = self._macro_p_values
+        found = slopes[slopes["p_value"] <= self.significance]
         if found.empty:
             return ""
-        best = found.assign(size=-found["t"].abs()).sort_values(["adjusted_p_value", "size"]).iloc[0]
+        best = found.assign(size=-found["t"].abs()).sort_values(["p_value", "size"]).iloc[0]
+        evidence = in_words(best["p_value"], min(self.histories, self.simulations))
         return (
             f"Defaults exceed the model's when {best['term']!r} is {'high' if best['t'] > 0 else 'low'} "
-            f"({in_words(best['adjusted_p_value'], self.simulations)}), so the model misses some of its effect."
-        )
-
-
-def require_resolution(simulations: int, significance: float) -> None:
-    require_count("simulations", simulations)
-    if not (isinstance(significance, numbers.Real) and 0 < significance < 1):
-        raise InputError(f"significance must lie between 0 and 1, such as 0.05, not {significance!r}.")
-    if 1 / (simulations + 1) > significance:
-        raise InputError(
-            f"With {counted(simulations, 'simulation')}, no p-value can reach {significance:g}. Use more of them."
+            f"({evidence}), so the model misses some of its effect."
         )
 
 
@@ -167,6 +222,8 @@ def clustering(
     simulations: int = 10_000,
     significance: float = 0.05,
     seed: int = 0,
+    histories: int | None = None,
+    refit: Refit = "quick",
 ) -> Clustering:
     """Run every test of Das, Duffie and Kapadia and of Kramer and Löffler, and reach one verdict.
 
@@ -175,6 +232,10 @@ def clustering(
         bin_sizes: how many defaults the model expects in a bin.
         macro: panel columns, the same for all obligors in a period, to regress the bins' counts on.
         significance: how often the verdict may go against a right model.
+        histories: for a fit or a rolling fit, how many to simulate from it and estimate again; by default 199 at the
+            5% level.
+        refit: "quick" estimates them from sums by period, and "full" with the model's own estimator. With "none" the
+            verdict takes the forecast as given.
     """
     if not isinstance(rescaled, Rescaled):
         raise InputError(
@@ -182,6 +243,7 @@ def clustering(
         )
     require_resolution(simulations, significance)
     require_count("seed", seed, least=0)
+    count = history_count(histories, refit, significance)
     sizes = list(bin_sizes) if isinstance(bin_sizes, Iterable) else [bin_sizes]
     for size in sizes or [sizes]:
         require_bin_size(size)
@@ -194,11 +256,20 @@ def clustering(
     )
     seen = battery.plan.measure(rescaled.times[None])
     rows = battery.rows(seen)
+    refitted, not_refitted = None, ""
+    if (source := rescaled._estimated) is not None:
+        try:
+            refitted = refitted_tests(source, rescaled, battery.plan, rows, series, count, refit, random)
+        except NoHistoriesError as reason:
+            not_refitted = str(reason)
+    tests = tables.tests_table(rows, simulations)
     return Clustering(
         rescaled,
-        tables.tests_table(rows, simulations),
+        tests.assign(refitted_p_value=np.nan if refitted is None else refitted.tests),
         tables.regressions_table(rescaled, battery, seen, rows, simulations),
         tables.moments_table(rescaled, list(battery.plan.bins)),
         simulations,
         significance,
+        not_refitted,
+        refitted,
     )

@@ -1,12 +1,26 @@
 """p-values: from the papers' formulas, from simulation, and for a family of tests together."""
 
+import numbers
+
 import numpy as np
 import scipy
 from jaxtyping import ArrayLike, Float, Int
 from scipy import special
 
+from jaxcredit._core._errors import InputError, counted, require_count
+
 # Das, Duffie and Kapadia's values of the constants in Prahl's approximation.
 _PRAHL_ALPHA, _PRAHL_BETA = 0.1839, 0.2431
+
+
+def require_resolution(simulations: int, significance: float) -> None:
+    require_count("simulations", simulations)
+    if not (isinstance(significance, numbers.Real) and 0 < significance < 1):
+        raise InputError(f"significance must lie between 0 and 1, such as 0.05, not {significance!r}.")
+    if 1 / (simulations + 1) > significance:
+        raise InputError(
+            f"With {counted(simulations, 'simulation')}, no p-value can reach {significance:g}. Use more of them."
+        )
 
 
 def dispersion_p_value(statistic: float, bins: int) -> float:
@@ -46,6 +60,11 @@ def reaches(simulated: Float[np.ndarray, "*shape"], observed: Float[ArrayLike, "
 def simulated_p_value(observed: float, simulated: Float[np.ndarray, " simulations"]) -> float:
     """The data count as one more history, which makes the test exact at any number of simulations."""
     return float((1 + reaches(simulated, observed).sum()) / (1 + (~np.isnan(simulated)).sum()))
+
+
+def two_sided_p_value(observed: float, simulated: Float[np.ndarray, " simulations"]) -> float:
+    """Twice the smaller tail."""
+    return min(1.0, 2 * simulated_p_value(observed, simulated), 2 * simulated_p_value(-observed, -simulated))
 
 
 def simulation_error(p_value: Float[ArrayLike, "*shape"], simulations: int) -> Float[np.ndarray, "*shape"]:

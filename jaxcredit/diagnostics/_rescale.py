@@ -10,11 +10,12 @@ from jaxtyping import Bool, Float, Int
 
 from jaxcredit._core._errors import InputError, counted, require_choice, require_count
 from jaxcredit._core._limits import require_within
-from jaxcredit.data._panels._events import DEFAULTED
+from jaxcredit.data._panels._events import DEFAULTED, SURVIVED
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.diagnostics._clock import MOST_HAZARD, Spread, accumulate, has_date, outlived, row_ends
 from jaxcredit.diagnostics._sources import Kind, Source, model_of, row_intensities
 from jaxcredit.intensity._baseline import Baseline, estimate_weights, flat_baseline
+from jaxcredit.intensity._fit import Fit
 from jaxcredit.intensity._rolling import RollingFit
 from jaxcredit.intensity._simulate import one_row_each
 
@@ -33,6 +34,9 @@ class Rescaled:
     _by_period: Float[np.ndarray, " periods"]
     _panel: Panel
     _on_overdue: str = ""
+    _estimated: Fit | RollingFit | None = None
+    # How much less, and how much more, may be expected where the exposure of exits is in doubt.
+    _exit_doubt: tuple[float, float] = (0.0, 0.0)
 
     @property
     def expected(self) -> float:
@@ -112,7 +116,35 @@ def rescale(
         raise InputError("Every intensity is 0, so there is no clock to put the defaults on.")
     on_overdue = _on_overdue(panel, overdue)
     notes = (*_notes(source, panel, covered, spread, seed), *filter(None, [on_overdue]))
-    return Rescaled(times, notes, by_period, panel, on_overdue)
+    estimated = source if isinstance(source, Fit | RollingFit) else None
+    doubt = _exit_doubt(source, kind, panel, np.where(overdue, 0.0, hazard), ends)
+    return Rescaled(times, notes, by_period, panel, on_overdue, estimated, doubt)
+
+
+def _exit_doubt(
+    source: Source,
+    kind: Kind | None,
+    panel: Panel,
+    hazard: Float[np.ndarray, " rows"],
+    ends: Float[np.ndarray, " rows"],
+) -> tuple[float, float]:
+    """How far the expected defaults may lie below and above the clock's last reading.
+
+    An exit without a date counts for its whole period, yet may have come at any time in it. A fit has absorbed that,
+    but intensities from elsewhere may not have. A dated exit stops the clock, yet a PD may already allow for exits.
+    """
+    left = (panel.view.event != SURVIVED) & (panel.view.event != DEFAULTED)
+    undated = left & ~has_date(panel)
+    less = 0.0
+    if undated.any() and not isinstance(source, Fit | RollingFit):
+        # Those that left early had less time in which to default first, so they are a little over half.
+        leaving = -np.log1p(-min(left.mean(), 0.99))
+        either = np.clip(hazard[undated] + leaving, 1e-6, 50)
+        less = float(hazard[undated] @ (1 - 1 / either + 1 / np.expm1(either)))
+    model = model_of(source)
+    stops_at_exits = kind == "intensity" if model is None else model.timing == "continuous"
+    more = 0.0 if stops_at_exits else float(hazard[left] @ (1 - ends[left]))
+    return less, more
 
 
 def _on_overdue(panel: Panel, overdue: Bool[np.ndarray, " rows"]) -> str:

@@ -41,7 +41,9 @@ class BootstrapTest:
         return float(np.quantile(self.simulated, 1 - level))
 
     def __repr__(self) -> str:
-        return f"BootstrapTest(statistic={self.statistic:.3f}, p_value={self.p_value:.4f} ± {self.p_value_error:.4f})"
+        at_floor = self.p_value <= 1 / (1 + len(self.simulated))
+        p_value = f" ≤ {self.p_value:.4f}" if at_floor else f"={self.p_value:.4f} ± {self.p_value_error:.4f}"
+        return f"BootstrapTest(statistic={self.statistic:.3f}, p_value{p_value})"
 
 
 @in_float64

@@ -25,6 +25,7 @@ from jaxcredit.intensity._model import DefaultModel
 from jaxcredit.study._check_files import named_columns, tables_with_files
 from jaxcredit.study._config import load_config
 from jaxcredit.study._file_settings import input_files
+from jaxcredit.study._hindsight import hindsight_warnings
 from jaxcredit.study._screening import gaps, screen
 from jaxcredit.study._steps import _data, all_steps
 from jaxcredit.study._steps._data import DataSettings
@@ -94,7 +95,7 @@ def check(config: Path, data: Path | None = None) -> Check:
         for path in input_files(study.config):
             found.table(path)
     cautions = [note for note in study.notes if isinstance(note, Caution)]
-    found.warnings = list(dict.fromkeys(found.warnings + cautions))
+    found.warnings = list(dict.fromkeys(found.warnings + cautions + hindsight_warnings(study.config)))
     found.guesses += [note for note in study.notes if not isinstance(note, Caution)]
     return found
 

@@ -91,7 +91,7 @@ def _block(block: str | Table | Chart) -> dict[str, Any] | None:
 def _is_numeric(values: pd.Series) -> bool:
     """Whether to align a column to the right, as also suits text such as '1.2 (0.3)'."""
     return pd.api.types.is_numeric_dtype(values) or bool(
-        values.astype(str).str.fullmatch(r"|-?\d[\d.,e+\- ()*%]*").all()
+        values.astype(str).str.fullmatch(r"|not run|(≤ ?|-)?\d[\d.,e+\- ()*%]*").all()
     )
 
 

@@ -18,6 +18,7 @@ from jaxcredit.intensity._wild_rows import (
     dominating_windows,
     named_values,
 )
+from jaxcredit.study._hindsight import hindsight_warnings
 from jaxcredit.study._screening import remedy_in, screen
 from jaxcredit.study._sections import Section, Table
 from jaxcredit.study._steps._data import model_covariates
@@ -33,7 +34,7 @@ def review(study: Study, sections: list[Section]) -> tuple[list[str], list[Secti
     """The warnings that no section has given yet, and any further sections."""
     about_data, about_fits, listings = [], [], []
     with study.failures.noting("the search for doubtful data"):
-        about_data = _data_warnings(study)
+        about_data = _data_warnings(study) + hindsight_warnings(study.config)
         about_fits, listings = _wild_rows(study, about_data)
     said = {finding for section in sections for finding in section.findings}
     return [text for text in about_data + about_fits if text not in said], listings

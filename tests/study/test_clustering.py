@@ -67,7 +67,7 @@ def test_the_grid_covers_samples_and_baselines_and_skips_exit_models(run):
         window = 12
     """
     code, text = run(DATA + models + TABLE + 'macro = ["tbill"]\nbin_sizes = [1, 2, 4, 100]')
-    assert code == 0
+    assert code == 0, text
     assert "Model 'leaving' is not tested for clustering by time rescaling: it models other exits" in text
     samples = ["in sample", "out of sample"]
     assert list(verdicts().index) == [

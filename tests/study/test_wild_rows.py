@@ -81,8 +81,8 @@ def test_wild_rows_elsewhere_are_named(study, value, year, event, told):
 def test_one_row_does_not_decide_which_model_is_best(study):
     frame, _ = with_wild_value(FIRMS, 35, 2011)
     output = study(frame, "[models.flat]\ncovariates = []")
-    assert "'base' forecasts best by log score" in output
-    assert "chosen without the 1 row" in output
+    assert "By log score, 'base' is best." in output
+    assert "compared without the 1 row" in output
 
 
 def test_the_way_on_works_and_is_not_offered_twice(study):

@@ -1,21 +1,24 @@
 """`[clustering]`: test whether defaults cluster more than each model, or each column of intensities, allows."""
 
-from collections.abc import Callable, Iterator
-from typing import Annotated, Any, NamedTuple
+from collections.abc import Iterator
+from typing import Annotated, Any
 
-import numpy as np
-import pandas as pd
 from pydantic import Field, model_validator
 
 from jaxcredit._core._errors import InputError, counted, listing
 from jaxcredit._core._progress import track
 from jaxcredit.diagnostics._clock import Spread
-from jaxcredit.diagnostics._clustering import BIN_SIZES, Clustering, clustering, require_resolution
+from jaxcredit.diagnostics._clustering import BIN_SIZES, clustering
+from jaxcredit.diagnostics._histories import Refit, history_count
+from jaxcredit.diagnostics._p_values import require_resolution
 from jaxcredit.diagnostics._rescale import Rescaled, rescale
 from jaxcredit.plots import _clustering as plots
+from jaxcredit.study._hindsight import rolled_sample
 from jaxcredit.study._model_settings import BaselineKey
-from jaxcredit.study._sections import Chart, Section, Table
+from jaxcredit.study._sections import Chart, Section
 from jaxcredit.study._settings import Count, Settings, Years
+from jaxcredit.study._steps import _clustering_tables as tables
+from jaxcredit.study._steps._clustering_tables import Case, Results
 from jaxcredit.study._steps._models import about_model
 from jaxcredit.study._study import Study, StudyStep
 
@@ -24,14 +27,10 @@ _METHOD = (
     "Time is rescaled so that each model expects one default per unit, and cut into bins that each expect the "
     "same number. If the model is right and defaults are otherwise independent, the bins' counts are Poisson "
     "and the gaps between defaults exponential. A rejection says that the intensities are wrong or that "
-    "defaults depend on each other. It does not show contagion. A model fitted in sample passes more easily, "
-    "and out of sample the error in its estimates counts against it."
+    "defaults depend on each other. It does not show contagion. The papers take the forecast as given, so "
+    "noise in its estimates counts against it. The verdict on a fitted model allows for that noise: it compares the "
+    "data with histories that were simulated from the model and estimated again in the same way."
 )
-_GRIDS = {
-    "dispersion": "Fisher's dispersion test: do the counts vary too much?",
-    "upper_quartile_mean": "The upper-quartile test: do the worst bins hold too many defaults?",
-    "autoregression": "The autoregression: does one bin's count predict the next?",
-}
 
 
 class ClusteringSettings(Settings):
@@ -41,6 +40,8 @@ class ClusteringSettings(Settings):
     spread: Spread = "day"
     simulations: Count = 10_000
     significance: float = 0.05
+    histories: Count | None = None
+    refit: Refit = "quick"
     intensity_columns: list[str] = Field(default_factory=list)
     pd_columns: list[str] = Field(default_factory=list)
     pd_horizon: Years | None = None
@@ -48,20 +49,10 @@ class ClusteringSettings(Settings):
     @model_validator(mode="after")
     def _check(self) -> "ClusteringSettings":
         require_resolution(self.simulations, self.significance)
+        history_count(self.histories, self.refit, self.significance)
         if self.pd_horizon is not None and not self.pd_columns:
             raise ValueError("pd_horizon describes pd_columns, but there are none.")
         return self
-
-
-class _Case(NamedTuple):
-    """One row of the papers' grid."""
-
-    model: str
-    sample: str
-    baseline: str
-
-
-_Results = dict[_Case, Clustering]
 
 
 def run(study: Study, settings: ClusteringSettings) -> list[Section]:
@@ -78,9 +69,11 @@ def run(study: Study, settings: ClusteringSettings) -> list[Section]:
         for name, fit in study.fits.items()
         if (reason := fit.model.refusals.get("time rescaling"))
     ]
-    options = settings.model_dump(include={"bin_sizes", "macro", "simulations", "significance"})
+    options = settings.model_dump(
+        include={"bin_sizes", "macro", "simulations", "significance", "histories", "refit"}
+    )
 
-    def test(name: str) -> _Results:
+    def test(name: str) -> Results:
         cases = _cases(study, settings, name)
         return {case: clustering(rescaled, **options, seed=study.config.seed) for case, rescaled in cases}
 
@@ -95,11 +88,11 @@ def run(study: Study, settings: ClusteringSettings) -> list[Section]:
     blocks = [
         _METHOD,
         *findings,
-        _verdicts(results),
+        *tables.verdicts(results),
         *_notes(results),
         *_charts(leading),
-        *_grids(results),
-        *_files(results),
+        *tables.grids(results),
+        *tables.files(results),
     ]
     return [Section(_TITLE, findings, blocks)]
 
@@ -116,10 +109,13 @@ def _sources(study: Study, settings: ClusteringSettings, name: str) -> Iterator[
         yield "in sample", {"source": study.fits[name], "panel": panel}
         # The last window forecasts the period after the data.
         if name in study.rolling and study.rolling[name].converged.iloc[:-1].any():
-            yield "out of sample", {"source": study.rolling[name], "panel": panel}
+            yield (
+                rolled_sample(study.config, [study.fits[name].model]),
+                {"source": study.rolling[name], "panel": panel},
+            )
 
 
-def _cases(study: Study, settings: ClusteringSettings, name: str) -> Iterator[tuple[_Case, Rescaled]]:
+def _cases(study: Study, settings: ClusteringSettings, name: str) -> Iterator[tuple[Case, Rescaled]]:
     for sample, arguments in _sources(study, settings, name):
         baselines: dict[str, Any] = {"without": None}
         if name in study.fits and study.fits[name].model.baseline is not None:
@@ -131,10 +127,10 @@ def _cases(study: Study, settings: ClusteringSettings, name: str) -> Iterator[tu
                 rescaled = rescale(
                     **arguments, baseline=baseline, spread=settings.spread, seed=study.config.seed
                 )
-            yield _Case(name, sample, label), rescaled
+            yield Case(name, sample, label), rescaled
 
 
-def _findings(leading: _Results, results: _Results) -> Iterator[str]:
+def _findings(leading: Results, results: Results) -> Iterator[str]:
     for case, result in leading.items():
         who = (
             f"Column {case.model!r}" if case.sample == "as given" else f"Model {case.model!r}, {case.sample}"
@@ -152,39 +148,7 @@ def _findings(leading: _Results, results: _Results) -> Iterator[str]:
         yield " ".join(filter(None, sentences))
 
 
-def _stacked(results: _Results, table: Callable[[Clustering], pd.DataFrame]) -> pd.DataFrame:
-    return pd.concat({case: table(result) for case, result in results.items()}, names=_Case._fields)
-
-
-def _compact(table: pd.DataFrame) -> pd.DataFrame:
-    """Short labels, so that seven bin sizes fit on the page."""
-    table = table.rename({"in sample": "in", "out of sample": "out", "as given": "given"}, level="sample")
-    return table if "with" in table.index.unique("baseline") else table.droplevel("baseline")
-
-
-def _verdicts(results: _Results) -> Table:
-    def row(result: Clustering) -> pd.DataFrame:
-        cells = {
-            "verdict": {True: "fails", False: "passes", None: "not tested"}[result.clustered],
-            "p_value": result.p_value,
-            "simulation_error": result.simulation_error,
-            "expected": result.rescaled.expected,
-            "observed": result.rescaled.observed,
-            "level_p_value": result.level_p_value,
-        }
-        return pd.DataFrame([cells])
-
-    first = next(iter(results.values()))
-    caption = (
-        f"The verdict at the {100 * first.significance:g}% level, from {counted(first.simulations, 'simulation')}. "
-        "Its p-value allows for the number of tests. The level, expected against observed defaults, is tested "
-        "apart and does not affect it."
-    )
-    formats = dict.fromkeys(["p_value", "simulation_error", "level_p_value"], ".4f") | {"expected": ",.1f"}
-    return Table("clustering_verdicts", _stacked(results, row), caption, formats)
-
-
-def _notes(results: _Results) -> list[str]:
+def _notes(results: Results) -> list[str]:
     """What was left out or placed at random, and which tests did not run. Each is said once."""
     about: dict[str, dict[str, None]] = {}
     for case, result in results.items():
@@ -208,7 +172,7 @@ def _notes(results: _Results) -> list[str]:
     return [subject + " ".join(notes) for subject, notes in by_subject.items()]
 
 
-def _charts(leading: _Results) -> list[Chart]:
+def _charts(leading: Results) -> list[Chart]:
     by_sample: dict[str, dict[str, Rescaled]] = {}
     for case, result in leading.items():
         if result.clustered is not None:
@@ -225,72 +189,6 @@ def _charts(leading: _Results) -> list[Chart]:
     shown = sorted({sizes[len(sizes) // 4], sizes[2 * len(sizes) // 3]})
     caption = "Defaults per bin. Clustering makes both nearly empty and very full bins too common."
     return [Chart(plots.bin_histograms(by_sample, shown), caption), gaps]
-
-
-def _starred(p_value: float) -> str:
-    if np.isnan(p_value):
-        return "not run"
-    return f"{max(p_value, 0.001):.3f}" + "*" * sum(p_value <= level for level in (0.05, 0.01, 0.001))
-
-
-def _grids(results: _Results) -> list[str | Table]:
-    def grid(chosen: Callable[[pd.DataFrame], pd.Series], label: Callable[[Any], str]) -> pd.DataFrame:
-        def row(result: Clustering) -> pd.DataFrame:
-            tests = result.tests[result.tests["recentred"] & chosen(result.tests)]
-            return pd.DataFrame(
-                [{label(test): _starred(test.simulated_p_value) for test in tests.itertuples()}]
-            )
-
-        return _compact(_stacked(results, row))
-
-    def by_bin_size(name: str) -> pd.DataFrame:
-        return grid(lambda tests: tests["test"] == name, lambda test: f"{test.bin_size:g}")
-
-    names = {
-        "joint_upper_quartile_mean": "upper-quartile mean",
-        "joint_upper_quartile_median": "upper-quartile median",
-        "prahl": "Prahl",
-        "kolmogorov_smirnov": "Kolmogorov-Smirnov",
-    }
-    others = grid(lambda tests: tests["bin_size"].isna(), lambda test: names[test.test])
-    return [
-        "The tests one by one follow, as simulated p-values recentred on the observed number of defaults. Stars "
-        "mark 5%, 1% and 0.1%; among so many tests, a few come by chance. clustering_tests.csv also has each "
-        "test as the papers define it, and clustering_moments.csv the moments of counts and gaps.",
-        *(
-            Table(None, by_bin_size(name), f"{caption} Columns are bin sizes.")
-            for name, caption in _GRIDS.items()
-        ),
-        Table(
-            None, others, "The upper-quartile tests over all bin sizes together, and the tests of the gaps."
-        ),
-        *_macro(results),
-    ]
-
-
-def _macro(results: _Results) -> list[Table]:
-    def row(result: Clustering) -> pd.DataFrame:
-        slopes = result.regressions.dropna(subset="adjusted_p_value")
-        return pd.DataFrame([slopes.groupby("term", sort=False)["adjusted_p_value"].min().to_dict()])
-
-    table = _compact(_stacked(results, row).map(_starred))
-    caption = (
-        "Does a macro variable explain the excess defaults? The smallest p-value of its regressions, allowing for "
-        "their number. clustering_regressions.csv has the coefficients."
-    )
-    return [Table(None, table, caption)] if len(table.columns) else []
-
-
-def _files(results: _Results) -> list[Table]:
-    return [
-        Table("clustering_tests", _stacked(results, lambda result: result.tests)),
-        Table("clustering_regressions", _stacked(results, lambda result: result.regressions)),
-        Table("clustering_moments", _stacked(results, lambda result: result.moments)),
-        Table(
-            "rescaled_defaults",
-            _stacked(results, lambda result: pd.DataFrame({"time": result.rescaled.times})),
-        ),
-    ]
 
 
 STEP = StudyStep("clustering", ClusteringSettings, run, order=60, needs=("data",))

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
@@ -14,17 +14,27 @@ from pydantic import Field
 from jaxcredit import diagnostics
 from jaxcredit._core._errors import InputError, counted
 from jaxcredit.data._panels._events import Event
-from jaxcredit.diagnostics._accuracy import horizon_periods
+from jaxcredit.data._panels._panel import Panel
+from jaxcredit.diagnostics._accuracy import Accuracy, horizon_periods
+from jaxcredit.diagnostics._compare import Contest
+from jaxcredit.diagnostics._histories import Refit
 from jaxcredit.plots import _forecasts as plots
+from jaxcredit.study._hindsight import judged_sample
 from jaxcredit.study._sections import Chart, Section, Table, by_model, years
 from jaxcredit.study._settings import Count, Settings, Years
+from jaxcredit.study._steps._backtests import backtest_section
 from jaxcredit.study._steps._latest import latest
 from jaxcredit.study._study import Study, StudyStep
+
+_INTERVALS = "The 95% intervals allow for dependence within and across periods."
+_FORMATS = dict.fromkeys(["estimate", "std_error", "lower", "upper", "p_value"], ".4f")
 
 
 class ForecastSettings(Settings):
     horizons: list[Years] = Field(default=[1.0], min_length=1)
     riskiest: Count = 15
+    refit: Refit = "quick"
+    histories: Annotated[Count, Field(ge=19)] = 199
 
 
 @dataclass(frozen=True)
@@ -53,12 +63,19 @@ class _Judged:
         return np.any([frame["pd"].isin([0, 1]) for frame in self.forecasts.values()], axis=0) & is_spoilt
 
     @cached_property
-    def merits(self) -> dict[str, float]:
-        """The log scores without the `certain` rows, one of which would otherwise decide which model is best."""
-        if not self.certain.any() or self.certain.all():
-            return {name: score.sum() for name, score in self.scores.items()}
-        rest = {name: frame[~self.certain] for name, frame in self.forecasts.items()}
-        return dataclasses.replace(self, forecasts=rest).merits
+    def merits(self) -> pd.DataFrame:
+        """The log scores that decide which model is best, by period.
+
+        They leave out the `certain` rows, one of which would decide alone. In sample, each parameter costs 1, which
+        is what it gains by chance.
+        """
+        if self.certain.any() and not self.certain.all():
+            rest = {name: frame[~self.certain] for name, frame in self.forecasts.items()}
+            return dataclasses.replace(self, forecasts=rest).merits
+        scores = pd.DataFrame(self.scores)
+        if self.study.judged is self.study.rolling:
+            return scores
+        return scores - np.array([self.study.fits[name].n_params for name in scores]) / len(scores)
 
     def file(self, name: str) -> str:
         return name if self.event == "default" else f"exit_{name}"
@@ -76,10 +93,15 @@ def run(study: Study, settings: ForecastSettings) -> list[Section]:
                 raise InputError(
                     "No period has a forecast from every model, so they cannot be compared. Use a longer window."
                 )
-            sample = "Out of sample" if rolled else "In sample"
+            sample = judged_sample(study, frames)
             judged = _Judged(study, event, {name: frame[shared] for name, frame in frames.items()}, sample)
-            scores |= judged.merits
-            sections += [_level(judged, int((~shared).sum())), _ranking(judged, settings.horizons)]
+            scores |= judged.merits.sum().to_dict()
+            options = settings.model_dump(include={"refit", "histories"})
+            sections += [
+                _level(judged, int((~shared).sum())),
+                backtest_section(study, list(frames), Contest(judged.merits).leader, options),
+                _ranking(judged, settings.horizons),
+            ]
     rows = Table("predictions" if rolled else "in_sample_predictions", by_model(predictions).droplevel(1))
     return [*sections, latest(study, settings.riskiest, scores, settings.horizons[0], rows)]
 
@@ -94,17 +116,18 @@ def _level(judged: _Judged, left_out: int) -> Section:
             "log_score": {name: score.sum() for name, score in scores.items()},
         }
     ).rename_axis("model")
-    best = max(judged.merits, key=judged.merits.__getitem__)
-    noun = judged.event
+    contest = Contest(judged.merits)
+    best, noun = contest.leader, judged.event
     first, last = tables[best].index[[0, -1]].astype(str)
-    lead = f"{best!r} forecasts best by log score. It" if len(totals) > 1 else f"{best!r}"
     findings = [
-        f"{judged.sample}, from {first} to {last}, {lead} expected {totals.loc[best, 'expected']:,.1f} {noun}s, "
+        f"{judged.sample}, from {first} to {last}, {best!r} expected {totals.loc[best, 'expected']:,.1f} {noun}s, "
         f"and {totals.loc[best, 'observed']:,} happened."
     ]
+    if len(totals) > 1:
+        findings[0] += f" {contest.in_words('log score')}"
     if len(totals) > 1 and judged.certain.any():
         findings.append(
-            f"A log score is −∞, because a forecast of 0% or 100% proved wrong. The best model is chosen without the "
+            f"A log score is −∞, because a forecast of 0% or 100% proved wrong. The models are compared without the "
             f"{counted(int(judged.certain.sum()), 'row')} to which any model gave such a forecast."
         )
     if left_out:
@@ -119,6 +142,7 @@ def _level(judged: _Judged, left_out: int) -> Section:
             f"{judged.sample}. A higher log score is better.",
             {"expected": ",.1f", "log_score": ",.1f"},
         ),
+        *_differences(judged, contest),
         Chart(
             plots.expected_and_observed(tables),
             f"{judged.sample}: {noun}s observed, and as each model expected.",
@@ -131,6 +155,22 @@ def _level(judged: _Judged, left_out: int) -> Section:
         Table(judged.file("calibration"), by_model(buckets)),
     ]
     return Section(f"Expected against observed {noun}s", findings, blocks)
+
+
+def _differences(judged: _Judged, contest: Contest) -> list[Table]:
+    if len(judged.forecasts) < 2:
+        return []
+    penalty = "" if judged.study.judged is judged.study.rolling else " Each parameter costs 1 in all."
+    caption = f"Differences in log score per period.{penalty} {_INTERVALS}"
+    return [
+        Table(
+            judged.file("score_differences"), _without_empty_reasons(contest.differences), caption, _FORMATS
+        )
+    ]
+
+
+def _without_empty_reasons(table: pd.DataFrame) -> pd.DataFrame:
+    return table if any(table["not_run"]) else table.drop(columns="not_run")
 
 
 def _ranking(judged: _Judged, horizons: list[float]) -> Section:
@@ -157,20 +197,27 @@ def _ranking(judged: _Judged, horizons: list[float]) -> Section:
         return Section(title, findings, [])
     flat = {(name, horizon): result for horizon, models in results.items() for name, result in models.items()}
     by_period = pd.concat({key: result.by_period for key, result in flat.items()}, names=["model", "horizon"])
+    contests = {horizon: _contest(models, panel) for horizon, models in results.items()}
     means = by_period.groupby(["horizon", "model"], sort=False)[
         ["accuracy_ratio", "power_curve_ratio"]
     ].mean()
+    intervals = pd.concat({horizon: one.means for horizon, one in contests.items()}, names=["horizon"])
+    means = _without_empty_reasons(means.join(intervals[["lower", "upper", "not_run"]]))
     horizon, models = next(iter(results.items()))
-    best = max(models, key=lambda name: models[name].accuracy_ratio)
+    best = contests[horizon].leader
+    lower, upper = intervals.loc[(horizon, best), ["lower", "upper"]]
+    interval = "" if np.isnan(lower) else f" (95% interval {lower:.3f} to {upper:.3f})"
+    verdict = f" {contests[horizon].in_words('accuracy ratio')}" if len(models) > 1 else ""
     findings.insert(
         0,
         f"{judged.sample}, the riskiest tenth of obligors under {best!r} had "
         f"{models[best].power_curve.loc[0.1]:.0%} of the {judged.event}s within {horizon}; the accuracy ratio is "
-        f"{models[best].accuracy_ratio:.3f}.",
+        f"{models[best].accuracy_ratio:.3f}{interval}.{verdict}",
     )
     caption = (
-        f"{judged.sample}, averaged over periods. The accuracy ratio is 2·AUC − 1. The power curve ratio is "
-        "twice the area above the diagonal, as Kramer and Löffler define it."
+        f"{judged.sample}, averaged over periods. The accuracy ratio is 2·AUC − 1, within lower and upper. "
+        "The power curve ratio is twice the area above the diagonal, as Kramer and Löffler define it. "
+        f"{_INTERVALS}"
     )
     curves = pd.concat({key: result.power_curve for key, result in flat.items()}, names=["model", "horizon"])
     blocks = [
@@ -179,7 +226,18 @@ def _ranking(judged: _Judged, horizons: list[float]) -> Section:
         Table(judged.file("accuracy_by_period"), by_period),
         Table(judged.file("power_curves"), curves.to_frame()),
     ]
+    if len(models) > 1:
+        gaps = pd.concat({horizon: one.differences for horizon, one in contests.items()}, names=["horizon"])
+        caption = "Differences in accuracy ratio, with 95% intervals."
+        blocks.append(
+            Table(judged.file("accuracy_differences"), _without_empty_reasons(gaps), caption, _FORMATS)
+        )
     return Section(title, findings, blocks)
+
+
+def _contest(results: dict[str, Accuracy], panel: Panel) -> Contest:
+    ratios = pd.DataFrame({name: result.by_period["accuracy_ratio"] for name, result in results.items()})
+    return Contest(ratios, horizon_periods(next(iter(results.values())).horizon, panel))
 
 
 STEP = StudyStep("forecasts", ForecastSettings, run, order=50, needs=("models",), implied_by="models")

@@ -19,6 +19,9 @@ from jaxcredit.study._sections import Section, Table, by_model
 from jaxcredit.study._steps._exhibits import exhibits_section
 from jaxcredit.study._study import Study, StudyStep
 
+# A difference in BIC at which the odds are about 20 to 1.
+_CLEAR_LEAD = 6.0
+
 
 @contextmanager
 def about_model(name: str) -> Iterator[None]:
@@ -117,8 +120,9 @@ def _best_fit(fits: dict[str, Fit]) -> list[str]:
             best, second = sorted(names, key=lambda name: fits[name].bic)[:2]
             among = f" among the {timing}-time models" if len({timing for _, timing in kinds}) > 1 else ""
             lead = fits[second].bic - fits[best].bic
+            doubt = " That is too little to tell them apart." if lead < _CLEAR_LEAD else ""
             findings.append(
-                f"On the whole panel, {best!r} fits best{among}: its BIC is {lead:,.1f} below that of {second!r}."
+                f"On the whole panel, {best!r} has the lowest BIC{among}, {lead:,.1f} below that of {second!r}.{doubt}"
             )
     return findings
 

@@ -9,20 +9,22 @@ from jaxtyping import Array, Float
 from pydantic import Field
 
 from jaxcredit import diagnostics
-from jaxcredit._core._errors import InputError, counted
+from jaxcredit._core._errors import InputError
+from jaxcredit._core._text import in_words
 from jaxcredit.data._panels._events import DEFAULTED
 from jaxcredit.data._panels._panel import Panel
+from jaxcredit.diagnostics._compare import Contest
 from jaxcredit.diagnostics._counts import CountForecast
 from jaxcredit.intensity import DefaultModel, bootstrap_likelihood_ratio
+from jaxcredit.intensity._bootstrap import BootstrapTest
 from jaxcredit.plots import _shocks as plots
 from jaxcredit.portfolio import Pair
+from jaxcredit.study._hindsight import judged_sample
 from jaxcredit.study._sections import Chart, Section, Table, by_model
 from jaxcredit.study._settings import Settings, Years
 from jaxcredit.study._steps._models import about_model
+from jaxcredit.study._steps._shock_findings import shock_finding, support_for
 from jaxcredit.study._study import Study, StudyStep
-
-# Fewer shocks than this say little about how often they come.
-_FEW_SHOCKS = 10
 
 
 class ShockSettings(Settings):
@@ -48,9 +50,15 @@ def run(study: Study, settings: ShockSettings) -> list[Section]:
             )
         return []
     shocked = {name: model for name, model in dependent.items() if model._shock_layers}
-    findings, blocks = _posteriors(study, shocked) if shocked else ([], [])
-    if settings.replications:
-        tested, table = _bootstrap(study, dependent, settings.replications)
+    tests = {}
+    for name, model in dependent.items() if settings.replications else ():
+        with about_model(name):
+            tests[name] = bootstrap_likelihood_ratio(
+                model, study.panel, replications=settings.replications, seed=study.config.seed
+            )
+    findings, blocks = _posteriors(study, shocked, tests) if shocked else ([], [])
+    if tests:
+        tested, table = _bootstrap(tests, dependent, settings.replications)
         findings, blocks = findings + tested, [*blocks, table]
     if shocked:
         blocks.append(_pairs(study, shocked, settings.horizons))
@@ -68,7 +76,9 @@ def _period_mean(panel: Panel, values: np.ndarray) -> pd.Series:
     return means.set_axis(panel.view.timeline.labels(means.index.to_numpy()))
 
 
-def _posteriors(study: Study, shocked: dict[str, DefaultModel]) -> tuple[list[str], list]:
+def _posteriors(
+    study: Study, shocked: dict[str, DefaultModel], tests: dict[str, BootstrapTest]
+) -> tuple[list[str], list]:
     panel, findings, blocks, tables = study.panel, [], [], {}
     weight = 1 if panel.view.weight is None else panel.view.weight
     defaults = pd.Series(
@@ -80,8 +90,9 @@ def _posteriors(study: Study, shocked: dict[str, DefaultModel]) -> tuple[list[st
             fit.shock_probabilities(panel, prior=flag).rename_axis(columns="shock") for flag in (True, False)
         )
         tables[name] = pd.DataFrame({"prior": prior.stack(), "posterior": posterior.stack()})
+        support = support_for(fit, panel, tests.get(name))
         findings += [
-            f"Model {name!r} {_shock_count(layer, posterior.filter(regex=f'^{layer}'), panel)}"
+            f"Model {name!r} {shock_finding(layer, posterior.filter(regex=f'^{layer}'), panel.frequency, support)}"
             for layer in model._shock_layers
             if fit.params.filter(like=f"{layer}.arrival").notna().any()
         ]
@@ -93,24 +104,12 @@ def _posteriors(study: Study, shocked: dict[str, DefaultModel]) -> tuple[list[st
     return findings, [*blocks, Table("shock_probabilities", by_model(tables))]
 
 
-def _shock_count(layer: str, posterior: pd.DataFrame, panel: Panel) -> str:
-    """How many shocks the data show, and a caution if they are too few to learn from."""
-    unit = panel.frequency if layer == "common" else f"group-{panel.frequency}"
-    struck, chances = float(posterior.sum().sum()), int(posterior.notna().sum().sum())
-    text = f"finds about {struck:,.0f} {layer} shocks in {counted(chances, unit)}."
-    if min(struck, chances - struck) < _FEW_SHOCKS:
-        rarer = "shocks" if struck < chances / 2 else f"calm {unit}s"
-        text += f" So few {rarer} say little about how often a shock comes, or why: treat its arrival as a rough guess."
-    return text
-
-
-def _bootstrap(study: Study, shocked: dict[str, DefaultModel], replications: int) -> tuple[list[str], Table]:
+def _bootstrap(
+    tests: dict[str, BootstrapTest], models: dict[str, DefaultModel], replications: int
+) -> tuple[list[str], Table]:
     findings, rows = [], {}
-    for name, model in shocked.items():
-        with about_model(name):
-            test = bootstrap_likelihood_ratio(
-                model, study.panel, replications=replications, seed=study.config.seed
-            )
+    for name, test in tests.items():
+        model = models[name]
         rows[name] = {
             "statistic": test.statistic,
             "critical_value": test.critical_value(),
@@ -120,8 +119,11 @@ def _bootstrap(study: Study, shocked: dict[str, DefaultModel], replications: int
         subject = f"The {'shocks' if model._shock_layers else 'ties between the obligors'} of {name!r}"
         null = "its individual layer alone" if model._shock_layers else "the same model without them"
         verdict = "improve" if test.p_value <= 0.05 else "do not clearly improve"
-        findings.append(f"{subject} {verdict} on {null} (bootstrap p = {test.p_value:.3f}).")
-    caption = f"Likelihood ratios against the standard model, with 5% critical values from {replications:,} histories."
+        findings.append(f"{subject} {verdict} on {null} (bootstrap {in_words(test.p_value, replications)}).")
+    caption = (
+        f"Likelihood ratios against the standard model, with 5% critical values from {replications:,} histories. "
+        f"They can give no p-value below {1 / (replications + 1):.2g}, so that value is only a bound."
+    )
     return findings, Table("bootstrap", pd.DataFrame(rows).T.rename_axis("model"), caption)
 
 
@@ -165,12 +167,12 @@ def _pairs(study: Study, shocked: dict[str, DefaultModel], horizons: list[float]
 
 def _counts(study: Study, shocked: dict[str, DefaultModel], terciles_of: str | None) -> Section:
     panel, results = study.panel, study.judged
-    sample = "Out of sample" if results is study.rolling else "In sample"
     forecasts = {
         name: diagnostics.count_forecast(result, panel)
         for name, result in results.items()
         if result.model.event == "default"
     }
+    sample = judged_sample(study, forecasts)
     arrival = (
         term.covariate
         for model in shocked.values()
@@ -210,13 +212,9 @@ def _counts(study: Study, shocked: dict[str, DefaultModel], terciles_of: str | N
         ),
         *_distances(study, forecasts, shocked, covariate),
     ]
-    best = table["log_score"].idxmax()
-    verdict = (
-        "are consistent with"
-        if min(tests[best].p_value, tests[best].dispersion_p_value) > 0.025
-        else "still depart from"
-    )
-    finding = f"{sample}, {best!r} predicts each period's count best; the counts {verdict} its distribution."
+    if len(forecasts) < 2:
+        return Section("Default counts", [], blocks)
+    finding = Contest(scores).in_words(f"the log score of each period's count, {sample.lower()}")
     return Section("Default counts", [finding], blocks)
 
 

@@ -13,7 +13,9 @@ from jaxcredit._core._errors import InputError
 from jaxcredit._core._limits import require_within
 from jaxcredit._core._progress import track
 from jaxcredit.data import Panel
+from jaxcredit.diagnostics._compare import Contest
 from jaxcredit.intensity import RollingFit
+from jaxcredit.study._hindsight import rolled_sample
 from jaxcredit.study._model_settings import ModelSettings
 from jaxcredit.study._sections import Section, Table
 from jaxcredit.study._settings import Count, Settings
@@ -49,19 +51,26 @@ def run(study: Study, settings: SweepSettings) -> list[Section]:
         for label, covariates in (settings.covariates or {"as given": None}).items()
     }
     windows = list(dict.fromkeys(settings.windows or [config.rolling.window]))
-    tables = {
+    swept = {
         seed: _one_seed(study, models, windows, seed)
         for seed in dict.fromkeys(settings.seeds or [config.seed])
     }
-    table = pd.concat(tables, names=["seed"])
-    caption = "Out of sample, on the periods that every variant forecasts. Accuracy is one period ahead."
+    table = pd.concat({seed: rows for seed, (rows, _) in swept.items()}, names=["seed"])
+    # Seeds that leave the panel as it is repeat its scores, and add no evidence.
+    scores = [by_period for _, by_period in swept.values()][: None if config.data.simulate else 1]
+    sample = rolled_sample(config, (table.build() for table in models.values())).capitalize()
+    caption = f"{sample}, on the periods that every variant forecasts. Accuracy is one period ahead."
+    if config.clustering is not None:
+        caption += " Clustering is tested on all of a variant's own forecasts, and allows for estimation."
     formats = {"expected": ",.1f", "log_score": ",.1f", "accuracy_ratio": ".3f", "clustering_p_value": ".4f"}
-    return [Section("Sweep", _best(table), [Table("sweep", table, caption, formats)])]
+    findings = _best(table, pd.concat(scores, ignore_index=True), sample)
+    return [Section("Sweep", findings, [Table("sweep", table, caption, formats)])]
 
 
 def _one_seed(
     study: Study, models: dict[tuple[str, str], ModelSettings], windows: list[int], seed: int
-) -> pd.DataFrame:
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A row for each variant, and the variants' log scores by period."""
     # All variants share one panel, from which drop_missing removes the rows that any of them lacks.
     config = study.config.model_copy(update={"seed": seed, "models": dict(enumerate(models.values()))})
     panel = load_panel(Study(config), config.data)
@@ -73,10 +82,18 @@ def _one_seed(
             key[0], table, panel, config.rolling.model_copy(update={"window": window})
         )
     shared = _forecast_by_all(list(results.values()), panel)
-    rows = [_judge(result, shared, config) for result in results.values()]
-    return pd.DataFrame(
-        rows, pd.MultiIndex.from_tuples(list(results), names=["model", "covariates", "window"])
-    )
+    rows = [_judge(result, shared, panel, config) for result in results.values()]
+    scores = {
+        _variant(*key): row.pop("by_period")
+        for key, row in zip(results, rows, strict=True)
+        if "by_period" in row
+    }
+    index = pd.MultiIndex.from_tuples(list(results), names=["model", "covariates", "window"])
+    return pd.DataFrame(rows, index), pd.DataFrame(scores)
+
+
+def _variant(model: str, covariates: str, window: int) -> str:
+    return f"{model}, covariates {covariates}, window {window}"
 
 
 def _forecast_by_all(results: list[RollingFit], panel: Panel) -> Panel:
@@ -89,37 +106,43 @@ def _forecast_by_all(results: list[RollingFit], panel: Panel) -> Panel:
     return panel.view.take(keep, "[sweep] has no period that every variant forecasts. Use shorter windows.")
 
 
-def _judge(result: RollingFit, panel: Panel, config: Any) -> dict[str, Any]:
+def _judge(result: RollingFit, panel: Panel, whole: Panel, config: Any) -> dict[str, Any]:
     row: dict[str, Any] = {"event": result.model.event, "failed_windows": int((~result.converged).sum())}
     forecast, event = result.predict(panel), result.model.event
     if forecast["pd"].isna().all():
         return row | {"log_score": np.nan}
     totals = diagnostics.expected_vs_observed(forecast, panel, event=event)
+    scores = diagnostics.log_score(forecast, panel, event=event)
     row |= {
+        "by_period": scores,
         "expected": totals["expected"].sum(),
         "observed": totals["observed"].sum(),
-        "log_score": diagnostics.log_score(forecast, panel, event=event).sum(),
+        "log_score": scores.sum(),
         "accuracy_ratio": diagnostics.accuracy(forecast, panel, event=event).accuracy_ratio,
     }
     if (tests := config.clustering) is not None and "time rescaling" not in result.model.refusals:
         own = result.model.baseline is not None
         baseline = "model" if own or tests.baseline is None else tests.baseline.build()
         rescaled = diagnostics.rescale(
-            result, panel, baseline=baseline, spread=tests.spread, seed=config.seed
+            result, whole, baseline=baseline, spread=tests.spread, seed=config.seed
         )
-        options = tests.model_dump(include={"bin_sizes", "simulations", "significance"})
+        options = tests.model_dump(include={"bin_sizes", "simulations", "significance", "histories", "refit"})
         row["clustering_p_value"] = diagnostics.clustering(rescaled, **options, seed=config.seed).p_value
     return row
 
 
-def _best(table: pd.DataFrame) -> list[str]:
+def _best(table: pd.DataFrame, scores: pd.DataFrame, sample: str) -> list[str]:
     findings = []
     for event, rows in table.dropna(subset="log_score").groupby("event"):
-        scores = rows["log_score"].groupby(["model", "covariates", "window"]).mean()
-        model, covariates, window = scores.idxmax()
+        variants = [_variant(*key) for key in rows.index.droplevel("seed").unique()]
+        variants = [name for name in variants if name in scores]
+        if len(variants) < 2:
+            findings.append(f"Only one variant swept forecasts {event}s, so there is nothing to compare.")
+            continue
+        verdict = Contest(scores[variants]).in_words(f"log score, {sample.lower()}")
         findings.append(
-            f"Of {len(scores)} variants swept, {model!r} with covariates {covariates!r} and a window of "
-            f"{window} forecasts {event}s best. The best of many looks better than it will prove."
+            f"Of {len(variants)} variants swept, the leader in forecasting {event}s looks better than it will prove. "
+            + verdict
         )
     return findings
 
