@@ -66,9 +66,11 @@ class Contest:
         return str(self.scores.mean().fillna(-np.inf).idxmax())
 
     @property
-    def means(self) -> pd.DataFrame:
+    def ratios(self) -> pd.DataFrame:
+        """Each model's mean, for scores that lie between −1 and 1."""
         rows = {name: mean_interval(self.scores[name], self.overlap, self.level) for name in self.scores}
-        return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="model")).drop(columns="p_value")
+        table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="model")).drop(columns="p_value")
+        return table.assign(lower=table["lower"].clip(lower=-1), upper=table["upper"].clip(upper=1))
 
     @property
     def differences(self) -> pd.DataFrame:
@@ -110,7 +112,7 @@ class Comparison(Summarised):
     @property
     def accuracy_ratios(self) -> pd.DataFrame:
         """Each model's accuracy ratio, with its interval."""
-        return self._contests["accuracy_ratio"].means
+        return self._contests["accuracy_ratio"].ratios
 
     @property
     def differences(self) -> pd.DataFrame:

@@ -201,7 +201,7 @@ def _ranking(judged: _Judged, horizons: list[float]) -> Section:
     means = by_period.groupby(["horizon", "model"], sort=False)[
         ["accuracy_ratio", "power_curve_ratio"]
     ].mean()
-    intervals = pd.concat({horizon: one.means for horizon, one in contests.items()}, names=["horizon"])
+    intervals = pd.concat({horizon: one.ratios for horizon, one in contests.items()}, names=["horizon"])
     means = _without_empty_reasons(means.join(intervals[["lower", "upper", "not_run"]]))
     horizon, models = next(iter(results.items()))
     best = contests[horizon].leader
