@@ -38,11 +38,11 @@ def interrupted(command, config, monkeypatch):
     """A run stopped after the whole-panel fit and one of two batches of windows. Gives later calls' sizes."""
     sizes, estimate = [], _standard.estimate
 
-    def stop_once(*arguments):
+    def stop_once(*arguments, **named):
         sizes.append(len(arguments[4]))
         if len(sizes) == 3:
             raise KeyboardInterrupt
-        return estimate(*arguments)
+        return estimate(*arguments, **named)
 
     monkeypatch.setattr(_standard, "estimate", stop_once)
     assert command("run", config, "--out", "out", "--memory", 2e-4)[0] != 0
