@@ -69,7 +69,8 @@ def main() -> None:
     parser.add_argument("--data", type=Path)
     options = parser.parse_args()
     warnings.simplefilter("ignore", jc.EstimationWarning)
-    print((on_bankruptcies(options.data) if options.data else simulated_winners(options.histories)).round(3))
+    table = on_bankruptcies(options.data) if options.data else simulated_winners(options.histories)
+    print(table.round(3).to_string())
 
 
 if __name__ == "__main__":

@@ -19,6 +19,8 @@ SHOCKS = jc.HierarchicalIntensity(["dtd"], jc.Shock([], ["dtd"]), jc.Shock([], [
 INTENSITY = jc.Intensity(
     ["dtd", "sector"], timing="continuous", ridge=1.0, baseline=jc.Baseline.intra_month()
 )
+WITH_TERMS = jc.Intensity([jc.Spline("dtd", 3), jc.Interaction("dtd", "sector")])
+FRAILTY = jc.FrailtyIntensity(["dtd"])
 SHOWN = "params std_errors log_likelihood status converged covariance baseline filtered distances intensities"
 
 
@@ -48,6 +50,9 @@ EXAMPLES = {
     "intensity_rolling": lambda: jc.fit_rolling(INTENSITY, firms(), window=40, step=10),
     "hierarchical": lambda: jc.fit(SHOCKS, firms()),
     "hierarchical_rolling": lambda: jc.fit_rolling(SHOCKS, firms(), window=50, step=10),
+    "intensity_terms": lambda: jc.fit(WITH_TERMS, firms()),
+    "frailty": lambda: jc.fit(FRAILTY, firms()),
+    "frailty_rolling": lambda: jc.fit_rolling(FRAILTY, firms(), window=50, step=10),
     "regimes": lambda: jc.regimes.fit(levels()["A"]),
     "regimes_batch": lambda: jc.regimes.fit(levels()),
     "regimes_rolling": lambda: jc.regimes.fit_rolling(levels()["A"], 90, step=10),
@@ -88,6 +93,7 @@ def shown(result):
 
 if __name__ == "__main__":
     folder = Path(__file__).parent / f"version_{FORMAT_VERSION}"
+    folder.mkdir(exist_ok=True)
     warnings.simplefilter("ignore", jc.EstimationWarning)
     for name, make in EXAMPLES.items():
         if not (path := folder / f"{name}.fit").exists():

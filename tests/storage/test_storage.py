@@ -12,29 +12,32 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import jaxcredit as jc
+from jaxcredit._storage._archive import FORMAT_VERSION
 from jaxcredit._storage._codec import decode, encode
 from jaxcredit._storage._kinds import KINDS, RESULTS
 from tests.storage.examples import EXAMPLES, INTENSITY, shown
 
-VERSION_1 = Path(__file__).parent / "version_1"
-SAVED = VERSION_1 / "intensity.fit"
+HERE = Path(__file__).parent
+SAVED = HERE / "version_1" / "intensity.fit"
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
-def test_version_1_files_show_what_their_fits_showed(name):
-    result = jc.load(VERSION_1 / f"{name}.fit")
+@pytest.mark.parametrize(
+    "path", sorted(HERE.glob("version_*/*.fit")), ids=lambda path: f"{path.parent.name}-{path.stem}"
+)
+def test_files_of_every_version_show_what_their_fits_showed(path):
+    result = jc.load(path)
     now = shown(result)
-    for part, table in json.loads((VERSION_1 / f"{name}.json").read_text("utf-8")).items():
+    for part, table in json.loads(path.with_suffix(".json").read_text("utf-8")).items():
         assert_frame_equal(
             *(pd.read_csv(io.StringIO(text)) for text in (now[part], table)), rtol=1e-12, atol=0
         )
     assert result.summary()
 
 
-def test_every_kind_of_result_has_a_version_1_file():
-    assert {type(jc.load(path)) for path in VERSION_1.glob("*.fit")} == {
-        kind.type for kind in RESULTS.values()
-    }
+def test_every_example_and_kind_of_result_has_a_file_in_the_present_version():
+    paths = list(HERE.glob(f"version_{FORMAT_VERSION}/*.fit"))
+    assert {path.stem for path in paths} == set(EXAMPLES)
+    assert {type(jc.load(path)) for path in paths} == {kind.type for kind in RESULTS.values()}
 
 
 @pytest.mark.parametrize("name", KINDS)
