@@ -85,7 +85,7 @@ def rates(number: int, fault: str | None, panels: int) -> pd.Series:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--panels", type=int, default=100, help="for each cell's size")
-    parser.add_argument("--power-panels", type=int, default=10, help="for each cell and fault")
+    parser.add_argument("--power-panels", type=int, default=8, help="for each cell and fault")
     options = parser.parse_args()
     warnings.simplefilter("ignore", jc.EstimationWarning)
     table = {}
