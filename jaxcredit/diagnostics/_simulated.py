@@ -1,8 +1,6 @@
 """Histories of defaults, observed or simulated, measured in batches of one shape."""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -13,14 +11,13 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from jaxcredit._core._batches import spare_zeros
-from jaxcredit._core._progress import track
+from jaxcredit._core._threads import map_in_threads
 from jaxcredit.diagnostics import _statistics as kernels
 from jaxcredit.diagnostics._regressions import Regression
 
 # By bin size (0 for the gaps) and then statistic or regression. Histories run along the last axis.
 Measured = dict[float, dict[str, np.ndarray]]
 GAPS = 0.0
-_MOST_THREADS = 8
 # Room for the defaults of nearly any panel.
 _LEAST_CAPACITY = 4096
 
@@ -47,19 +44,7 @@ class Batch:
 
     def map(self, measure: Callable[[int], Any], batches: int) -> Any:
         """Measure each batch, and join the results. One batch keeps one core busy, so several run at once."""
-        device = jax.config.values["jax_default_device"]
-
-        def finished(batch: int) -> Any:
-            # JAX's settings belong to a thread.
-            with jax.enable_x64(), jax.default_device(device):
-                return jax.tree.map(np.asarray, measure(batch))
-
-        pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
-        try:
-            waiting = [pool.submit(finished, batch) for batch in range(batches)]
-            parts = [part.result() for part in (track(waiting, "Simulating") if batches > 1 else waiting)]
-        finally:
-            pool.shutdown(cancel_futures=True)
+        parts = map_in_threads(lambda batch: jax.device_get(measure(batch)), range(batches), "Simulating")
         return jax.tree.map(lambda *part: np.concatenate(part, axis=-1), *parts)
 
     def simulate(

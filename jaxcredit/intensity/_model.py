@@ -159,7 +159,7 @@ class DefaultModel(Parametrised):
             found["likelihood ratio"] = "the ratio is not χ² for it, so use bootstrap_likelihood_ratio"
             found["time rescaling"] = (
                 "its obligors do not default independently. Judge its count distribution with "
-                "jaxcredit.diagnostics.count_calibration instead"
+                "jaxcredit.diagnostics.backtest instead"
             )
         if self.event != "default":
             found["time rescaling"] = "it models other exits, not defaults"

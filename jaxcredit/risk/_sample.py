@@ -1,11 +1,8 @@
 """An engine's batches of cases at given levers: made when asked for, side by side, and kept if they are small."""
 
-import contextvars
 import itertools
 import operator
-import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -18,6 +15,7 @@ from scipy import special
 from jaxcredit._core._devices import batch_size, device_count, platform
 from jaxcredit._core._errors import InputError
 from jaxcredit._core._progress import track
+from jaxcredit._core._threads import map_in_threads
 from jaxcredit.portfolio._layers import ShockLayer
 from jaxcredit.portfolio._sizes import padded_size
 from jaxcredit.risk._book import Book
@@ -25,7 +23,6 @@ from jaxcredit.risk._engines import Factors, Paths
 from jaxcredit.risk._levers import Cases, Levers
 
 T = TypeVar("T")
-_MOST_THREADS = 8
 
 
 class Weights(NamedTuple):
@@ -158,21 +155,8 @@ class Sample:
 
 def each(work: Callable[[int], T], batches: Sequence[int], description: str) -> list[T]:
     """On a CPU, several batches run at once, since one is too small to keep two cores busy."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     if len(batches) < 2:
         return [work(batch) for batch in batches]
-    if platform() != "cpu" or device_count() > 1 or cores == 1:
+    if platform() != "cpu" or device_count() > 1:
         return [work(batch) for batch in track(batches, description)]
-    context, device = contextvars.copy_context(), jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
-
-    def in_thread(batch: int) -> T:
-        # JAX's settings belong to a thread.
-        with jax.enable_x64(), jax.default_device(device):
-            return context.copy().run(work, batch)
-
-    pool = ThreadPoolExecutor(min(cores, _MOST_THREADS))
-    try:
-        futures = [pool.submit(in_thread, batch) for batch in batches]
-        return [future.result() for future in track(futures, description)]
-    finally:
-        pool.shutdown(cancel_futures=True)
+    return map_in_threads(work, batches, description)

@@ -5,7 +5,6 @@ one another. So on one CPU device, each core gets whole calls of its own instead
 """
 
 import functools
-import os
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -13,6 +12,7 @@ from typing import Any
 import jax
 
 from jaxcredit._core._devices import device_count, platform
+from jaxcredit._core._threads import usable_cores, with_callers_settings
 
 _ONE_CORE_OPTIONS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
@@ -48,9 +48,7 @@ def _compiled(function: Callable[..., Any], static: int) -> Callable[..., Any]:
 
 def cores() -> int:
     """How many calls run at once."""
-    if not _on_one_cpu():
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return usable_cores() if _on_one_cpu() else 1
 
 
 def send(
@@ -60,13 +58,7 @@ def send(
     kernel = functools.partial(_compiled(function, len(static)), *static)
     if not _on_one_cpu():
         return [kernel(*arguments) for arguments in calls]
-    device = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
-
-    def run(arguments: tuple[Any, ...]) -> Any:
-        # A new thread has none of its parent's settings.
-        with jax.enable_x64(), jax.default_device(device):
-            return jax.device_get(kernel(*arguments))
-
+    run = with_callers_settings(lambda arguments: jax.device_get(kernel(*arguments)))
     pool = ThreadPoolExecutor(cores())
     results = pool.map(run, calls)
     pool.shutdown(wait=False)

@@ -189,7 +189,7 @@ class HierarchicalIntensity(DefaultModel):
         )
         found["time rescaling"] = (
             "a shock defaults several obligors at once, so they are not conditionally independent. "
-            "Judge the model's count distribution with jaxcredit.diagnostics.count_calibration instead"
+            "Judge the model's count distribution with jaxcredit.diagnostics.backtest instead"
         )
         if not (INDIVIDUAL in self._blocks and self._shock_layers):
             found["bootstrap"] = "it needs a hierarchical model with an individual layer and a shock"
