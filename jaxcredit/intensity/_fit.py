@@ -124,9 +124,8 @@ class Fit(Predicting):
         estimate, error = self.params, self.std_errors
         z, margin = estimate / error, special.ndtri((1 + level) / 2) * error
         columns = {"estimate": estimate, "std_error": error, "z": z, "p_value": 2 * special.ndtr(-z.abs())}
-        return pd.DataFrame({**columns, "lower": estimate - margin, "upper": estimate + margin}).rename_axis(
-            "parameter"
-        )
+        lower, upper = self.model._interval(estimate.to_numpy(), margin.to_numpy())
+        return pd.DataFrame({**columns, "lower": lower, "upper": upper}).rename_axis("parameter")
 
     def summary(self) -> str:
         rows = counted(self.n_rows, "simulated row" if self._sample.simulated else "row")
@@ -149,6 +148,7 @@ class Fit(Predicting):
                 for t in self.model._terms
                 if t.categories
             ),
+            *self.model._cautions(int(self._sample.stop[0] - self._sample.start[0])),
             f"Status: {self.status}." + ("" if self.status == Status.CONVERGED else f" {self.message}"),
         ]
         return Summary("\n".join(lines))

@@ -270,6 +270,14 @@ class DefaultModel(Parametrised):
         """The nearest coefficients that the model allows, for draws around an estimate."""
         return coefficients
 
+    def _interval(self, estimate: np.ndarray, margin: np.ndarray) -> np.ndarray:
+        """Its lower and upper ends, which stay within what the model allows."""
+        return np.asarray(self._clipped(np.stack([estimate - margin, estimate + margin])))
+
+    def _cautions(self, periods: int) -> list[str]:
+        """What a reader must know of estimates from so many periods, in sentences."""
+        return []
+
     def _hidden_params(self, timeline: Timeline) -> int:
         """How many estimated parameters are not among the coefficients."""
         return 0

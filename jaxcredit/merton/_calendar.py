@@ -12,6 +12,7 @@ Dates = Shaped[np.ndarray, " rows"]
 Rows = Int[np.ndarray, " rows"]
 Flags = Bool[np.ndarray, " rows"]
 
+_DAY = np.timedelta64(1, "D")
 # With this many trading days in a year, weekends count too.
 _EVERY_DAY = 340
 # A day on which so many firms all repeat their price is a day on which the market was shut.
@@ -41,7 +42,7 @@ def trading_days(
     carried = repeats & (shut | ~in_week | _ends_early_week(firm, date, priced & ~repeats))
     traded = priced & ~carried
     holidays = _holidays(np.unique(date[traded | (in_week & ~priced & ~shut)]), week)
-    after = date[traded] + 1
+    after = date[traded] + _DAY
     steps = np.zeros(len(date), int)
     # A price that moves is a day of trading, whatever the day of the week.
     steps[np.flatnonzero(traded)[1:]] = np.maximum(np.busday_count(after[:-1], after[1:], week, holidays), 1)
@@ -68,12 +69,12 @@ def _ends_early_week(firm: Rows, date: Dates, new_price: Flags) -> Flags:
     """Fridays of a firm that traded on the Sunday before. Its market's week ends on Thursday."""
     is_sunday = new_price & np.is_busday(date, "Sun")
     sunday = _latest(is_sunday)
-    return is_sunday[sunday] & (firm[sunday] == firm) & (date - date[sunday] == np.timedelta64(5, "D"))
+    return is_sunday[sunday] & (firm[sunday] == firm) & (date - date[sunday] == 5 * _DAY)
 
 
 def _holidays(open_days: Shaped[np.ndarray, " days"], week: str) -> Shaped[np.ndarray, " holidays"]:
     """Lone weekdays without a price, where they are rare enough. Among sparse prices they are just gaps."""
-    after = open_days + 1
+    after = open_days + _DAY
     apart = np.busday_count(after[:-1], after[1:], week)
     gaps = np.append(0, np.cumsum(apart > 1))
     stop = np.clip(np.arange(1, len(gaps)), min(_QUARTER, len(apart)), None)

@@ -26,9 +26,9 @@ RETREATS = 5
 class Quadratic(NamedTuple):
     """Each member's objective with its first two derivatives."""
 
-    value: Float[Array, " members"]
-    gradient: Float[Array, "members params"]
-    hessian: Float[Array, "members params params"]
+    value: Float[Any, " members"]
+    gradient: Float[Any, "members params"]
+    hessian: Float[Any, "members params params"]
 
     def penalised(
         self, params: Float[Array, "members params"], ridge: Float[ArrayLike, " params"]

@@ -19,12 +19,13 @@ def coefficient_paths(rolling: Mapping[str, RollingFit]) -> Figure:
     names = list(dict.fromkeys(name for result in rolling.values() for name in result.model.names))
     figure, grid = panels(min(len(names), MOST_COEFFICIENTS), height=2.0)
     for index, (model, result) in enumerate(rolling.items()):
-        params, errors = result.params, result.std_errors
+        params = result.params
+        lower, upper = result.model._interval(params.to_numpy(), 1.96 * result.std_errors.to_numpy())
         for name, axes in zip(names, grid, strict=False):
             if name in params:
-                time, path, margin = time_axis(axes, result.periods), params[name], 1.96 * errors[name]
+                time, path, place = time_axis(axes, result.periods), params[name], list(params).index(name)
                 axes.fill_between(
-                    time, path - margin, path + margin, color=colour(index), alpha=0.16, linewidth=0
+                    time, lower[:, place], upper[:, place], color=colour(index), alpha=0.16, linewidth=0
                 )
                 axes.plot(
                     time, path, label=model, marker="." if len(time) < 30 else "", **line(index, len(rolling))

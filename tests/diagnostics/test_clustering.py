@@ -7,7 +7,8 @@ from scipy import stats
 
 import jaxcredit as jc
 from experiments import clustering_peers as peers
-from jaxcredit.diagnostics import _p_values, _simulated, clustering, fisher_dispersion, prahl, rescale
+from jaxcredit._core import _threads
+from jaxcredit.diagnostics import _p_values, clustering, fisher_dispersion, prahl, rescale
 from jaxcredit.diagnostics._battery import Battery
 from jaxcredit.diagnostics._rescale import Rescaled
 
@@ -352,7 +353,7 @@ def test_other_panels_do_not_recompile(truth, compilations):
 
 
 def test_results_depend_on_the_seed_but_not_on_the_threads(result, monkeypatch):
-    monkeypatch.setattr(_simulated, "_MOST_THREADS", 1)
+    monkeypatch.setattr(_threads, "_MOST_THREADS", 1)
     again, other = (clustering(result.rescaled, [1, 2.5, 6], simulations=2000, seed=seed) for seed in (0, 1))
     pd.testing.assert_frame_equal(again.tests, result.tests)
     assert 0 < abs(other.p_value - result.p_value) < 6 * result.simulation_error

@@ -262,6 +262,15 @@ def test_persistence_that_cannot_be_estimated_is_a_status_with_usable_estimates(
     assert_allclose(fit.log_likelihood, on_a_fine_grid(defaults, 1000, *fit.params)[0], atol=1e-8, rtol=0)
 
 
+def test_a_short_history_of_a_slow_factor_gets_a_caution_and_possible_intervals():
+    slow = jc.fit(jc.FrailtyIntensity([]), counts(np.linspace(5, 60, 30).round().astype(int)))
+    persistence = slow.table().loc["frailty.persistence"]
+    assert persistence["estimate"] + 1.96 * persistence["std_error"] > 1 > persistence["upper"]
+    assert "likely to be too narrow" in slow.summary()
+    quick = jc.fit(jc.FrailtyIntensity([], persistence=0.0), counts([5, 60] * 15))
+    assert "too narrow" not in quick.summary()
+
+
 def test_windows_without_defaults_or_with_a_constant_column_are_marked():
     defaults = np.append(np.zeros(8, int), history()[0][:16])
     panel = counts(defaults, late=np.arange(24) >= 20)

@@ -58,7 +58,11 @@ def send(
     kernel = functools.partial(_compiled(function, len(static)), *static)
     if not _on_one_cpu():
         return [kernel(*arguments) for arguments in calls]
-    run = with_callers_settings(lambda arguments: jax.device_get(kernel(*arguments)))
+
+    @with_callers_settings
+    def run(arguments: tuple[Any, ...]) -> Any:
+        return jax.device_get(kernel(*arguments))
+
     pool = ThreadPoolExecutor(cores())
     results = pool.map(run, calls)
     pool.shutdown(wait=False)

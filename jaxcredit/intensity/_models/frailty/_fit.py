@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxcredit._core._windows import Windows
 from jaxcredit.data._panels._panel import Panel
@@ -184,7 +184,7 @@ def _status_of_factor(
     )
 
 
-def _natural(params: Float[Any, "*windows params"]) -> Float[Array, "*windows params"]:
+def _natural(params: Float[Any, "*windows params"]) -> Float[Any, "*windows params"]:
     """From the search's coordinates to sd and persistence."""
     arrays = np if isinstance(params, np.ndarray) else jnp
     tail = arrays.abs(params[..., -2:-1]), MOST_PERSISTENCE * arrays.sin(params[..., -1:])

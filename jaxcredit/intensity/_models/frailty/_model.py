@@ -35,6 +35,9 @@ _PERSISTENCES = between(-MOST_PERSISTENCE, MOST_PERSISTENCE)
 _CASES_REACH = 9.0
 _FEWEST_CASES = 32
 
+# With fewer independent draws of the factor than this, normal intervals for its mean and spread are too narrow.
+_ENOUGH_DRAWS = 20
+
 
 class FrailtyIntensity(DefaultModel):
     """Obligors default at the yearly rate λ = exp(intercept + x·β + offset + sd·Y), independently given Y.
@@ -181,9 +184,21 @@ class FrailtyIntensity(DefaultModel):
     def _clipped(self, coefficients: Float[Any, "*draws params"]) -> Float[Any, "*draws params"]:
         lowest = np.append(np.full(len(self.names) - 2, -np.inf), [0.0, -MOST_PERSISTENCE])
         highest = np.append(np.full(len(self.names) - 1, np.inf), MOST_PERSISTENCE)
-        return jnp.clip(
-            coefficients, *(jnp.broadcast_to(end, coefficients.shape) for end in (lowest, highest))
-        )
+        arrays = np if isinstance(coefficients, np.ndarray) else jnp
+        shape = coefficients.shape
+        return arrays.clip(coefficients, np.broadcast_to(lowest, shape), np.broadcast_to(highest, shape))
+
+    def _cautions(self, periods: int) -> list[str]:
+        sd, persistence = map(float, self._coefficients[-2:])
+        if not (sd > 0 and persistence > 0):
+            return []
+        draws = periods * (1 - persistence) / (1 + persistence)
+        if draws >= _ENOUGH_DRAWS:
+            return []
+        return [
+            f"The {periods} periods amount to about {max(round(draws), 1)} independent looks at the factor, so the "
+            "intervals of the intercept and of frailty.sd are likely to be too narrow."
+        ]
 
     def _draw_all(
         self, panel: Panel, random: np.random.Generator

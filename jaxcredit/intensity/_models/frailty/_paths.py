@@ -120,7 +120,7 @@ def exhibits_of(fit: Any, panel: Panel) -> Exhibits:
         f"At the panel's yearly PD of {probability:.2%}, it amounts to a one-year asset correlation of "
         f"{correlation:.1%}, beyond what the covariates explain."
     )
-    return Exhibits([finding], [curve])
+    return Exhibits([" ".join([finding, *fit.model._cautions(len(paths))])], [curve])
 
 
 def _lasting(persistence: float, panel: Panel) -> str:
