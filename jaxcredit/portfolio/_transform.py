@@ -1,7 +1,7 @@
 """The loss distribution of a large book, from its generating function and two FFTs.
 
 Three errors are bounded. The two series' remainders add up to under 4e-15, because riskier obligors are
-multiplied in directly. What the FFT wraps round is under 1e-15, because the circle shrinks until Chernoff's bound says
+multiplied in directly. What the FFT wraps round is under 4e-15, because the circle shrinks until Chernoff's bound says
 so. Frequencies are dropped only where they add under 1e-18 to any probability.
 """
 
@@ -20,7 +20,8 @@ from jaxcredit.portfolio._sizes import padded_size
 
 # The short series takes PDs up to about 2%, which are most, and the long one those up to about 25%.
 _TERMS = 10, 30
-_WRAPPED = 1e-15
+# A stricter bound would shrink the circle more, and undoing that costs more in rounding than it gains.
+_WRAPPED = 4e-15
 _FADED = 1e-18
 # The circle has this many times the lattice's points, so that undoing its shrinking loses few digits.
 _ROOM = 4

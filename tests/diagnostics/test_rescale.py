@@ -163,7 +163,7 @@ def test_bad_requests_are_refused(panel, truth, rows):
     undated = as_panel(rows, event_date=None)
     shocks = jc.HierarchicalIntensity(individual=["dtd"], common=jc.Shock(arrival=[], impact=[]))
     for call, message in [
-        (lambda: rescale(shocks, panel), "not conditionally independent.*count_calibration"),
+        (lambda: rescale(shocks, panel), "not conditionally independent.*backtest"),
         (lambda: rescale(jc.Intensity(event="exit"), panel), "other exits"),
         (lambda: rescale(jc.Intensity(), panel), "no parameters yet"),
         (lambda: rescale(np.ones(len(panel)), panel), "not ndarray"),

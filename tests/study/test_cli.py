@@ -50,11 +50,12 @@ def test_run_writes_report_tables_and_record(command, study, frame):
     ]
     assert record["config"]["rolling"] == {"window": 12, "step": 1, "expanding": False}
     page = (folder / "report.html").read_text("utf-8")
-    assert re.findall("<h2.*?>(.*?)</h2>", page)[:6] == [
+    assert re.findall("<h2.*?>(.*?)</h2>", page)[:7] == [
         "Findings",
         "The models compared",
         "Coefficient paths",
         "Expected against observed defaults",
+        "Backtest of default counts",
         "Power curves",
         "The latest forecast",
     ]
