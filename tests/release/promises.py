@@ -18,8 +18,13 @@ def broken(then, now, compare):
     ]
 
 
+def _is_enum_call(arguments):
+    """These arguments are Python's own, and differ between its versions."""
+    return {"qualname", "boundary"} <= {name for name, *_ in arguments}
+
+
 def call_faults(then, now):
-    if then is None:
+    if then is None or _is_enum_call(then):
         return
     if now is None:
         yield "can no longer be called"
