@@ -89,6 +89,8 @@ def joined(
     local_devices = local_devices or _only_card()
     # JAX's handler takes SIGTERM as notice for a program that polls it. We resume from parts, so we just end.
     jax.config.update("jax_enable_preemption_service", False)
+    # Only the first process writes to the cache. Its stored code can wait for ever on code that another compiled anew.
+    jax.config.update("jax_enable_compilation_cache", False)
     try:
         jax.distributed.initialize(
             coordinator,
