@@ -1,5 +1,7 @@
 """Times rolling the frailty model on a large simulated panel, against scikit-learn rolling the standard model."""
 
+import warnings
+
 import numpy as np
 
 import jaxcredit as jc
@@ -23,13 +25,15 @@ def rolled(obligors: int, periods: int) -> tuple[jc.Panel, jc.RollingFit, float]
 
 
 def main() -> None:
+    warnings.simplefilter("ignore", jc.EstimationWarning)
     panel, rolling, warm = rolled(OBLIGORS, PERIODS)
     print(rolling.status.astype(str).value_counts().to_dict())
     last = rolling.at(rolling.periods[-1])
     by_filter = jc.log_likelihood(last.model, panel.between(panel.periods[-WINDOW]))
     require_agreement("The filter's log-likelihood", np.abs(by_filter - last.log_likelihood), 1e-7)
     standard = jc.fit_rolling(STANDARD, panel, WINDOW)
-    peer = peer_seconds(with_scikit_learn, Rows.of(panel, standard.model), standard, "discrete", 3)
+    rows = Rows.of(panel, standard.at(standard.periods[0]), "discrete")
+    peer = peer_seconds(with_scikit_learn, rows, standard, "discrete", 3, 4)
     print(f"scikit-learn rolls the standard model in {peer:.1f} s, which is {peer / warm:.1f} times as long")
     rolled(2 * OBLIGORS, PERIODS)
     rolled(OBLIGORS, 2 * PERIODS)
