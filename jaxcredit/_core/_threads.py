@@ -32,11 +32,17 @@ def with_callers_settings(work: Callable[[Item], Result]) -> Callable[[Item], Re
     return in_thread
 
 
-def map_in_threads(work: Callable[[Item], Result], items: Sequence[Item], description: str) -> list[Result]:
-    """The results in the items' order, with progress. An error or an interrupt drops the items not yet begun."""
+def map_in_threads(
+    work: Callable[[Item], Result], items: Sequence[Item], description: str | None = None
+) -> list[Result]:
+    """The results in the items' order, with progress if it has a description.
+
+    An error or an interrupt drops the items not yet begun.
+    """
     pool = ThreadPoolExecutor(min(usable_cores(), _MOST_THREADS))
     try:
         waiting = [pool.submit(with_callers_settings(work), item) for item in items]
-        return [future.result() for future in (track(waiting, description) if len(items) > 1 else waiting)]
+        shown = track(waiting, description) if description and len(items) > 1 else waiting
+        return [future.result() for future in shown]
     finally:
         pool.shutdown(cancel_futures=True)

@@ -10,6 +10,7 @@ from jaxtyping import Int, PyTree
 
 from jaxcredit._core._batches import batches_of, join_batches, spare_zeros
 from jaxcredit._core._devices import batch_size, device_count, platform
+from jaxcredit._core._threads import map_in_threads
 from jaxcredit.regimes._likelihood import BLOCK, Data
 
 # Members in a batch. Newton's is narrow, because a batch runs for as long as its slowest member.
@@ -58,11 +59,21 @@ def in_lanes(
     width: int = EM_WIDTH,
 ) -> Any:
     """`kernel(inputs, data)` for members, which are the last axis. `owners` has each one's series."""
-    results = []
-    for batch in batches_of(len(owners), lanes_for(len(owners), width, data)):
-        own = jax.tree.map(lambda leaf, batch=batch: leaf.take(owners[batch], -1), data)
+
+    def start(batch: Int[np.ndarray, " lanes"]) -> PyTree:
+        own = jax.tree.map(lambda leaf: leaf.take(owners[batch], -1), data)
         roomy = {name: with_room(getattr(own, name)) for name in ("statistics", "covariates", "inside")}
-        results.append(kernel(inputs.take(batch, -1), dataclasses.replace(own, **roomy)))
+        return kernel(inputs.take(batch, -1), dataclasses.replace(own, **roomy))
+
+    batches = list(batches_of(len(owners), lanes_for(len(owners), width, data)))
+    if platform() == "cpu" and device_count() == 1 and len(batches) > 2:
+        # The first batch compiles the kernel, which the others then share.
+        first = start(batches[0])
+        others = map_in_threads(lambda batch: jax.device_get(start(batch)), batches[1:])
+        return join_batches([first, *others], len(owners), axis=-1)
+    results = []
+    for batch in batches:
+        results.append(start(batch))
         # Stay one batch ahead of the device, so that only two are in its memory.
         results[-2:-1] = jax.device_get(results[-2:-1])
     return join_batches(results, len(owners), axis=-1)
