@@ -1,7 +1,7 @@
 """The loss distribution of a large book, from its generating function and two FFTs.
 
 Three errors are bounded. The two series' remainders add up to under 4e-15, because riskier obligors are
-multiplied in directly. What the FFT wraps round is under 4e-15, because the circle shrinks until Chernoff's bound says
+multiplied in directly. What the FFT wraps round is under 1e-15, because the circle shrinks until Chernoff's bound says
 so. Frequencies are dropped only where they add under 1e-18 to any probability.
 """
 
@@ -20,11 +20,12 @@ from jaxcredit.portfolio._sizes import padded_size
 
 # The short series takes PDs up to about 2%, which are most, and the long one those up to about 25%.
 _TERMS = 10, 30
-# A stricter bound would shrink the circle more, and undoing that costs more in rounding than it gains.
-_WRAPPED = 4e-15
+_WRAPPED = 1e-15
 _FADED = 1e-18
 # The circle has this many times the lattice's points, so that undoing its shrinking loses few digits.
 _ROOM = 4
+# A short lattice wraps round most, and more room costs it little.
+_LEAST_CIRCLE = 2048
 # Chernoff's exponents, over the whole length of the lattice.
 _TILTS = np.array([0, 0.5, 1, 2, 3, 4.5, 6.5, 9, 13, 20])
 # The circle always shrinks a little, since the factor of a PD of exactly a half is zero on the unit circle.
@@ -110,7 +111,7 @@ _not_negative.defjvps(lambda tangent, *_: tangent)
 def _step_sizes(
     obligors: int, groups: int, points: int, lanes: int, wide: bool
 ) -> tuple[list[Shape], Circle]:
-    size = 1 << (_ROOM * points - 1).bit_length()
+    size = max(1 << (_ROOM * points - 1).bit_length(), _LEAST_CIRCLE)
     # A tile is only full if many obligors have the same loss, and fewer take the long series.
     tiles = (64, 16) if obligors > 16_384 * groups else (16, 4)
     products = 2**28 if wide else 2**20
