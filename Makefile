@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # The floors in pyproject.toml of the libraries that handle data. They have wheels up to Python 3.12.
 LOWEST := pandas==2.2.2 numpy==2.2.0 pyarrow==21.0.0 python-calamine==0.4.0
 
-.PHONY: demo test test-lowest lint benchmark
+.PHONY: demo test test-lowest lint docs docs-output benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxcredit demo
@@ -19,6 +19,13 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
+
+docs: $(VENV)/.installed-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build --strict
+
+# Runs the manual's code, and rewrites the output and pictures that it shows. PAGES=docs/tutorial.md takes one page.
+docs-output: $(VENV)/.installed-dev
+	$(BIN)/python -m docs.scripts.refresh $(PAGES)
 
 benchmark: $(VENV)/.installed-dev
 	for script in experiments/benchmark_*.py; do $(BIN)/python -m experiments.$$(basename $$script .py) || exit; done
@@ -38,3 +45,7 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[dev,docs]"
+	touch $@ $(VENV)/.installed-dev $(VENV)/.installed

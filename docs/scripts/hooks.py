@@ -1,0 +1,57 @@
+"""MkDocs hooks: the pages that are made at build time, links that leave docs/, and formulas as MathML."""
+
+import html
+import re
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from latex2mathml.converter import convert
+from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.structure.files import File, Files
+
+import jaxcredit
+import jaxcredit.study
+
+ROOT = Path(__file__).parents[2]
+# Pages that stand at the project's root, and their names on the site.
+ROOT_PAGES = {"README.md": "index.md", "CONTRIBUTING.md": "CONTRIBUTING.md"}
+
+
+def public_packages() -> list[str]:
+    exported = (getattr(jaxcredit, name) for name in jaxcredit.__all__)
+    inner = [value.__name__ for value in exported if isinstance(value, ModuleType)]
+    return ["jaxcredit", *sorted({*inner, jaxcredit.study.__name__})]
+
+
+def on_config(config: MkDocsConfig) -> None:
+    [reference] = [section["Reference"] for section in config.nav or [] if "Reference" in section]
+    reference += [{package: f"reference/{package}.md"} for package in public_packages()]
+
+
+def on_files(files: Files, config: MkDocsConfig) -> None:
+    for source, name in ROOT_PAGES.items():
+        text = (ROOT / source).read_text("utf-8").replace("](docs/", "](")
+        files.append(File.generated(config, name, content=text))
+    for package in public_packages():
+        files.append(File.generated(config, f"reference/{package}.md", content=f"::: {package}\n"))
+
+
+def on_page_markdown(markdown: str, **_: Any) -> str:
+    """Points links at the root pages' copies. The site has no other file of the project, so those become text."""
+    for source, name in ROOT_PAGES.items():
+        markdown = re.sub(rf"\]\((\.\./)?{source}", f"]({name}", markdown)
+    return re.sub(r"\[`?([^][`]+)`?\]\(\.\./[^)]*\)", r"`\1`", markdown)
+
+
+def on_page_content(content: str, **_: Any) -> str:
+    """Browsers draw MathML themselves, so formulas need no script."""
+
+    def inline(match: re.Match[str]) -> str:
+        return convert(html.unescape(match[1]))
+
+    def displayed(match: re.Match[str]) -> str:
+        return f'<div class="formula">{convert(html.unescape(match[1]), display="block")}</div>'
+
+    content = re.sub(r'<span class="arithmatex">\\\((.*?)\\\)</span>', inline, content, flags=re.DOTALL)
+    return re.sub(r'<div class="arithmatex">\\\[(.*?)\\\]</div>', displayed, content, flags=re.DOTALL)
