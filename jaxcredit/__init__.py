@@ -10,6 +10,7 @@ from jaxcredit._storage._archive import load, save
 from jaxcredit.data import Panel, read_panel
 from jaxcredit.intensity import (
     Baseline,
+    BootstrapTest,
     Curve,
     DefaultModel,
     Exhibits,
@@ -18,6 +19,7 @@ from jaxcredit.intensity import (
     HierarchicalIntensity,
     Intensity,
     Interaction,
+    LikelihoodRatio,
     ModuleIntensity,
     Prediction,
     RollingFit,
@@ -40,6 +42,7 @@ _guard_memory_maps()
 
 __all__ = [
     "Baseline",
+    "BootstrapTest",
     "Curve",
     "DefaultModel",
     "EstimationError",
@@ -52,6 +55,7 @@ __all__ = [
     "Intensity",
     "Interaction",
     "JaxcreditError",
+    "LikelihoodRatio",
     "ModuleIntensity",
     "Panel",
     "Prediction",

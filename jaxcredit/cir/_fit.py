@@ -7,9 +7,10 @@ import jax
 import pandas as pd
 
 from jaxcredit._core._arguments import POSITIVE, within
+from jaxcredit._core._drawing import Figure, figure_of
 from jaxcredit._core._errors import InputError, counted, require_choice, require_count
 from jaxcredit._core._precision import in_float64
-from jaxcredit._core._text import Summary
+from jaxcredit._core._text import Summary, Table
 from jaxcredit.cir._moments import estimate
 from jaxcredit.data._panels._firm_join import with_firm_series
 from jaxcredit.data._panels._firm_series import firm_series, require_probabilities
@@ -62,16 +63,24 @@ class CIRFit(BatchResult):
         """
         return with_firm_series(panel, column, self._timeline, self._intensities, lag)
 
+    def plot(self) -> Figure:
+        """Draw the mean intensity over time, beside the PDs read as constant intensities.
+
+        Returns:
+            A matplotlib figure.
+        """
+        return figure_of(self)
+
     def summary(self) -> str:
         lines = [
             f"Square-root intensities from {self.horizon:g}-year PDs, by iterated moments",
             f"A process was fitted to {self.converged.sum():,} of {counted(len(self.status), 'obligor')}.",
             "",
-            quartiles(self.params).to_string(float_format="{:.4g}".format),
+            Table(quartiles(self.params)),
             "",
             *self._shortfalls(),
         ]
-        return Summary("\n".join(lines).rstrip())
+        return Summary(*lines)
 
     @property
     def _noun(self) -> str:

@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
 from jaxcredit._core._arguments import YEARS, one_number
+from jaxcredit._core._drawing import Figure, figure_of
 from jaxcredit._core._errors import InputError, counted, listing
+from jaxcredit._core._text import Table, html_of
 from jaxcredit.data._panels._firm_series import (
     firm_series,
     long_or_wide,
@@ -19,8 +21,10 @@ from jaxcredit.data._panels._firm_series import (
 from jaxcredit.data._panels._timeline import Frequency, Timeline
 from jaxcredit.data._reading._columns import column
 from jaxcredit.data._reading._tables import Frame, as_frame, is_frame
+from jaxcredit.regimes._fit import RegimeFit
 
 Groups = str | Mapping[Any, Any] | Frame | None
+FirmPicture = Literal["means", "correlations"]
 
 EVERY_FIRM = "all firms"
 NO_GROUP = "no group"
@@ -58,6 +62,22 @@ class FirmSeries:
         }
         return pd.DataFrame(means)
 
+    def plot(
+        self, kind: FirmPicture = "means", *, regimes: RegimeFit | None = None, spans: Any = None
+    ) -> Figure:
+        """Draw the firms' means over time, or their correlations, for all firms and for each group.
+
+        Args:
+            kind: "means", or "correlations" for the median correlation of the firms' changes in each sample.
+            regimes: a regime fit. The means shade its higher regimes, and the correlations have a sample for each.
+            spans: further samples for the correlations: a number of equal sub-periods, or pairs of first and last
+                period.
+
+        Returns:
+            A matplotlib figure.
+        """
+        return figure_of(self, kind, regimes, spans)
+
     def _as_given(self) -> Any:
         """PDs where the values are intensities."""
         values: Any = self.values
@@ -68,6 +88,9 @@ class FirmSeries:
         kind = "Series" if self._horizon is None else "Intensities"
         groups = f", in groups {listing(self.groups)}" if self.groups else ""
         return f"{kind} of {counted(self.values.shape[1], 'firm')} from {first} to {last}{groups}"
+
+    def _repr_html_(self) -> str:
+        return html_of(repr(self), Table(self.values, max_rows=10, max_cols=10))
 
 
 def from_series(

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxcredit._core._errors import InputError, counted, require_count
-from jaxcredit._core._text import Summary
+from jaxcredit._core._text import Summary, Table
 from jaxcredit.optim._covariance import standard_errors, transformed
 from jaxcredit.optim._results import Summarised
 from jaxcredit.regimes._sample import covariates_on, series_sample
@@ -38,7 +38,7 @@ class Regression(Summarised):
             f"Least squares on {counted(self.n_periods, 'change')}, adjusted R² {self.adjusted_r_squared:.1%}\n"
             f"Standard errors: Newey-West with {counted(self.lags, 'lag')}"
         )
-        return Summary(f"{title}\n\n{self.table().rename_axis(None).to_string(float_format='{:.4g}'.format)}")
+        return Summary(title, "", Table(self.table().rename_axis(None)))
 
 
 def regression(series: Any, factors: Any, *, lags: int = 6, interactions: bool = True) -> Regression:

@@ -3,6 +3,7 @@
 from jaxcredit.data._panels._derive import Lag, Log, Map, PastDefaults, PeriodMean, Ratio, Step, Winsorise
 from jaxcredit.data._panels._panel import Panel, read_panel
 from jaxcredit.data._panels._ratings import RatingHistory
+from jaxcredit.data._panels._view import PanelView
 from jaxcredit.data._reading._files import read_table
 
 __all__ = [
@@ -10,6 +11,7 @@ __all__ = [
     "Log",
     "Map",
     "Panel",
+    "PanelView",
     "PastDefaults",
     "PeriodMean",
     "RatingHistory",

@@ -1,12 +1,15 @@
 """How well a forecast ranks obligors (Kramer and Löffler, section 4)."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int, Shaped
 
+from jaxcredit._core._drawing import Figure, figure_of
 from jaxcredit._core._errors import InputError
+from jaxcredit._core._text import html_of, numbers_of
 from jaxcredit.data._panels._events import EVENT_CODES, Event
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.data._reading._tables import Frame
@@ -41,6 +44,22 @@ class Accuracy:
     @property
     def power_curve(self) -> pd.Series:
         return self.power_curves.mean().rename("share_of_defaults")
+
+    def plot(self, *, label: str = "model", beside: Mapping[str, "Accuracy"] | None = None) -> Figure:
+        """Draw the mean power curve.
+
+        Args:
+            label: its name in the legend.
+            beside: other results to draw too, by their labels. Each horizon gets a panel.
+
+        Returns:
+            A matplotlib figure.
+        """
+        return figure_of(self, label, beside)
+
+    def _repr_html_(self) -> str:
+        figures = numbers_of(self, "horizon", "accuracy_ratio", "power_curve_ratio")
+        return html_of("Accuracy, averaged over periods", figures)
 
     def __repr__(self) -> str:
         return (

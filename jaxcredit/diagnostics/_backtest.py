@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from jaxcredit._core._drawing import Figure, figure_of
 from jaxcredit._core._errors import InputError, counted, require_count
 from jaxcredit._core._precision import in_float64
-from jaxcredit._core._text import Summary, in_words
+from jaxcredit._core._text import Summary, Table, in_words
 from jaxcredit.data._panels._panel import Panel, require_panel
 from jaxcredit.diagnostics import _backtest_tests as battery
 from jaxcredit.diagnostics._histories import NoHistoriesError, Refit, history_count, simulate_histories
@@ -68,7 +69,15 @@ class Backtest(Summarised):
         shown = self.tests.dropna(axis=1, how="all").rename_axis(None)
         if not any(shown["not_run"]):
             shown = shown.drop(columns="not_run")
-        return Summary(f"{self.verdict}\n\n{shown.to_string(float_format='{:.4g}'.format, na_rep='')}")
+        return Summary(self.verdict, "", Table(shown, na_rep=""))
+
+    def plot(self) -> Figure:
+        """Draw each period's count within the range that was forecast for it.
+
+        Returns:
+            A matplotlib figure.
+        """
+        return figure_of(self)
 
     @property
     def _deciding(self) -> pd.Series:

@@ -6,16 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from jaxcredit._core._drawing import Figure
 from jaxcredit._core._errors import InputError, counted, require_count
 from jaxcredit._core._precision import in_float64
-from jaxcredit._core._text import Summary, in_words
+from jaxcredit._core._text import Summary, Table, in_words
 from jaxcredit.diagnostics import _clustering_tables as tables
 from jaxcredit.diagnostics._battery import Battery
 from jaxcredit.diagnostics._histories import NoHistoriesError, Refit, history_count
 from jaxcredit.diagnostics._p_values import level_p_value, require_resolution, simulation_error
 from jaxcredit.diagnostics._refitted_clustering import Refitted, refitted_tests
 from jaxcredit.diagnostics._regressions import macro_by_period
-from jaxcredit.diagnostics._rescale import Rescaled, require_bin_size
+from jaxcredit.diagnostics._rescale import Rescaled, RescaledPicture, require_bin_size
+from jaxcredit.optim._results import Summarised
 
 BIN_SIZES = (1.0, 2.0, 4.0, 6.0, 8.0, 10.0, 16.0)
 _FEW_DEFAULTS = 50
@@ -30,7 +32,7 @@ _SIGNS = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Clustering:
+class Clustering(Summarised):
     """The clustering tests of one model.
 
     Attributes:
@@ -103,9 +105,9 @@ class Clustering:
             "",
             f"Recentred p-values from {counted(self.simulations, 'simulation')}"
             + (", on simulated data" if self.rescaled._panel.simulated else ""),
-            grid.rename(columns="{:g}".format).rename_axis(index=None, columns="bin size").to_string(**style),
+            Table(grid.rename(columns="{:g}".format).rename_axis(index=None, columns="bin size"), **style),
             "",
-            others.rename_axis(None).to_string(**style),
+            Table(others.rename_axis(None).to_frame(), header=False, **style),
             "",
             *(note for note in self.rescaled.notes if note not in self.verdict),
             *(
@@ -114,10 +116,19 @@ class Clustering:
                 else []
             ),
         ]
-        return Summary("\n".join(lines).rstrip())
+        return Summary(*lines)
 
-    def __repr__(self) -> str:
-        return self.summary()
+    def plot(self, kind: RescaledPicture = "bins", bin_size: float | None = None) -> Figure:
+        """Draw the defaults against a Poisson process, which they follow if the model is right.
+
+        Args:
+            kind: "bins" for the histogram of defaults per bin, or "gaps" for the times between defaults.
+            bin_size: how many defaults a bin expects. By default the histograms of both 2 and 8.
+
+        Returns:
+            A matplotlib figure.
+        """
+        return self.rescaled.plot(kind, bin_size)
 
     @property
     def _deciding(self) -> pd.Series:

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import fft, special
 
 from jaxcredit._core._errors import InputError, counted
-from jaxcredit._core._text import Summary
+from jaxcredit._core._text import Summary, Table
 from jaxcredit.data._panels._events import Event
 from jaxcredit.data._panels._panel import Panel, require_panel
 from jaxcredit.data._reading._tables import Frame
@@ -132,9 +132,8 @@ class Comparison(Summarised):
         return " ".join(one.in_words(name.replace("_", " ")) for name, one in self._contests.items())
 
     def summary(self) -> str:
-        tables = [self.accuracy_ratios, self.differences]
-        shown = [table.to_string(float_format="{:.4g}".format) for table in tables if len(table)]
-        return Summary("\n\n".join([self.verdict, *shown]).strip())
+        differences = ["", Table(self.differences)] if len(self.differences) else []
+        return Summary(self.verdict, "", Table(self.accuracy_ratios), *differences)
 
 
 def compare(

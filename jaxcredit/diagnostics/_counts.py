@@ -9,8 +9,10 @@ import scipy
 from jaxtyping import Float
 from scipy import special
 
+from jaxcredit._core._drawing import Figure, figure_of
 from jaxcredit._core._errors import InputError, require_count
 from jaxcredit._core._precision import in_float64
+from jaxcredit._core._text import Table, html_of, numbers_of
 from jaxcredit.data._panels._events import EVENT_CODES
 from jaxcredit.data._panels._panel import Panel, require_panel
 from jaxcredit.diagnostics._portfolios import Mixtures, Portfolios, portfolios_of
@@ -63,6 +65,26 @@ class CountForecast:
         parts = {"observed": seen, "predicted": predicted}
         return pd.DataFrame({name: part.groupby(tercile).mean().stack() for name, part in parts.items()})
 
+    def plot(self, by: pd.Series | None = None) -> Figure:
+        """Draw the `signature`: how often each count occurred, and how often it was predicted to.
+
+        Args:
+            by: a value for each period, such as a macro series. Each of its terciles then gets a panel too.
+
+        Returns:
+            A matplotlib figure.
+        """
+        return figure_of(self, by)
+
+    def _repr_html_(self) -> str:
+        pmf = self.pmf
+        columns = {
+            "observed": self.observed,
+            "expected": pmf @ pmf.columns.to_numpy(),
+            "log_score": self.log_score,
+        }
+        return html_of(repr(self), Table(pd.DataFrame(columns), max_rows=10))
+
     def __repr__(self) -> str:
         return f"CountForecast({len(self.observed)} periods, log score {self.log_score.sum():,.2f})"
 
@@ -114,6 +136,18 @@ class CountCalibration:
     dispersion: float
     dispersion_p_value: float
     transforms: pd.Series = field(repr=False)
+
+    def plot(self) -> Figure:
+        """Draw the histogram of the `transforms`, which is level if the distribution is right.
+
+        Returns:
+            A matplotlib figure.
+        """
+        return figure_of(self)
+
+    def _repr_html_(self) -> str:
+        figures = numbers_of(self, "statistic", "p_value", "dispersion", "dispersion_p_value")
+        return html_of("Calibration of a count distribution", figures)
 
 
 def count_calibration(forecast: CountForecast, *, seed: int) -> CountCalibration:

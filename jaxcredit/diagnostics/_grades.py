@@ -12,7 +12,7 @@ from scipy import special
 from jaxcredit._core._errors import InputError, counted, listing, require_count
 from jaxcredit._core._limits import require_within
 from jaxcredit._core._precision import in_float64
-from jaxcredit._core._text import Summary, in_words
+from jaxcredit._core._text import Summary, Table, in_words
 from jaxcredit.data._panels._panel import Panel, require_panel
 from jaxcredit.diagnostics._calibration import EDGES
 from jaxcredit.diagnostics._grade_draws import simulated_defaults
@@ -65,8 +65,7 @@ class GradeValidation(Summarised):
         )
 
     def summary(self) -> str:
-        table = self.by_grade.dropna(axis=1, how="all").to_string(float_format="{:.4g}".format)
-        return Summary(f"{self.verdict}\n\n{table}")
+        return Summary(self.verdict, "", Table(self.by_grade.dropna(axis=1, how="all")))
 
 
 @in_float64

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from jaxcredit._core._drawing import Figure, figure_of
 from jaxcredit._core._errors import InputError, counted, require_choice, require_count
 from jaxcredit._core._limits import require_within
+from jaxcredit._core._text import html_of, numbers_of
 from jaxcredit.data._panels._events import DEFAULTED, SURVIVED
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.diagnostics._clock import MOST_HAZARD, Spread, accumulate, has_date, outlived, row_ends
@@ -18,6 +20,8 @@ from jaxcredit.intensity._baseline import Baseline, estimate_weights, flat_basel
 from jaxcredit.intensity._fit import Fit
 from jaxcredit.intensity._rolling import RollingFit
 from jaxcredit.intensity._simulate import one_row_each
+
+RescaledPicture = Literal["bins", "gaps"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,6 +62,22 @@ class Rescaled:
         require_within("lattice", self.expected / bin_size, f"Bins of {bin_size:g} are too small.")
         bins = int(self.expected / bin_size)
         return np.bincount((self.times / bin_size).astype(int), minlength=bins)[:bins]
+
+    def plot(self, kind: RescaledPicture = "bins", bin_size: float | None = None) -> Figure:
+        """Draw the defaults against a Poisson process, which they follow if the model is right.
+
+        Args:
+            kind: "bins" for the histogram of defaults per bin, or "gaps" for the times between defaults.
+            bin_size: how many defaults a bin expects. By default the histograms of both 2 and 8.
+
+        Returns:
+            A matplotlib figure.
+        """
+        return figure_of(self, kind, bin_size)
+
+    def _repr_html_(self) -> str:
+        title = "Rescaled simulated defaults" if self._panel.simulated else "Rescaled defaults"
+        return html_of(title, numbers_of(self, "observed", "expected"), *self.notes)
 
     def __repr__(self) -> str:
         defaults = counted(self.observed, "simulated default" if self._panel.simulated else "default")

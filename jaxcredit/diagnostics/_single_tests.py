@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, Float
 from jaxcredit._core._errors import InputError, counted, require_count
 from jaxcredit._core._limits import require_within
 from jaxcredit._core._precision import in_float64
+from jaxcredit._core._text import html_of, numbers_of
 from jaxcredit.data._reading._columns import refuse_cells
 from jaxcredit.data._reading._numbers import parse_numbers
 from jaxcredit.diagnostics import _p_values as p_values
@@ -27,6 +28,9 @@ class SingleTest:
     p_value: float
     simulated_p_value: float
     simulation_error: float
+
+    def _repr_html_(self) -> str:
+        return html_of(numbers_of(self, "statistic", "p_value", "simulated_p_value", "simulation_error"))
 
 
 @in_float64

@@ -2,7 +2,7 @@
 
 from jaxcredit.data._panels._terms import Interaction, Spline
 from jaxcredit.intensity._baseline import Baseline
-from jaxcredit.intensity._bootstrap import bootstrap_likelihood_ratio
+from jaxcredit.intensity._bootstrap import BootstrapTest, bootstrap_likelihood_ratio
 from jaxcredit.intensity._economy import simulate_panel, simulated_truth
 from jaxcredit.intensity._exhibits import Curve, Exhibits
 from jaxcredit.intensity._fit import Fit
@@ -13,7 +13,7 @@ from jaxcredit.intensity._models.frailty._model import FrailtyIntensity
 from jaxcredit.intensity._models.hierarchical._model import HierarchicalIntensity, Shock
 from jaxcredit.intensity._models.module._model import ModuleIntensity
 from jaxcredit.intensity._models.standard._model import Intensity
-from jaxcredit.intensity._nested import likelihood_ratio
+from jaxcredit.intensity._nested import LikelihoodRatio, likelihood_ratio
 from jaxcredit.intensity._prediction import Prediction
 from jaxcredit.intensity._rolling import RollingFit
 from jaxcredit.intensity._rows import Rows
@@ -21,6 +21,7 @@ from jaxcredit.intensity._simulate import simulate_events
 
 __all__ = [
     "Baseline",
+    "BootstrapTest",
     "Curve",
     "DefaultModel",
     "Exhibits",
@@ -29,6 +30,7 @@ __all__ = [
     "HierarchicalIntensity",
     "Intensity",
     "Interaction",
+    "LikelihoodRatio",
     "ModuleIntensity",
     "Prediction",
     "RollingFit",

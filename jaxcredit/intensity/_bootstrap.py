@@ -6,9 +6,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxcredit._core._batches import in_batches
-from jaxcredit._core._errors import EstimationError, InputError, require_count
+from jaxcredit._core._errors import EstimationError, InputError, counted, require_count
 from jaxcredit._core._limits import require_within
 from jaxcredit._core._precision import in_float64
+from jaxcredit._core._text import html_of, in_words, numbers_of
 from jaxcredit.data._panels._events import EVENT_CODES
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.intensity._fit import Fit
@@ -44,6 +45,11 @@ class BootstrapTest:
         at_floor = self.p_value <= 1 / (1 + len(self.simulated))
         p_value = f" ≤ {self.p_value:.4f}" if at_floor else f"={self.p_value:.4f} ± {self.p_value_error:.4f}"
         return f"BootstrapTest(statistic={self.statistic:.3f}, p_value{p_value})"
+
+    def _repr_html_(self) -> str:
+        replications = len(self.simulated)
+        title = f"Bootstrap test from {counted(replications, 'replication')}: {in_words(self.p_value, replications)}"
+        return html_of(title, numbers_of(self, "statistic", "p_value", "p_value_error"))
 
 
 @in_float64

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from jaxcredit._core._drawing import Figure, figure_of
+
 
 class Curve(NamedTuple):
     """A line with its band.
@@ -20,6 +22,14 @@ class Curve(NamedTuple):
     points: pd.DataFrame
     caption: str
     rate: pd.Series | None = None
+
+    def plot(self) -> Figure:
+        """Draw the line and its band, as the report does.
+
+        Returns:
+            A matplotlib figure.
+        """
+        return figure_of(self)
 
 
 class Exhibits(NamedTuple):

@@ -9,13 +9,14 @@ from jaxtyping import Bool
 from scipy import special
 
 from jaxcredit._core._errors import EstimationError, InputError, counted, listing
-from jaxcredit._core._text import Summary
+from jaxcredit._core._text import Summary, Table
 from jaxcredit.data._panels._panel import Panel, require_panel
 from jaxcredit.intensity._applied import Applied, Schedule
 from jaxcredit.intensity._engine._estimates import Covariance, Estimates
 from jaxcredit.intensity._model import DefaultModel
 from jaxcredit.intensity._predicting import Predicting
 from jaxcredit.intensity._sample import Sample
+from jaxcredit.optim._results import Summarised
 from jaxcredit.optim._status import Status, statuses
 
 COVARIANCE_NAMES: dict[Covariance, str] = {
@@ -44,7 +45,7 @@ def explain(status: Status, names: Sequence[str], blamed: Bool[np.ndarray, " par
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Predicting):
+class Fit(Predicting, Summarised):
     """A model estimated on a whole panel.
 
     Attributes:
@@ -139,9 +140,7 @@ class Fit(Predicting):
             f"Log-likelihood {self.log_likelihood:,.3f}   AIC {self.aic:,.1f}   BIC {self.bic:,.1f}",
             f"Standard errors: {errors_in_words(self.model, self.cov, self._sample)}",
             "",
-            table.to_string(
-                formatters=formats, max_rows=_MOST_SHOWN, min_rows=10, float_format="{:.5g}".format
-            ),
+            Table(table, formatters=formats, max_rows=_MOST_SHOWN, min_rows=10, float_format="{:.5g}".format),
             "",
             *(
                 f"{t.covariate} is measured against {t.categories[0]!r}."
@@ -151,10 +150,7 @@ class Fit(Predicting):
             *self.model._cautions(int(self._sample.stop[0] - self._sample.start[0])),
             f"Status: {self.status}." + ("" if self.status == Status.CONVERGED else f" {self.message}"),
         ]
-        return Summary("\n".join(lines))
-
-    def __repr__(self) -> str:
-        return self.summary()
+        return Summary(*lines)
 
     def _applied_to(self, panel: Panel, history: Panel | None = None) -> Applied:
         require_panel(panel)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from scipy import special
 
 from jaxcredit._core._errors import InputError, listing
+from jaxcredit._core._text import html_of, numbers_of
 from jaxcredit.data._panels._terms import Spline, Term
 from jaxcredit.intensity._fit import Fit
 from jaxcredit.intensity._model import DefaultModel
@@ -17,6 +18,9 @@ class LikelihoodRatio:
     statistic: float
     df: int
     p_value: float
+
+    def _repr_html_(self) -> str:
+        return html_of("Likelihood-ratio test", numbers_of(self, "statistic", "df", "p_value"))
 
 
 def likelihood_ratio(restricted: Fit, full: Fit) -> LikelihoodRatio:

@@ -1,17 +1,20 @@
 """What a fit and a rolling fit both do with a panel."""
 
 from abc import abstractmethod
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 import pandas as pd
 
+from jaxcredit._core._drawing import Figure, figure_of
 from jaxcredit._core._precision import in_float64
 from jaxcredit.data._panels._panel import Panel, require_panel
 from jaxcredit.intensity._applied import Applied
 from jaxcredit.intensity._model import DefaultModel
 from jaxcredit.intensity._ranges import covariates_read
 from jaxcredit.intensity._wild_rows import dominating_forecast, warn_of
+
+FitPicture = Literal["coefficients", "defaults", "calibration", "cumulative", "curves", "shocks"]
 
 
 class Predicting:
@@ -55,6 +58,27 @@ class Predicting:
             never looks ahead, so it has no `smoothed`.
         """
         return self.model._frailty(self._applied_to(panel))
+
+    def plot(self, panel: Panel | None = None, kind: FitPicture | None = None) -> Figure:
+        """Draw the estimates, or what they say about a panel.
+
+        | `kind` | Shows |
+        |---|---|
+        | "coefficients" | the estimates with 95% intervals; for a rolling fit, their paths over time |
+        | "defaults" | expected against observed events, in each period and as a running total |
+        | "calibration" | the observed rate against the mean PD, in buckets of PD |
+        | "cumulative" | cumulative PDs against default rates over 1, 3 and 5 years, by decile |
+        | "curves" | a single fit's splines, its frailty's path, or a module's response to each covariate |
+        | "shocks" | each period's defaults, above the probability that each shock struck |
+
+        Args:
+            panel: the rows to apply the estimates to. Every kind but "coefficients" needs it.
+            kind: which figure. By default "coefficients" without a panel, and "defaults" with one.
+
+        Returns:
+            A matplotlib figure.
+        """
+        return figure_of(self, panel, kind)
 
     @abstractmethod
     def _applied_to(self, panel: Panel, history: Panel | None = None) -> Applied:

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxcredit._core._errors import InputError, counted
-from jaxcredit._core._text import Summary
+from jaxcredit._core._text import Summary, Table
 from jaxcredit.data._panels._panel import Panel, require_panel
 from jaxcredit.data._panels._periods import parse_period
 from jaxcredit.intensity._applied import Applied, Schedule
@@ -18,6 +18,7 @@ from jaxcredit.intensity._fit import Fit, errors_in_words, explain
 from jaxcredit.intensity._model import DefaultModel
 from jaxcredit.intensity._predicting import Predicting
 from jaxcredit.intensity._sample import Sample
+from jaxcredit.optim._results import Summarised
 from jaxcredit.optim._status import Status, statuses, usable
 from jaxcredit.optim._tally import tally
 
@@ -25,7 +26,7 @@ T = TypeVar("T", Estimates, Sample)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RollingFit(Predicting):
+class RollingFit(Predicting, Summarised):
     """A model estimated at each past date. Rows are labelled by the period that they forecast.
 
     Attributes:
@@ -111,14 +112,11 @@ class RollingFit(Predicting):
             f"{' to '.join(self.periods[[0, -1]].astype(str))}",
             f"Standard errors: {errors_in_words(self.model, self.cov, self._sample)}",
             "",
-            paths.assign(std_error=self.std_errors.iloc[-1]).to_string(float_format="{:.4g}".format),
+            Table(paths.assign(std_error=self.std_errors.iloc[-1])),
             "",
             self.message,
         ]
-        return Summary("\n".join(lines))
-
-    def __repr__(self) -> str:
-        return self.summary()
+        return Summary(*lines)
 
     def _applied_to(self, panel: Panel, history: Panel | None = None) -> Applied:
         require_panel(panel)

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import pandas as pd
 
 from jaxcredit._core._arguments import Range, one_number
+from jaxcredit._core._drawing import Figure, figure_of
 from jaxcredit._core._errors import InputError, counted
-from jaxcredit._core._text import Summary
+from jaxcredit._core._text import Summary, Table
 from jaxcredit.data._panels._firm_join import with_firm_series
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.data._panels._timeline import Timeline
@@ -59,18 +60,26 @@ class MertonFit(BatchResult):
             one_number("cap", cap, Range(lambda x: x > 0, "a distance above 0"))
         return with_firm_series(panel, column, self._timeline, self._by_period.clip(upper=cap), lag=0)
 
+    def plot(self) -> Figure:
+        """Draw the distance to default, the asset volatility and the debt ratio.
+
+        A rolling fit shows their median and middle half over time. Any other shows their histograms.
+
+        Returns:
+            A matplotlib figure.
+        """
+        return figure_of(self)
+
     def summary(self) -> str:
         lines = [
             f"Merton's model by {METHOD_NAMES[self.method]}",
             f"Estimated for {self.converged.sum():,} of {counted(len(self.status), self._noun)}.",
             "",
-            quartiles(self.params.join(self.distances[["distance_to_default", "pd"]])).to_string(
-                float_format="{:.4g}".format
-            ),
+            Table(quartiles(self.params.join(self.distances[["distance_to_default", "pd"]]))),
             "",
             *self._shortfalls(),
         ]
-        return Summary("\n".join(lines).rstrip())
+        return Summary(*lines)
 
     @property
     def _noun(self) -> str:

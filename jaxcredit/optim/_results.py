@@ -2,23 +2,27 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import pandas as pd
 
 from jaxcredit._core._errors import EstimationWarning
+from jaxcredit._core._text import Summary
 from jaxcredit.optim._status import Status
 from jaxcredit.optim._tally import tally
 
 
 class Summarised(ABC):
-    """A result that shows as its summary."""
+    """A result that shows as its summary: as text in a terminal, and as HTML in a notebook."""
 
     @abstractmethod
     def summary(self) -> str: ...
 
     def __repr__(self) -> str:
         return self.summary()
+
+    def _repr_html_(self) -> str:
+        return cast(Summary, self.summary())._repr_html_()
 
 
 class BatchResult(Summarised):

@@ -1,1 +1,1 @@
-"""The report's figures, from results to matplotlib. Nothing here is public."""
+"""Figures, from results to matplotlib: for the report, and for each result's `plot()`. Nothing here is public."""

@@ -17,10 +17,11 @@ MOST_CURVES = 12
 def curves(shown: Sequence[Curve]) -> Figure:
     """A panel for each curve. Those over time get the whole width."""
     shown = shown[:MOST_CURVES]
-    over_time = shown[0].points.index.name == "period"
-    figure, grid = panels(len(shown), columns=1 if over_time else 2 if len(shown) in (2, 4) else 3)
+    is_wide = any(curve.points.index.name == "period" for curve in shown)
+    figure, grid = panels(len(shown), columns=1 if is_wide else 2 if len(shown) in (2, 4) else 3)
     for axes, curve in zip(grid, shown, strict=True):
         points = curve.points
+        over_time = points.index.name == "period"
         along = time_axis(axes, points.index) if over_time else points.index.to_numpy(float)
         if curve.rate is not None:
             _behind(axes, along, curve.rate.to_numpy(float), str(curve.rate.name))

@@ -8,7 +8,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
-from jaxcredit.plots._style import REFERENCE, colour, legend, line, panels, short, styled, time_axis
+from jaxcredit.plots._style import (
+    REFERENCE,
+    StyledFigure,
+    colour,
+    legend,
+    line,
+    panels,
+    short,
+    styled,
+    time_axis,
+)
 
 _BINS = 50
 _MOST_BARS = 10
@@ -79,7 +89,7 @@ def tornado(table: pd.DataFrame, fitted: bool) -> Figure:
 
 @styled
 def influence(periods: pd.Series, obligors: pd.Series) -> Figure:
-    figure = Figure(figsize=(9, 2.6), layout="constrained")
+    figure = StyledFigure(figsize=(9, 2.6), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=(3, 1))
     time = time_axis(left, periods.index)
     left.vlines(time, 0, periods, color=colour(0), linewidth=min(300 / len(time), 8))

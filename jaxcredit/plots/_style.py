@@ -1,6 +1,7 @@
 """The look that all figures share. They never touch pyplot, so no backend or global setting changes."""
 
 import functools
+import io
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,9 +13,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
+from jaxcredit._core._text import printable
 from jaxcredit.data._reading._columns import shortened
 
 P = ParamSpec("P")
@@ -50,6 +54,20 @@ _MOST_IN_LEGEND = 20
 _tolerant: ContextVar[bool] = ContextVar("tolerant", default=False)
 
 
+class StyledFigure(Figure):
+    """Keeps its look wherever it is drawn, and shows itself in a notebook without pyplot."""
+
+    def draw(self, renderer: RendererBase) -> None:
+        # Ticks are made only now, from the settings in force.
+        with mpl.rc_context(STYLE):
+            super().draw(renderer)
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=100)
+        return image.getvalue()
+
+
 class Undrawn(Figure):
     """Stands in for a figure that could not be drawn."""
 
@@ -73,7 +91,10 @@ def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> Figure:
         try:
             with mpl.rc_context(STYLE):
-                return draw(*args, **kwargs)
+                figure = draw(*args, **kwargs)
+                for label in figure.findobj(Text):
+                    label.set_text(printable(label.get_text()))
+                return figure
         except Exception as error:
             if not _tolerant.get():
                 raise
@@ -99,7 +120,7 @@ def panels(count: int = 1, columns: int = 3, height: float = 2.6) -> tuple[Figur
     asked, count = count, min(count, MOST_PANELS)
     columns = min(count, columns)
     rows = -(-count // columns)
-    figure = Figure(figsize=(9, rows * height + 0.3), layout="constrained")
+    figure = StyledFigure(figsize=(9, rows * height + 0.3), layout="constrained")
     if asked > count:
         figure.supxlabel(f"The first {count} of {asked:,} panels", fontsize=9)
     return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
@@ -125,7 +146,7 @@ def legend(figure: Figure) -> None:
 
 def short(name: object) -> str:
     """A name that leaves room for the figure."""
-    return shortened(str(name), 40)
+    return shortened(printable(name), 40)
 
 
 def time_axis(axes: Axes, periods: pd.Index) -> Float[np.ndarray, " periods"]:

@@ -6,13 +6,14 @@ from jaxcredit.portfolio._gaussian import basel_correlation, gaussian_quantile
 from jaxcredit.portfolio._layers import ShockLayer
 from jaxcredit.portfolio._losses import LossDistribution, loss_distribution, shortfall_contributions
 from jaxcredit.portfolio._mixture import mixture
-from jaxcredit.portfolio._pairs import Pair
+from jaxcredit.portfolio._pairs import Pair, PairOutcomes
 
 __all__ = [
     "CountDistribution",
     "FactorIntensity",
     "LossDistribution",
     "Pair",
+    "PairOutcomes",
     "ShockLayer",
     "basel_correlation",
     "count_distribution",

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxcredit._core._errors import InputError, counted, suggest
-from jaxcredit._core._text import Summary
+from jaxcredit._core._text import Summary, Table
 from jaxcredit.data._panels._periods import parse_period
 from jaxcredit.optim._covariance import standard_errors
 from jaxcredit.optim._results import BatchResult
@@ -53,7 +53,7 @@ class _Batch(BatchResult):
     def summary(self) -> str:
         spread = self.params.quantile([0.05, 0.5, 0.95]).set_axis(["5%", "median", "95%"]).T
         title = f"Switching AR(1), {len(self.regimes)} regimes, {counted(len(self._labels), 'fit')}"
-        return Summary("\n\n".join([title, spread.to_string(float_format="{:.4g}".format), self.message]))
+        return Summary(title, "", Table(spread), "", self.message)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

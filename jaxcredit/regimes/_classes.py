@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from jaxcredit._core._errors import InputError
 from jaxcredit._core._precision import in_float64
-from jaxcredit._core._text import Summary
+from jaxcredit._core._text import Summary, Table
 from jaxcredit.data._panels._timeline import Timeline
 from jaxcredit.data._reading._tables import Frame, is_frame
 from jaxcredit.optim._results import BatchResult
@@ -44,7 +44,7 @@ class ClassFit(BatchResult):
     def summary(self) -> str:
         table = self.params.map("{:.4g}".format) + self.std_errors.map(" ({:.2g})".format)
         title = "AR(1) by class and regime, with standard errors that take the regimes as known"
-        return Summary("\n\n".join([title, table.assign(periods=self.n_periods).to_string(), self.message]))
+        return Summary(title, "", Table(table.assign(periods=self.n_periods)), "", self.message)
 
 
 def regime_of(regimes: Any, timeline: Timeline, periods: Int[np.ndarray, " periods"]) -> pd.Categorical:

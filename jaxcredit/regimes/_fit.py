@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxcredit._core._drawing import Figure, figure_of
 from jaxcredit._core._errors import EstimationError, counted, listing, require_count
 from jaxcredit._core._limits import require_within
 from jaxcredit._core._precision import in_float64
-from jaxcredit._core._text import Summary
+from jaxcredit._core._text import Summary, Table
 from jaxcredit.optim._covariance import standard_errors
 from jaxcredit.optim._results import Summarised
 from jaxcredit.optim._status import Status
@@ -214,11 +215,22 @@ class RegimeFit(Summarised):
             values = random.binomial(sample.obligors.iloc[-1].to_numpy(int), model.pd[regimes]).sum(2)
         return _paths.labelled_paths(values[-horizon:], regimes[-horizon:], sample.ahead(horizon))
 
+    def plot(self, horizon: int | None = None) -> Figure:
+        """Draw the series with its regimes shaded, above the probability of the highest regime.
+
+        Args:
+            horizon: how many periods of forecast to add. By default a year's.
+
+        Returns:
+            A matplotlib figure.
+        """
+        return figure_of(self, horizon)
+
     def summary(self) -> str:
         sample = self._sample
         kind = "Switching AR(1)" if sample.obligors is None else "Switching binomial default counts"
         first, last = (sample.timeline.name(period) for period in sample.periods[[0, -1]])
-        lines = [f"{kind}, {len(self.regimes)} regimes, {first} to {last}"]
+        lines: list[str | Table] = [f"{kind}, {len(self.regimes)} regimes, {first} to {last}"]
         if self.converged:
             table = pd.concat([self.params, self.std_errors], axis=1).rename_axis(None)
             spells = pd.concat([self.durations, self.long_run_shares], axis=1).rename_axis(None)
@@ -226,12 +238,15 @@ class RegimeFit(Summarised):
                 f"Log-likelihood {self.log_likelihood:,.3f}   BIC {self.bic:,.1f}   "
                 f"BIC of one regime {self.one_regime_bic:,.1f}",
                 "Standard errors: observed information",
-                *(f"\n{part.to_string(float_format='{:.5g}'.format)}" for part in (table, spells)),
+                "",
+                Table(table, float_format="{:.5g}".format),
+                "",
+                Table(spells, float_format="{:.5g}".format),
                 "",
                 *self._cautions(),
             ]
         ending = "" if self.status == Status.CONVERGED else f" {self.message}"
-        return Summary("\n".join([*lines, f"Status: {self.status}.{ending}"]))
+        return Summary(*lines, f"Status: {self.status}.{ending}")
 
     def _cautions(self) -> list[str]:
         """What a reader could take from the estimates, but should not."""

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxcredit._core._errors import InputError
+from jaxcredit._core._text import Summary, Table
 from jaxcredit.data._panels._panel import Panel, require_panel
 from jaxcredit.data._panels._terms import plain_terms
 from jaxcredit.data._panels._timeline import Frequency
@@ -46,7 +47,14 @@ class Dynamics:
         return pd.DataFrame(columns | parts, pd.Index(self.covariates, name="covariate"))
 
     def __repr__(self) -> str:
-        return f"Dynamics from one {self.frequency} to the next\n{self.params.to_string(float_format='{:.4g}'.format)}"
+        return self._summary
+
+    def _repr_html_(self) -> str:
+        return self._summary._repr_html_()
+
+    @property
+    def _summary(self) -> Summary:
+        return Summary(f"Dynamics from one {self.frequency} to the next", Table(self.params))
 
 
 def fit_dynamics(panel: Panel, covariates: Iterable[str]) -> Dynamics:

@@ -11,8 +11,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcredit._core._arguments import FINITE, within
+from jaxcredit._core._drawing import Figure, figure_of
 from jaxcredit._core._errors import InputError, counted, require_choice
 from jaxcredit._core._precision import in_float64
+from jaxcredit._core._text import Table, amount, html_of
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.intensity._fit import Fit
 from jaxcredit.portfolio._gaussian import basel_correlation, gaussian_quantile
@@ -29,6 +31,8 @@ from jaxcredit.risk._valuation import Valuation
 
 # The step in an input that has no standard deviation, as a share of its value.
 STEP_SHARE = 0.1
+
+ForecastPicture = Literal["losses", "defaults", "sensitivities", "influence"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -260,6 +264,34 @@ class Forecast:
         if self._panel is None:
             raise InputError("A reverse stress test moves macro covariates, and the factor model has none.")
         return reverse_stress(self._valuation, self._panel, measure, target, covariates, covariance)
+
+    def plot(
+        self,
+        kind: ForecastPicture = "losses",
+        measure: Measure | None = None,
+        *,
+        level: float = 0.99,
+        label: str = "forecast",
+        beside: Mapping[str, "Forecast"] | None = None,
+    ) -> Figure:
+        """Draw a distribution with its tail, or what moves a measure.
+
+        Args:
+            kind: the distribution of "losses" or of "defaults"; the largest effects among the "sensitivities"; or
+                the "influence" of each period and of the five most influential obligors.
+            measure: for the last two kinds. By default the expected shortfall at `level`.
+            level: where a dashed line crosses a distribution's tail, at its quantile.
+            label: this distribution's name in the legend.
+            beside: other forecasts whose distributions to draw too, by their labels.
+
+        Returns:
+            A matplotlib figure.
+        """
+        return figure_of(self, kind, measure, level, label, beside)
+
+    def _repr_html_(self) -> str:
+        figures = self.figures()  # first, since they may simulate more paths
+        return html_of(repr(self), Table(figures, float_format=amount))
 
     def __repr__(self) -> str:
         how = f"{counted(self.paths, 'simulated path')}" if self.paths else "exact"

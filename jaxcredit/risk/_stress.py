@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from jaxcredit._core._errors import EstimationError, InputError, counted, listing, suggest
 from jaxcredit._core._progress import working
+from jaxcredit._core._text import Table, html_of, numbers_of
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.data._panels._terms import plain_terms
 from jaxcredit.data._reading._tables import is_frame, square_frame
@@ -51,6 +52,10 @@ class Stress:
     value: float
     distance: float
     largest_seen: float
+
+    def _repr_html_(self) -> str:
+        figures = numbers_of(self, "baseline", "value", "distance", "largest_seen")
+        return html_of("Reverse stress test", figures, Table(self.moves))
 
 
 class Point(NamedTuple):

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxcredit._core._errors import InputError, counted, require_choice
 from jaxcredit._core._pandas import with_usual_text
+from jaxcredit._core._text import Table, html_of
 from jaxcredit.data._panels._building import from_events
 from jaxcredit.data._panels._counts import from_counts
 from jaxcredit.data._panels._derive import Derived
@@ -32,6 +33,8 @@ from jaxcredit.data._reading._notes import in_file
 from jaxcredit.data._reading._numbers import holds_categories, parse_numbers
 from jaxcredit.data._reading._options import OPTION_NAMES
 from jaxcredit.data._reading._tables import Frame, as_frame
+
+_ROWS_SHOWN = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -151,6 +154,10 @@ class Panel(PanelTable):
         if self._events is not None:
             parts += [counted(self.n_defaults, "default"), counted(self.n_exits, "other exit")]
         return f"Panel({', '.join(parts)})"
+
+    def _repr_html_(self) -> str:
+        first_rows = self._take(np.arange(len(self)) < _ROWS_SHOWN, "").to_frame()
+        return html_of(repr(self), Table(first_rows, index=False, max_cols=30))
 
     @property
     def view(self) -> "PanelView[Panel]":
