@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxcredit._core._compiling import ONE_CORE, QUICK_TO_COMPILE, tuned_jit
 from jaxcredit._core._devices import divided
 from jaxcredit.optim._solve import Minima, Quadratic, hold_fixed, solve
 from jaxcredit.regimes._chain import log_odds_of
@@ -35,7 +36,7 @@ def _best_params(data: Data, sums: ByStatistic, moves: ByMove, prior: float) -> 
     return jnp.concatenate([part.reshape(-1, sums.shape[-1]) for part in parts])
 
 
-@jax.jit
+@tuned_jit(QUICK_TO_COMPILE | ONE_CORE)
 def params_from_paths(paths: Int[Array, "periods members"], data: Data) -> Params:
     """Starts from guessed paths of the regimes. They are blurred, so that no regime starts on a few points."""
 
@@ -52,7 +53,7 @@ def params_from_paths(paths: Int[Array, "periods members"], data: Data) -> Param
     return _best_params(data, *data.over_blocks(add, nothing), prior=0.5)
 
 
-@jax.jit
+@tuned_jit(QUICK_TO_COMPILE | ONE_CORE)
 def improve(params: Params, data: Data, steps: Int[Array, ""] | int) -> Posterior:
     """Take EM steps, perhaps none, and give the regime probabilities where they end."""
     return divided(_improve, (params, data), steps, axis=-1)
@@ -74,7 +75,7 @@ def _improve(batch: tuple[Params, Data], steps: Int[Array, ""]) -> Posterior:
     return jax.lax.fori_loop(0, steps + 1, step, (params, first))[1]
 
 
-@functools.partial(jax.jit, static_argnames="optimizer")
+@tuned_jit(QUICK_TO_COMPILE | ONE_CORE, static_argnames="optimizer")
 def maximise(
     params: Params,
     data: Data,
