@@ -140,6 +140,11 @@ def deal(tree: PyTree) -> Any:
     )
 
 
+def release_borrowed_memory() -> None:
+    """On a CPU, JAX uses an array's memory without a copy, and lets go of it only at its next transfer."""
+    jax.device_put(np.zeros(()))
+
+
 def sum_over_shards(function: Callable[[Any, Any], jax.Array], dealt: PyTree, shared: PyTree) -> jax.Array:
     """Add up `function(own share of dealt, shared)` over the devices. It may not close over traced arrays."""
     if not _is_shared():

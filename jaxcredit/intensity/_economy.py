@@ -99,9 +99,11 @@ def _population(
     period, place = period[order], place[order]
 
     covariates = _covariates(enters, timeline, random)
-    frame = pd.DataFrame(
-        {name: np.broadcast_to(values, firm.shape)[period, place] for name, values in covariates.items()}
-    )
+    # Each grid is freed as its column is made, since together they are larger than the panel.
+    columns = {
+        name: np.broadcast_to(covariates.pop(name), firm.shape)[period, place] for name in [*covariates]
+    }
+    frame = pd.DataFrame(columns, copy=False)
     frame["sector"] = pd.Categorical.from_codes(place % len(_SECTORS), pd.Index(_SECTORS))
     width = len(str(firm.max()))
     names = pd.Index([f"F{number:0{width}}" for number in range(firm.max() + 1)])

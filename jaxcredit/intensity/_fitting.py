@@ -7,7 +7,7 @@ import numpy as np
 import optax
 
 from jaxcredit._core._batches import in_batches
-from jaxcredit._core._devices import batch_size
+from jaxcredit._core._devices import batch_size, release_borrowed_memory
 from jaxcredit._core._errors import (
     EstimationError,
     EstimationWarning,
@@ -107,6 +107,7 @@ def _estimate_in_batches(
 
     def estimate(members: np.ndarray) -> dict[str, np.ndarray]:
         found = vars(model._estimate(panel, windows.take(members), settings))
+        release_borrowed_memory()
         return {name: values for name, values in found.items() if values is not None}
 
     found = in_batches(estimate, len(windows), batch_size(cost), "Windows")

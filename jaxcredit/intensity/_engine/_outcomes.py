@@ -37,6 +37,11 @@ def row_log_likelihood(
     )
 
 
+def among(sorted_rows: Int[np.ndarray, " chosen"], run: slice) -> slice:
+    """The part of some sorted rows that lies within a run of rows."""
+    return slice(*np.searchsorted(sorted_rows, [run.start, run.stop]))
+
+
 @dataclass(frozen=True, eq=False)
 class Outcomes:
     """Most rows survive a whole period. The others are `eventful`, and the arrays below describe them.
@@ -96,10 +101,14 @@ class Outcomes:
         np.add.at(counts, (period[self.eventful] - period[0], self.segment), weight)
         return counts
 
-    def exposure(self, weights: Float[np.ndarray, " segments"]) -> Float[np.ndarray, " rows"]:
-        """Each row's years at risk, on the baseline's clock."""
-        exposure = np.full(len(self.panel), self.panel.period_length)
-        exposure[self.eventful] *= self.before @ weights / (self.total @ weights)
+    def exposure(
+        self, weights: Float[np.ndarray, " segments"], rows: slice | None = None
+    ) -> Float[np.ndarray, " rows"]:
+        """The years at risk, on the baseline's clock, of all rows or of a run of them."""
+        rows = rows or slice(0, len(self.panel))
+        own = among(self.eventful, rows)
+        exposure = np.full(rows.stop - rows.start, self.panel.period_length)
+        exposure[self.eventful[own] - rows.start] *= self.before[own] @ weights / (self.total[own] @ weights)
         return exposure
 
     def log_baseline(self, weights: Float[np.ndarray, " segments"], rows: slice = slice(0, np.inf)) -> float:

@@ -4,6 +4,7 @@ A cell is a period, or a group within a period. Each tile lies within one cell, 
 every window that holds the cell. Array sizes are rounded up so that similar problems share a compilation.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -11,9 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxcredit._core._batches import spare_zeros
 from jaxcredit._core._devices import deal, device_count
 from jaxcredit._core._windows import Windows
 from jaxcredit.intensity._engine._design import Design
+
+# Gives the weights of a run of rows, which saves holding those of a whole panel.
+WeightOfRows = Callable[[slice], Float[np.ndarray, " run"]]
 
 _TILE_SIZES = 2 ** np.arange(2, 10)
 _TILE_COST = 16  # the fixed cost of visiting a tile, in survivors
@@ -88,7 +93,7 @@ class Tiles:
         bounds = np.append(0, np.cumsum(tiles_by_size[:, best]))
         total = room_for(-(-bounds[-1] // device_count())) * device_count()
         return cls(
-            _aligned_zeros(total, entries, _TILE_SIZES[best]),
+            spare_zeros((total, entries, int(_TILE_SIZES[best])), np.dtype(float)),
             bounds,
             counts,
             varying,
@@ -117,25 +122,18 @@ class Tiles:
         self.of_cell(cell)[:] = block.reshape(len(block), -1, self.size).swapaxes(0, 1)
 
 
-def _aligned_zeros(*shape: int) -> np.ndarray:
-    """Zeros on a 64-byte boundary, which JAX can use on the CPU without a copy."""
-    size = int(np.prod(shape))
-    memory = np.zeros(size + 8)
-    skip = -memory.ctypes.data % 64 // 8
-    return memory[skip : skip + size].reshape(shape)
-
-
 def pack(
     design: Design,
     cells: Cells,
     windows: Windows,
-    weight: Float[np.ndarray, " chosen"],
+    weight: Float[np.ndarray, " chosen"] | WeightOfRows,
     extras: Float[np.ndarray, "extras chosen"] | None = None,
     row_cost: int = 1,
 ) -> Tiles:
     """Tile the rows of the periods that the windows hold."""
+    weight_of = weight if callable(weight) else weight.__getitem__
     varying = len(design.varying)
-    extras = np.zeros((0, len(weight))) if extras is None else extras
+    extras = np.zeros((0, cells.bounds[-1])) if extras is None else extras
     has_offset = design.offset is not None
     first_extra = 1 + varying + has_offset
     counts = np.diff(cells.bounds) * np.repeat(windows.covers.any(0), cells.groups)
@@ -146,7 +144,7 @@ def pack(
         means = design.means[cell // cells.groups]
         block = tiles.blank(cell)
         filled = block[:, : counts[cell]]
-        filled[0] = weight[chosen]
+        filled[0] = weight_of(chosen)
         for entry, column in enumerate(design.varying.tolist(), 1):
             np.subtract(design.columns[column][rows], means[column], out=filled[entry])
         if design.offset is not None:

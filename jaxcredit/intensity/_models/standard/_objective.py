@@ -21,7 +21,7 @@ from jaxcredit.intensity._engine._links import (
     log_intensity_derivatives,
 )
 from jaxcredit.intensity._engine._members import Band, CellSums, Predictor
-from jaxcredit.intensity._engine._outcomes import Outcomes, Timing
+from jaxcredit.intensity._engine._outcomes import Outcomes, Timing, among
 from jaxcredit.intensity._engine._tiles import Cells, Tiles, pack
 from jaxcredit.optim._solve import Quadratic
 
@@ -168,28 +168,24 @@ class StandardData:
     def event_rows(self) -> Int[np.ndarray, " events"]:
         return self.outcomes.eventful[self._has_own_term]
 
-    def survivors_exposure(self) -> Float[np.ndarray, " rows"]:
-        """Each row's years at risk as a survivor, which for an event is 0."""
-        exposure = self.outcomes.exposure(self.baseline[0])
-        exposure[self.event_rows] = 0.0
-        return exposure
-
     def pack_survivors(
-        self, weight: Float[np.ndarray, " rows"] | None = None, label: np.ndarray | None = None
+        self, label: np.ndarray | None = None, *, exposure_power: int = 1, weight_power: int = 1
     ) -> Tiles:
-        """By default a row weighs what it does in the likelihood. A `label` becomes its last extra."""
-        panel = self.outcomes.panel
-        if weight is None:
-            weight = self.survivors_exposure()
-            if panel.view.weight is not None:
-                weight *= panel.view.weight
+        """A row weighs its years at risk times its own weight, and an event 0. A `label` becomes its last extra."""
+        view, events = self.outcomes.panel.view, self.event_rows
+
+        def weight_of(rows: slice) -> Float[np.ndarray, " run"]:
+            exposure = self.outcomes.exposure(self.baseline[0], rows) ** exposure_power
+            exposure[events[among(events, rows)] - rows.start] = 0.0
+            return exposure if view.weight is None else exposure * view.weight[rows] ** weight_power
+
         extras = None if label is None else label[None]
-        return pack(self.design, Cells(None, panel.view.bounds), self.windows, weight, extras)
+        return pack(self.design, Cells(None, view.bounds), self.windows, weight_of, extras)
 
     def pack_events(
         self, weight: Float[np.ndarray, " events"] | None = None, label: np.ndarray | None = None
     ) -> Tiles:
-        """As `pack_survivors`, for the `event_rows`."""
+        """The `event_rows`, by default with their own weights. A `label` becomes their last extra."""
         outcomes, rows = self.outcomes, self.event_rows
         before, total = outcomes.before[self._has_own_term].T, outcomes.total[self._has_own_term].T
         days = total.sum(0)

@@ -66,12 +66,9 @@ def _row_scatter(
 ) -> Float[np.ndarray, "members params params"]:
     panel = data.outcomes.panel
     power = 1 if panel.view.is_counts else 2
-    weight = data.survivors_exposure() ** 2
-    if panel.view.weight is not None:
-        weight *= panel.view.weight**power
     band, predictor = data.band.take(members), data.predictor.take(members)
     local = predictor.local(params)
-    survivors = Sweep.of(data.pack_survivors(weight), band, like=data.band)
+    survivors = Sweep.of(data.pack_survivors(exposure_power=2, weight_power=power), band, like=data.band)
     events = Sweep.of(data.pack_events(row_weights(panel, data.event_rows) ** power), band, like=data.band)
     of_survivors = survivors(_SquaredSlope(IntensityTerm(data.link)), local)
     of_events = events(_SquaredSlope(data.event_term), local, data.baseline[members])
