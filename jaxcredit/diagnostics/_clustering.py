@@ -122,8 +122,9 @@ class Clustering(Summarised):
         """Draw the defaults against a Poisson process, which they follow if the model is right.
 
         Args:
-            kind: "bins" for the histogram of defaults per bin, or "gaps" for the times between defaults.
-            bin_size: how many defaults a bin expects. By default the histograms of both 2 and 8.
+            kind: "bins" for the histogram of defaults per bin, "gaps" for the times between defaults, or
+                "calendar" for the bins in calendar time.
+            bin_size: how many defaults a bin expects. By default 8, and the histogram also shows 2.
 
         Returns:
             A matplotlib figure.

@@ -1,5 +1,6 @@
 """Validation by grade: expected against observed defaults, and the stability of the population."""
 
+from jaxcredit._core._drawing import Figure, figure_of
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -63,6 +64,14 @@ class GradeValidation(Summarised):
             f"{worst['expected']:,.1f} defaults expected and {worst['observed']:,.0f} observed "
             f"({in_words(worst['adjusted_p_value'], resolution)})."
         )
+
+    def plot(self) -> Figure:
+        """Draw each grade's mean PD beside its default rate, and the grades' PDs over time.
+
+        Returns:
+            A matplotlib figure.
+        """
+        return figure_of(self)
 
     def summary(self) -> str:
         return Summary(self.verdict, "", Table(self.by_grade.dropna(axis=1, how="all")))

@@ -21,7 +21,7 @@ from jaxcredit.intensity._fit import Fit
 from jaxcredit.intensity._rolling import RollingFit
 from jaxcredit.intensity._simulate import one_row_each
 
-RescaledPicture = Literal["bins", "gaps"]
+RescaledPicture = Literal["bins", "gaps", "calendar"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,8 +67,9 @@ class Rescaled:
         """Draw the defaults against a Poisson process, which they follow if the model is right.
 
         Args:
-            kind: "bins" for the histogram of defaults per bin, or "gaps" for the times between defaults.
-            bin_size: how many defaults a bin expects. By default the histograms of both 2 and 8.
+            kind: "bins" for the histogram of defaults per bin, "gaps" for the times between defaults, or
+                "calendar" for the bins in calendar time.
+            bin_size: how many defaults a bin expects. By default 8, and the histogram also shows 2.
 
         Returns:
             A matplotlib figure.

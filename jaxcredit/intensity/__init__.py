@@ -1,5 +1,6 @@
 """Default intensity models: likelihood, fit, rolling fit and simulation."""
 
+from jaxcredit.intensity._models.frailty._filter import Belief, Known
 from jaxcredit.data._panels._terms import Interaction, Spline
 from jaxcredit.intensity._baseline import Baseline
 from jaxcredit.intensity._bootstrap import BootstrapTest, bootstrap_likelihood_ratio
@@ -19,7 +20,7 @@ from jaxcredit.intensity._rolling import RollingFit
 from jaxcredit.intensity._rows import Rows
 from jaxcredit.intensity._simulate import simulate_events
 
-__all__ = [
+__all__ = ["Belief", "Known", 
     "Baseline",
     "BootstrapTest",
     "Curve",

@@ -14,7 +14,7 @@ from jaxcredit.intensity._model import DefaultModel
 from jaxcredit.intensity._ranges import covariates_read
 from jaxcredit.intensity._wild_rows import dominating_forecast, warn_of
 
-FitPicture = Literal["coefficients", "defaults", "calibration", "cumulative", "curves", "shocks"]
+FitPicture = Literal["coefficients", "defaults", "calibration", "cumulative", "days", "curves", "shocks"]
 
 
 class Predicting:
@@ -68,7 +68,8 @@ class Predicting:
         | "defaults" | expected against observed events, in each period and as a running total |
         | "calibration" | the observed rate against the mean PD, in buckets of PD |
         | "cumulative" | cumulative PDs against default rates over 1, 3 and 5 years, by decile |
-        | "curves" | a single fit's splines, its frailty's path, or a module's response to each covariate |
+        | "days" | events by day of the month, with any baseline (for a rolling fit, the last window's) |
+        | "curves" | a single fit's splines, its frailty's path, and the curves of a model's own `exhibits` |
         | "shocks" | each period's defaults, above the probability that each shock struck |
 
         Args:

@@ -21,7 +21,9 @@ from jaxcredit.intensity import Curve, Fit, RollingFit
 from jaxcredit.intensity._curves import spline_curves
 from jaxcredit.intensity._predicting import FitPicture
 from jaxcredit.plots import (
+    _calendar,
     _cir,
+    _grades,
     _clustering,
     _comovement,
     _curves,
@@ -87,10 +89,18 @@ def _fit(fit: Fit | RollingFit, panel: Panel | None, kind: FitPicture | None) ->
             return _forecasts.calibration({_MODEL: table})
         case "cumulative":
             return _validation.cumulative_pds({_MODEL: diagnostics.cumulative_backtest(fit, panel)})
+        case "days":
+            return _days_of(fit, panel)
         case "shocks":
             return _shocks_of(fit, panel)
         case "curves":
             return _curves_of(fit, panel)
+
+
+def _days_of(fit: Fit | RollingFit, panel: Panel) -> Figure:
+    last = fit.at(fit.periods[-1]) if isinstance(fit, RollingFit) else fit
+    last._require_estimates()
+    return _calendar.defaults_by_day(panel, last.model.baseline, last.model.event)
 
 
 def _shocks_of(fit: Fit | RollingFit, panel: Panel) -> Figure:
@@ -106,7 +116,7 @@ def _curves_of(fit: Fit | RollingFit, panel: Panel) -> Figure:
     fit._require_estimates()
     curves = [*fit.model.exhibits(fit, panel).curves, *spline_curves(fit, panel)]
     if not curves:
-        raise InputError("This model has no curves. They come from splines, a frailty or a module.")
+        raise InputError("This model has no curves. They come from splines, a frailty, or a model's own exhibits.")
     return _curves.curves(curves)
 
 
@@ -131,6 +141,11 @@ def _backtest(backtest: diagnostics.Backtest) -> Figure:
 
 
 @draw.register
+def _grade_validation(validation: diagnostics.GradeValidation) -> Figure:
+    return _grades.pds_by_grade({"PDs and default rates": validation})
+
+
+@draw.register
 def _rescaled(rescaled: diagnostics.Rescaled, kind: RescaledPicture, bin_size: float | None) -> Figure:
     require_choice("kind", kind, get_args(RescaledPicture))
     by_sample = {"rescaled defaults": {"observed": rescaled}}
@@ -138,6 +153,8 @@ def _rescaled(rescaled: diagnostics.Rescaled, kind: RescaledPicture, bin_size: f
         if not rescaled.gaps.any():
             raise InputError("Gaps need at least two defaults at different times.")
         return _clustering.gap_distributions(by_sample)
+    if kind == "calendar":
+        return _calendar.bins_on_calendar(rescaled, 8.0 if bin_size is None else bin_size)
     # The paper draws a small and a large bin size.
     sizes = [2.0, 8.0] if bin_size is None else [bin_size]
     require_bin_size(sizes[0])

@@ -113,6 +113,15 @@ def test_a_fit_shows_its_curves_and_its_shocks(panel):
     np.testing.assert_array_equal(strips.patches[0].get_data().values, posterior)
 
 
+def test_a_fit_shows_the_days_of_defaults_with_its_baseline(fit, panel):
+    assert "baseline" not in texts(fit.plot(panel, "days"))
+    model = jc.Intensity([MARKUP], timing="continuous", baseline=jc.Baseline.intra_month())
+    for result in (jc.fit(model, panel), jc.fit_rolling(model, panel, 24)):
+        figure = result.plot(panel, "days")
+        assert "baseline" in texts(figure)
+        assert sum(figure.axes[0].containers[0].datavalues) == panel.n_defaults
+
+
 def test_accuracy_is_drawn_beside_another(fit, rolling, panel):
     inside, outside = (jc.diagnostics.accuracy(one.predict(panel), panel) for one in (fit, rolling))
     figure = inside.plot(label=MARKUP, beside={FORMULA: outside})
@@ -134,6 +143,8 @@ def test_verdicts_are_shown_and_drawn(fit, panel):
     assert "beyond 99%" in texts(backtest.plot())
     assert "Rescaled defaults, bin size 4" in texts(clustering.plot(bin_size=4))
     assert "exponential" in texts(clustering.plot("gaps"))
+    assert "edge of a bin" in texts(clustering.plot("calendar"))
+    np.testing.assert_array_equal(drawn(grades.plot().axes[0], "mean PD"), grades.by_grade["mean_pd"])
 
 
 def test_count_forecasts_are_shown_and_drawn(fit, panel):
