@@ -37,14 +37,25 @@ def use_devices(
 ) -> Iterator[list[Any]]:
     """Run the calls in this block on all devices of a kind, and give the list of them.
 
-    After `jax.distributed.initialize` that means the devices of every process, and every process must
-    make the same calls on the same data.
+    After `jax.distributed.initialize` that means the devices of every process, and every process must make the same
+    calls on the same data.
 
     Args:
         kind: "cpu" or "gpu"; by default JAX's choice. One that is absent is an error.
         count: use only so many devices.
-        memory: gigabytes of working memory for one batch on each device, beside the rows themselves. By
-            default 1.5 on a CPU and a quarter of a GPU.
+        memory: gigabytes of working memory for one batch on each device, beside the rows themselves. By default 1.5
+            on a CPU and a quarter of a GPU.
+
+    Yields:
+        The devices in use.
+
+    Raises:
+        InputError: if there is no device of that kind, or fewer than `count`.
+
+    Examples:
+        >>> with jc.use_devices("cpu", count=1) as devices:
+        ...     print(len(devices), devices[0].platform)
+        1 cpu
     """
     devices = _find(kind, count)
     if memory is not None:

@@ -9,19 +9,22 @@ LARGEST_COUNT = 10**12
 
 
 class JaxcreditError(Exception):
-    """A failure that the user can act on. The command line prints it without a traceback."""
+    """The base of `InputError` and `EstimationError`: a failure that the user can act on.
+
+    The command line prints it without a traceback.
+    """
 
 
 class InputError(JaxcreditError, ValueError):
-    """Data, an argument or a config cannot be used as given."""
+    """Data, an argument or a config cannot be used as given. It is a `ValueError` too."""
 
 
 class EstimationError(JaxcreditError, RuntimeError):
-    """A single fit found no estimate."""
+    """A single fit, or a search, found no estimate. The message has the cause and a remedy."""
 
 
 class EstimationWarning(UserWarning):
-    """Some members of a batch found no estimate, or only part of one."""
+    """A result stands only in part, as when some windows of a rolling fit found no estimate."""
 
 
 def suggest(name: object, valid: Iterable[object]) -> str:

@@ -24,9 +24,18 @@ _RESULT_TYPES = tuple(kind.type for kind in RESULTS.values())
 
 
 def save(result: Any, path: FilePath) -> None:
-    """Write a fit or a rolling fit, which this and every later release can `load`.
+    """Write a fit to a file, which this and every later release can `load`.
 
-    An existing file is replaced only if it is a saved fit too.
+    Args:
+        result: a fit or a rolling fit: of a default model, of regimes, of square-root intensities or of Merton's
+            model.
+        path: the file to write. An existing one is replaced only if it is a saved fit too.
+
+    Examples:
+        >>> counts = pd.DataFrame({"period": [2001, 2002], "obligors": 1000, "defaults": [10, 30]})
+        >>> jc.save(jc.fit(jc.Intensity(), jc.Panel.from_counts(counts)), "constant.fit")
+        >>> jc.load("constant.fit").n_events
+        40
     """
     if type(result) not in _RESULT_TYPES:
         raise InputError(f"save takes a fit or a rolling fit and then a path, not a {type(result).__name__}.")
@@ -56,8 +65,15 @@ def load(path: FilePath, like: object = None) -> Any:
     """Read what `save` wrote. It runs no code from the file, and builds only jaxcredit's result types.
 
     Args:
+        path: the saved file.
         like: for a `ModuleIntensity`, a module built as its own was, with any weights. For a model of your own
             class, an instance of it. The file gives the covariates and the estimates.
+
+    Returns:
+        The fit, of the type that was saved.
+
+    Raises:
+        InputError: if the file is missing, damaged, or in the format of a later release.
     """
     require_file(path := Path(path))
     require_within("file_bytes", path.stat().st_size)

@@ -19,19 +19,30 @@ from jaxcredit.optim._status import statuses
 
 
 class AffineIntensity(eqx.Module):
-    """λᵢ(t) = αᵢ + Σₖ βᵢₖ Fₖ(t) + Gᵢ(t) − aᵢ/(t + bᵢ), with defaults independent given the factors.
+    """Yu's model of correlated intensities, λᵢ(t) = αᵢ + Σₖ βᵢₖ Fₖ(t) + Gᵢ(t) − aᵢ/(t + bᵢ).
 
-    A row of `loadings` is an obligor, or a class of like obligors. The other arguments have a value for each
-    row (or common factor), or one for all. Results lead with the shape of `horizon`.
+    F and G are independent square-root factors, and defaults are independent given them. A row of `loadings` is an
+    obligor, or a class of like obligors. The other arguments have a value for each row (or common factor), or one
+    for all. The methods are kernels, and their results lead with the shape of `horizon`.
 
     Attributes:
         common: the factors F.
         loadings: β, of any sign.
         specific: the obligors' own factors G. By default there are none.
-        constant: α.
-        a, b: the adjustment, which takes liquidity and tax premia out of an intensity fitted to spreads.
-        common_start, specific_start: where the factors start. None stands for their long-run means.
+        constant: α, per year.
+        a: the size of the adjustment, which takes liquidity and tax premia out of an intensity fitted to spreads.
+        b: the years over which the adjustment falls to half.
+        common_start: where the common factors start. None stands for their long-run means.
+        specific_start: where the obligors' own factors start, likewise.
         centred: whether each F enters as its distance from its long-run mean.
+
+    Examples:
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> factor = jc.cir.CIR(0.5, 0.005, 0.05)
+        >>> model = jc.cir.AffineIntensity(factor, loadings=[[1.0], [1.0]], specific=factor)
+        >>> model = model.with_default_probability(0.01, horizon=10)
+        >>> print(f"{model.default_probability(10)[0]:.2%}, correlation {model.default_correlation(10)[0, 1]:.2%}")
+        1.00%, correlation 3.41%
     """
 
     common: CIR
@@ -74,17 +85,36 @@ class AffineIntensity(eqx.Module):
         self._spread_terms()
 
     def survival(self, horizon: Any) -> Float[Array, "*horizons obligors"]:
+        """The probability of surviving a horizon.
+
+        Args:
+            horizon: in years. It may be an array.
+
+        Returns:
+            A probability for each horizon and obligor.
+        """
         return jnp.exp(-hazard(self._terms(), possible("horizon", horizon, NOT_NEGATIVE)))
 
     def default_probability(self, horizon: Any) -> Float[Array, "*horizons obligors"]:
-        """It is negative where the intensity is mostly so: see `lowest_intensity`."""
+        """The probability of default within a horizon.
+
+        Args:
+            horizon: in years. It may be an array.
+
+        Returns:
+            1 − `survival`. It is negative where the intensity is mostly so: see `lowest_intensity`.
+        """
         return -jnp.expm1(-hazard(self._terms(), possible("horizon", horizon, NOT_NEGATIVE)))
 
     def joint_survival(self, horizon: Any, members: Any = None) -> Float[Array, "..."]:
         """The probability that none of a set of obligors defaults.
 
         Args:
+            horizon: in years. It may be an array.
             members: how many obligors of each row the set holds; by default one. Leading axes are more sets.
+
+        Returns:
+            A probability for each horizon and set.
         """
         obligors = len(self.loadings)
         members = possible("members", np.ones(obligors) if members is None else members, NOT_NEGATIVE)
@@ -102,7 +132,11 @@ class AffineIntensity(eqx.Module):
         An entry is NaN where a default probability is not positive, or the joint transform has exploded.
 
         Args:
+            horizon: in years. It may be an array.
             within_class: put on the diagonal the correlation of two different obligors of that row, not 1.
+
+        Returns:
+            A matrix over the obligors for each horizon.
         """
         pairs = pair_correlation(self._terms(), possible("horizon", horizon, POSITIVE))
         if within_class:
@@ -121,7 +155,15 @@ class AffineIntensity(eqx.Module):
         return lowest + jnp.where((terms.loadings < 0).any(1), -jnp.inf, 0.0)
 
     def with_default_probability(self, pd: Any, horizon: Any) -> "AffineIntensity":
-        """The model whose constants α give each obligor the default probability `pd` by its `horizon`."""
+        """Calibrate the constants α to default probabilities, in closed form.
+
+        Args:
+            pd: the probability for each obligor, or one for all.
+            horizon: the years that it covers, for each obligor or for all.
+
+        Returns:
+            A copy of the model with those constants.
+        """
         terms, obligors = self._terms(), len(self.loadings)
         pd = _spread("pd", possible("pd", pd, UNCERTAIN), obligors)
         horizon = possible("horizon", horizon, POSITIVE)
@@ -139,6 +181,9 @@ class AffineIntensity(eqx.Module):
         Args:
             cumulative: default probabilities, with a row for each horizon and a column for each obligor.
             horizons: rising years; by default 1, 2, 3 and so on.
+
+        Returns:
+            The model with the fitted a and b, and each obligor's status.
         """
         terms, obligors = self._terms(), len(self.loadings)
         cumulative = possible("cumulative", cumulative, UNCERTAIN)
@@ -162,7 +207,17 @@ class AffineIntensity(eqx.Module):
         return AdjustmentFit(eqx.tree_at(lambda model: (model.a, model.b), self, (a, b)), codes)
 
     def simulate(self, key: PRNGKeyArray, horizon: Any, paths: int, steps: int = 120) -> DefaultTimes:
-        """Default times up to `horizon`. The factors are exact on a grid of `steps`, and linear in between."""
+        """Simulate correlated default times.
+
+        Args:
+            key: a JAX random key.
+            horizon: the years to simulate. The times serve all shorter horizons too.
+            paths: how many histories.
+            steps: the size of the grid on which the factors are exact. They are linear in between.
+
+        Returns:
+            Each obligor's default time on each path.
+        """
         require_count("paths", paths)
         require_count("steps", steps)
         require_within("simulations", steps, "Each step counts as one.")
@@ -206,6 +261,7 @@ class AdjustmentFit(eqx.Module):
 
     @property
     def converged(self) -> Bool[Array, " obligors"]:
+        """Whether each obligor has a fitted adjustment. Unlike `status`, it works under `jit`."""
         return ~jnp.isnan(self.model.a)
 
     @property

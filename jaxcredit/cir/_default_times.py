@@ -12,7 +12,7 @@ from jaxcredit.cir._terms import Terms
 
 
 class DefaultTimes(NamedTuple):
-    """Simulated defaults.
+    """Simulated defaults from `AffineIntensity.simulate`, with a row for each path and a column for each obligor.
 
     Attributes:
         times: in years, and infinite for an obligor that outlives the horizon.

@@ -49,17 +49,26 @@ class CIRFit(BatchResult):
         return self._intensities.set_axis(self._timeline.labels(self._intensities.index.to_numpy()))
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each known PD: obligor, period, pd and intensity."""
+        """The intensities in long form.
+
+        Returns:
+            A row for each known PD, with `obligor`, `period`, `pd` and `intensity`.
+        """
         periods = self.intensities.index
         parts = {"pd": self._pds, "intensity": self._intensities}
         long = pd.DataFrame({name: part.set_axis(periods).T.stack() for name, part in parts.items()})
         return long.dropna(subset="pd").reset_index()
 
     def add_to(self, panel: Panel, column: str = "intensity", *, lag: int) -> Panel:
-        """The panel with the intensities as a column.
+        """Join the intensities to a panel. They rest on each whole series, so they are not out of sample.
 
         Args:
+            panel: rows of the same obligors.
+            column: the new covariate's name.
             lag: 1 for PDs dated when they were measured, and 0 if they were known when their period began.
+
+        Returns:
+            The panel with that covariate too.
         """
         return with_firm_series(panel, column, self._timeline, self._intensities, lag)
 
@@ -72,6 +81,11 @@ class CIRFit(BatchResult):
         return figure_of(self)
 
     def summary(self) -> str:
+        """Describe the spread of the parameters, and the obligors to which no process was fitted.
+
+        Returns:
+            Text, which a notebook shows as HTML.
+        """
         lines = [
             f"Square-root intensities from {self.horizon:g}-year PDs, by iterated moments",
             f"A process was fitted to {self.converged.sum():,} of {counted(len(self.status), 'obligor')}.",
@@ -105,15 +119,28 @@ def fit(
 ) -> CIRFit:
     """Fit a square-root intensity to each obligor's PDs, and invert them.
 
-    An obligor that no such process describes gets the constant intensity −log(1 − PD)/horizon, and a status
-    that says why. One warning covers them all.
+    An obligor that no such process describes gets the constant intensity −log(1 − PD)/horizon, and a status that
+    says why. One warning covers them all.
 
     Args:
-        pds: long, with the columns `obligor`, `period` and `value`; or, without `obligor`, wide, with a
-            column for each obligor. Histories may be ragged and have gaps.
+        pds: long, with the columns `obligor`, `period` and `value`; or, without `obligor`, wide, with a column for
+            each obligor. Histories may be ragged and have gaps.
+        obligor: the column of obligors in a long table. Without it the table is wide.
+        period: the column of periods. A wide table may have them in its index.
+        value: the column of PDs in a long table, unless it is the only one left.
+        frequency: the periods' length, if they do not show it.
         horizon: the years that each PD covers.
         volatility: scale each residual by the intensity's "level" (eq. 17) or by its "mean" (footnote 4).
         min_changes: the fewest pairs of consecutive PDs to fit a process to.
+
+    Returns:
+        Each obligor's parameters and status, and the intensities.
+
+    Examples:
+        >>> pds = jc.cir.simulate_pds(jc.cir.CIR(0.5, 0.03, 0.04), obligors=20, seed=0)
+        >>> fit = jc.cir.fit(pds, obligor="obligor", value="pd")
+        >>> print(f"{fit.params['theta'].mean():.2f}")  # the simulated firms revert to 0.03
+        0.03
     """
     require_choice("volatility", volatility, get_args(Volatility))
     require_count("min_changes", min_changes, least=3)

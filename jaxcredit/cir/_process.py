@@ -19,15 +19,24 @@ _ROUNDING = 1e-13
 
 
 class CIR(eqx.Module):
-    """dx = κ(θ − x) dt + σ√x dW, with time in years.
+    """The square-root process dx = κ(θ − x) dt + σ√x dW, with time in years. Its methods are kernels.
 
-    Parameters and arguments may be arrays, which broadcast. An impossible value raises `InputError`, or
-    gives NaN where it is traced.
+    Parameters and arguments may be arrays, which broadcast. An impossible value raises `InputError`, or gives NaN
+    where it is traced.
 
     Attributes:
-        kappa: the speed of mean reversion.
+        kappa: the speed of mean reversion, per year.
         theta: the long-run mean.
         sigma: the volatility. Any of the three may be 0.
+
+    Examples:
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> constant = jc.cir.CIR(kappa=0.5, theta=0.02, sigma=0.0)  # it starts at its mean, and stays there
+        >>> print(f"{constant.survival(0.02, horizon=5):.4f}")  # exp(−0.1)
+        0.9048
+        >>> process = jc.cir.CIR(kappa=0.5, theta=0.02, sigma=0.1)
+        >>> print(f"{process.intensity(process.default_probability(0.03)):.4f}")  # to a PD and back
+        0.0300
     """
 
     kappa: Float[Array, "..."]
@@ -48,7 +57,16 @@ class CIR(eqx.Module):
         return 2 * kappa * theta >= sigma**2
 
     def log_survival(self, x0: Any, horizon: Any, loading: Any = 1.0) -> Float[Array, "..."]:
-        """The logarithm of `survival`, which stays accurate where that rounds to 0 or 1."""
+        """The logarithm of `survival`, which stays accurate where that rounds to 0 or 1.
+
+        Args:
+            x0: the process's value now, such as an intensity per year.
+            horizon: in years.
+            loading: the multiple u of the process that is integrated. It may be negative.
+
+        Returns:
+            log E[exp(−u∫x)].
+        """
         require_float64()
         x0, horizon = possible("x0", x0, NOT_NEGATIVE), possible("horizon", horizon, NOT_NEGATIVE)
         loading = possible("loading", loading, FINITE)
@@ -56,20 +74,40 @@ class CIR(eqx.Module):
         return _log_transform(*self._params(), x0, loading, horizon)
 
     def survival(self, x0: Any, horizon: Any, loading: Any = 1.0) -> Float[Array, "..."]:
-        """E[exp(−u∫x)] from `x0` over `horizon` years, for the `loading` u.
+        """The probability of surviving a horizon, when the intensity is a multiple of the process.
 
-        With a negative loading it is above 1, and infinite from `explosion_horizon` on.
+        Args:
+            x0: the process's value now, such as an intensity per year.
+            horizon: in years.
+            loading: the multiple u of the process that is integrated. It may be negative.
+
+        Returns:
+            E[exp(−u∫x)]. With a negative loading it is above 1, and infinite from `explosion_horizon` on.
         """
         return jnp.exp(self.log_survival(x0, horizon, loading))
 
     def default_probability(self, x0: Any, horizon: Any = 1.0) -> Float[Array, "..."]:
-        """The probability of default within `horizon` years, when the intensity is now `x0`."""
+        """The probability of default within a horizon, when the process is the intensity.
+
+        Args:
+            x0: the process's value now, such as an intensity per year.
+            horizon: in years.
+
+        Returns:
+            1 − `survival`.
+        """
         return -jnp.expm1(self.log_survival(x0, horizon))
 
     def intensity(self, pd: Any, horizon: Any = 1.0) -> Float[Array, "..."]:
-        """The present intensity that gives the default probability `pd`.
+        """Invert `default_probability`.
 
-        A PD below `default_probability(0, horizon)` is impossible, since no intensity gives it.
+        Args:
+            pd: the probability of default within the horizon. One below `default_probability(0, horizon)` is
+                impossible, since no intensity gives it.
+            horizon: in years.
+
+        Returns:
+            The present intensity, per year.
         """
         require_float64()
         pd, horizon = possible("pd", pd, UNCERTAIN), possible("horizon", horizon, POSITIVE)
@@ -83,7 +121,14 @@ class CIR(eqx.Module):
         return intensity
 
     def explosion_horizon(self, loading: Any) -> Float[Array, "..."]:
-        """When `survival` becomes infinite. That is never, unless κ² + 2σ²u < 0."""
+        """When `survival` becomes infinite.
+
+        Args:
+            loading: the multiple u of the process that is integrated. It may be negative.
+
+        Returns:
+            The horizon in years, which is infinite unless κ² + 2σ²u < 0.
+        """
         require_float64()
         loading = possible("loading", loading, FINITE)
         self._shape(loading=loading)
@@ -93,7 +138,16 @@ class CIR(eqx.Module):
         return jnp.where(square >= 0, jnp.inf, 2 * jnp.arctan2(frequency, -kappa) / frequency)
 
     def simulate(self, key: PRNGKeyArray, x0: Any, times: Any) -> Float[Array, "times ..."]:
-        """Exact draws at the rising `times`, from `x0` at time 0. Each element of `x0` starts its own path."""
+        """Draw paths from the exact transition law.
+
+        Args:
+            key: a JAX random key.
+            x0: the values at time 0. Each element starts its own path.
+            times: rising years at which to record the paths.
+
+        Returns:
+            The values, with `times` on the first axis.
+        """
         require_float64()
         x0, times = possible("x0", x0, NOT_NEGATIVE), possible("times", times, NOT_NEGATIVE)
         if times.ndim != 1:

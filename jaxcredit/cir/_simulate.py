@@ -18,7 +18,18 @@ _JANUARY_1987 = 17 * 12
 def simulate_pds(
     process: CIR, obligors: int = 200, periods: int = 166, *, horizon: float = 1.0, seed: int
 ) -> pd.DataFrame:
-    """Monthly PDs from 1987 of independent firms in the stationary law: obligor, period, pd, intensity."""
+    """Simulate monthly PDs of independent firms from January 1987, each starting in the stationary law.
+
+    Args:
+        process: the firms' intensity, with one value of each parameter for all, or one for each.
+        obligors: how many firms.
+        periods: how many months.
+        horizon: the years that each PD covers.
+        seed: the same seed gives the same PDs.
+
+    Returns:
+        The columns `obligor`, `period`, `pd` and the true `intensity`.
+    """
     require_count("obligors", obligors)
     require_count("periods", periods)
     require_within("simulations", obligors * periods, "Each obligor has a PD in every period.")

@@ -27,14 +27,22 @@ def covariance_test(
     shock: Shock = "residual",
     simulations: int = 999,
 ) -> pd.DataFrame:
-    """Test each group on a random choice of its firms that are seen throughout. Too few firms give NaN.
+    """Box's test that firms' shocks have the same covariance matrix in every regime.
 
-    `p_value` is from the χ² approximation, which needs normal shocks and many more periods than firms.
-    `simulated_p_value` is from shuffling the periods among the regimes, which needs neither.
+    Each group is tested on a random choice of its firms that are seen throughout. A group with too few gives NaN.
 
     Args:
+        firms: the result of `from_pds`, `from_predictions` or `from_series`.
         regimes: a regime fit, or each period's regime.
+        seed: for the choice of firms and the shuffles.
         size: how many firms to choose. By default half the periods of the shortest regime, up to 30.
+        shock: "change", "residual" of each firm's AR(1), or "level" for a series that is already a return.
+        simulations: how many times to shuffle the periods among the regimes.
+
+    Returns:
+        By group: how many `firms` were used, the `statistic`, its `degrees_of_freedom`, and two p-values. `p_value`
+            is from the χ² approximation, which needs normal shocks and many more periods than firms.
+            `simulated_p_value` is from the shuffles, needs neither, and has a `simulation_error`.
     """
     require_count("seed", seed, least=0)
     require_count("simulations", simulations)

@@ -32,7 +32,7 @@ NO_GROUP = "no group"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FirmSeries:
-    """What `from_pds`, `from_predictions` and `from_series` give.
+    """A series for each firm, with the firms' groups, from `from_pds`, `from_predictions` or `from_series`.
 
     Attributes:
         values: a row for each period and a column for each firm. PDs have become yearly intensities.
@@ -49,11 +49,22 @@ class FirmSeries:
     _horizon: float | None
 
     def mean(self) -> pd.Series:
-        """The average over each period's firms: the series from which regimes are estimated."""
+        """Average over the firms of each period.
+
+        Returns:
+            The mean by period: the series from which regimes are estimated.
+        """
         return self.values.mean(axis=1).rename("mean")
 
     def group_means(self) -> pd.DataFrame:
-        """The average over the firms that are in each group in each period."""
+        """Average over the firms that are in each group in each period.
+
+        Returns:
+            A row for each period and a column for each group.
+
+        Raises:
+            InputError: if the firms have no groups.
+        """
         if not self.groups:
             raise InputError("These firms have no groups. Set group when reading them.")
         means = {
@@ -102,14 +113,20 @@ def from_series(
     group: Groups = None,
     frequency: Frequency | None = None,
 ) -> FirmSeries:
-    """Any series of firms, such as their leverage or volatility, taken as it is.
+    """Read any series of firms, such as their leverage or volatility, and take it as it is.
 
     Args:
-        frame: long, with a row for each firm and period, if `obligor` names a column. Otherwise wide, with a
-            column for each firm, and the periods in the column `period` or in the index.
+        frame: long, with a row for each firm and period, if `obligor` names a column. Otherwise wide, with a column
+            for each firm, and the periods in the column `period` or in the index.
+        obligor: the column of obligors in a long table. Without it the table is wide.
+        period: the column of periods. A wide table may have them in its index.
         value: the column of a long table that holds the series, unless it is the only one left.
-        group: a column of a long table, which may change over time, or a mapping from firm to group,
-            which can be a table of those two columns.
+        group: a column of a long table, which may change over time, or a mapping from firm to group, which can be a
+            table of those two columns.
+        frequency: the periods' length, if they do not show it.
+
+    Returns:
+        The firms' series.
     """
     return _with_groups(*_read(frame, obligor, period, value, group, frequency), None)
 
@@ -124,9 +141,24 @@ def from_pds(
     frequency: Frequency | None = None,
     horizon: float = 1.0,
 ) -> FirmSeries:
-    """Default probabilities over `horizon` years, each turned into the intensity −log(1 − PD) / horizon.
+    """Read firms' default probabilities, and turn each into the intensity −log(1 − PD) / horizon.
 
-    The other arguments are those of `from_series`.
+    Args:
+        frame: a long or a wide table, as in `from_series`.
+        obligor: the column of obligors in a long table. Without it the table is wide.
+        period: the column of periods. A wide table may have them in its index.
+        value: the column of a long table that holds the PDs, as fractions, unless it is the only one left.
+        group: a column of a long table, or a mapping from firm to group.
+        frequency: the periods' length, if they do not show it.
+        horizon: the years that each PD covers.
+
+    Returns:
+        The firms' yearly intensities.
+
+    Examples:
+        >>> pds = pd.DataFrame({"period": [2001, 2002], "a": [0.1, 0.5], "b": [0.1, 0.5]})
+        >>> jc.comovement.from_pds(pds).mean().round(3).to_dict()  # −log(0.9) and log(2)
+        {2001: 0.105, 2002: 0.693}
     """
     horizon = one_number("horizon", horizon, YEARS)
     timeline, pds, codes, labels = _read(frame, obligor, period, value, group, frequency)
@@ -138,7 +170,16 @@ def from_pds(
 def from_predictions(
     predictions: Frame, *, group: Groups = None, frequency: Frequency | None = None
 ) -> FirmSeries:
-    """The intensities in a frame from `predict`. `group` is a column added to it, or a mapping from obligor."""
+    """Read the intensities that a fit predicts.
+
+    Args:
+        predictions: the frame from a fit's `predict`.
+        group: a column that you added to that frame, or a mapping from obligor to group.
+        frequency: the periods' length, if they do not show it.
+
+    Returns:
+        The firms' yearly intensities.
+    """
     timeline, intensities, codes, labels = _read(
         predictions, "obligor", "period", "intensity", group, frequency
     )

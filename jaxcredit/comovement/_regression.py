@@ -18,7 +18,15 @@ from jaxcredit.regimes._sample import covariates_on, series_sample
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Regression(Summarised):
-    """Least squares estimates. The constant is "intercept", and an interaction is named as in "vol:debt"."""
+    """The result of `regression`.
+
+    Attributes:
+        params: the estimates. The constant is "intercept", and an interaction is named as in "vol:debt".
+        std_errors: Newey and West's, with Bartlett's weights and no small-sample correction.
+        adjusted_r_squared: the share of the changes' variance that is explained, allowing for the number of terms.
+        n_periods: how many changes were used.
+        lags: how many lags the standard errors allow for.
+    """
 
     params: pd.Series
     std_errors: pd.Series
@@ -27,13 +35,23 @@ class Regression(Summarised):
     lags: int
 
     def table(self) -> pd.DataFrame:
-        """Estimates with standard errors, t statistics, and p-values from the normal distribution."""
+        """The estimates with their tests.
+
+        Returns:
+            For each parameter its `estimate`, `std_error`, `t`, and two-sided `p_value` from the normal
+                distribution.
+        """
         t = self.params / self.std_errors
         return pd.concat([self.params, self.std_errors], axis=1).assign(
             t=t, p_value=2 * special.ndtr(-t.abs())
         )
 
     def summary(self) -> str:
+        """Describe the regression and its estimates.
+
+        Returns:
+            Text, which a notebook shows as HTML.
+        """
         title = (
             f"Least squares on {counted(self.n_periods, 'change')}, adjusted R² {self.adjusted_r_squared:.1%}\n"
             f"Standard errors: Newey-West with {counted(self.lags, 'lag')}"
@@ -49,7 +67,16 @@ def regression(series: Any, factors: Any, *, lags: int = 6, interactions: bool =
     Args:
         series: levels indexed by period, such as the mean PD.
         factors: levels indexed by period, with a column for each factor.
+        lags: how many periods of autocorrelation the Newey-West standard errors allow for.
         interactions: add the product of each two factors' changes.
+
+    Returns:
+        The least squares estimates, with their standard errors.
+
+    Examples:
+        >>> factor = pd.DataFrame({"debt": [1.0, 3.0, 2.0, 5.0, 4.0, 8.0]}, index=range(2001, 2007))
+        >>> print(f"{jc.comovement.regression(2 * factor['debt'], factor).params['debt']:.3f}")
+        2.000
     """
     require_count("lags", lags, least=0)
     sample = series_sample(series)

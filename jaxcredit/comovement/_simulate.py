@@ -12,11 +12,19 @@ from jaxcredit.regimes._published import CLASSES, CORRELATIONS, ECONOMY, FIRST_M
 
 
 def simulate_pds(*, seed: int, firms: int = 300, periods: int = MONTHS) -> pd.DataFrame:
-    """Monthly one-year PDs from 1987, with the columns obligor, period, rating, pd and regime.
+    """Simulate monthly one-year PDs from January 1987, which move together and switch between regimes.
 
-    The regimes follow Exhibit 9 of Das, Freed, Geng and Kapadia. A third of the firms are in each rating
-    class, and follow its AR(1) from Exhibit 11, reflected at zero. One factor gives their shocks the
-    correlations that Exhibit 13 lists for each class and regime.
+    The regimes follow Exhibit 9 of Das, Freed, Geng and Kapadia. A third of the firms are in each rating class, and
+    follow its AR(1) from Exhibit 11, reflected at zero. One factor gives their shocks the correlations that Exhibit
+    13 lists for each class and regime.
+
+    Args:
+        seed: the same seed gives the same PDs.
+        firms: how many, at least 3.
+        periods: how many months.
+
+    Returns:
+        The columns `obligor`, `period`, `rating`, `pd` and the true `regime`.
     """
     require_count("firms", firms, least=len(CLASSES))
     require_count("periods", periods)

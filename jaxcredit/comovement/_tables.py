@@ -19,7 +19,19 @@ Method = Literal["pearson", "rank"]
 def summary(
     firms: FirmSeries, *, spans: Spans = None, regimes: Any = None, min_periods: int | None = None
 ) -> pd.DataFrame:
-    """The number of firms and their mean PD (or value), by sample and group. Arguments as `correlations`."""
+    """The firms' mean PD, or their mean value if they are not PDs, by sample and group.
+
+    Args:
+        firms: the result of `from_pds`, `from_predictions` or `from_series`.
+        spans: a number of equal sub-periods, or pairs of first and last period. Without spans or regimes, the one
+            sample is the whole history.
+        regimes: a regime fit, or each period's regime, to make a sample of each regime.
+        min_periods: use every firm that is seen in this many periods. By default, only those seen throughout the
+            sample.
+
+    Returns:
+        By sample and group: how many `firms` and `periods` there are, and the `mean`.
+    """
     rows = {}
     for sample in _samples.samples(firms, spans, regimes):
         table, enough = _samples.observed(firms._as_given().to_numpy()[sample.span][sample.rows], min_periods)
@@ -44,11 +56,24 @@ def correlations(
     Firms that do not move are left out. A row with no pair of firms is NaN.
 
     Args:
-        spans: a number of equal sub-periods, or pairs of first and last period.
+        firms: the result of `from_pds`, `from_predictions` or `from_series`.
+        spans: a number of equal sub-periods, or pairs of first and last period. Without spans or regimes, the one
+            sample is the whole history.
         regimes: a regime fit, or each period's regime, to make a sample of each regime.
         shocks: "change", "residual" of each firm's AR(1), or "level" for a series that is already a return.
+        methods: "pearson", "rank", or both.
         min_periods: use every pair that shares this many periods. By default, only the firms that are seen
             throughout the sample.
+
+    Returns:
+        By sample, group and shock: how many `firms` and `periods` there are, and each method's median.
+
+    Examples:
+        >>> random = np.random.default_rng(0)
+        >>> returns = random.normal(size=(2000, 1)) + random.normal(size=(2000, 20))  # half the variance is shared
+        >>> firms = jc.comovement.from_series(pd.DataFrame(returns, pd.period_range("1980", periods=2000, freq="W")))
+        >>> print(f"{jc.comovement.correlations(firms, shocks='level')['pearson'].item():.1f}")
+        0.5
     """
     chosen, rows = _samples.choices("method", methods, Method), {}
     for key, table in track(
@@ -70,12 +95,22 @@ def principal_components(
     components: int = 2,
     standardise: bool = False,
 ) -> pd.DataFrame:
-    """The share of the shocks' variance in the first component (`first_1`), the first two, and so on.
+    """The share of the variance of firms' shocks that their first principal components hold.
 
-    It uses the firms that are seen throughout each sample. Other arguments are as for `correlations`.
+    It uses the firms that are seen throughout each sample.
 
     Args:
+        firms: the result of `from_pds`, `from_predictions` or `from_series`.
+        spans: a number of equal sub-periods, or pairs of first and last period. Without spans or regimes, the one
+            sample is the whole history.
+        regimes: a regime fit, or each period's regime, to make a sample of each regime.
+        shocks: "change", "residual" of each firm's AR(1), or "level" for a series that is already a return.
+        components: how many to report.
         standardise: give every firm the same variance, so that the riskiest few do not decide the answer.
+
+    Returns:
+        By sample, group and shock: how many `firms` and `periods` there are, and the share in the first component
+            (`first_1`), in the first two (`first_2`), and so on.
     """
     require_count("components", components)
     rows = {}

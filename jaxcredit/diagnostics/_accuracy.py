@@ -23,7 +23,8 @@ class Accuracy:
     """Ranking power in each period, and its mean over the periods that had both outcomes.
 
     Attributes:
-        by_period: obligors, defaults within the horizon, and both ratios.
+        horizon: the years within which a default counts.
+        by_period: the `obligors`, their `defaults` within the horizon, and both ratios.
         power_curves: a row for each period: the share of defaults among each share of riskiest obligors.
     """
 
@@ -33,16 +34,20 @@ class Accuracy:
 
     @property
     def accuracy_ratio(self) -> float:
-        """2·AUC − 1, which is 1 for a perfect ranking."""
+        """2·AUC − 1, averaged over periods. It is 1 for a perfect ranking, and 0 for a random one."""
         return float(self.by_period["accuracy_ratio"].mean())
 
     @property
     def power_curve_ratio(self) -> float:
-        """Twice the area between power curve and diagonal, as in the paper. It peaks at 1 − the default share."""
+        """Twice the area between the power curve and the diagonal, averaged over periods.
+
+        This is Kramer and Löffler's accuracy ratio. A perfect ranking gives 1 less the share that defaulted.
+        """
         return float(self.by_period["power_curve_ratio"].mean())
 
     @property
     def power_curve(self) -> pd.Series:
+        """The share of defaults among each share of riskiest obligors, averaged over periods."""
         return self.power_curves.mean().rename("share_of_defaults")
 
     def plot(self, *, label: str = "model", beside: Mapping[str, "Accuracy"] | None = None) -> Figure:
@@ -73,12 +78,24 @@ def accuracy(
 ) -> Accuracy:
     """Rank each period's obligors by `pd`, and see where those that default within the horizon stood.
 
-    An obligor that leaves for another reason counts as not defaulting. Periods whose horizon runs past
-    the data are left out.
+    An obligor that leaves for another reason counts as not defaulting. Periods whose horizon runs past the data are
+    left out.
 
     Args:
-        forecast: columns obligor, period and pd, as `predict` gives them.
+        forecast: a frame with the columns `obligor`, `period` and `pd`, as `predict` gives it. Rows whose PD is NaN
+            are left out.
+        panel: what happened.
         horizon: in years; by default one period.
+        event: what the forecast is of: "default", or "exit" for leaving for other reasons.
+
+    Returns:
+        The accuracy ratio and the power curve, in each period and on average.
+
+    Examples:
+        >>> rows = pd.DataFrame({"obligor": list("abcde"), "period": 2001, "event": [0, 1, 0, 0, 0]})
+        >>> forecast = rows.assign(pd=[0.5, 0.4, 0.3, 0.2, 0.1])  # the defaulter ranks above 3 of the 4 survivors
+        >>> round(jc.diagnostics.accuracy(forecast, jc.Panel.from_frame(rows)).accuracy_ratio, 3)  # 2·(3/4) − 1
+        0.5
     """
     scored, ahead = match(forecast, panel, event), horizon_periods(horizon, panel)
     if ahead > 1 and panel.view.weight is not None:

@@ -35,7 +35,25 @@ def _tally(scored: Scored, keys: Int[np.ndarray, " scored"]) -> pd.DataFrame:
 
 
 def expected_vs_observed(forecast: Frame, panel: Panel, *, event: Event = "default") -> pd.DataFrame:
-    """By period: the rows, the expected defaults, their `std` if defaults are independent, and those observed."""
+    """Compare the defaults that a forecast expected with those that happened, period by period.
+
+    Args:
+        forecast: a frame with the columns `obligor`, `period` and `pd`, as `predict` gives it. Each PD is of one
+            period, and rows whose PD is NaN are left out.
+        panel: what happened.
+        event: what the forecast is of: "default", or "exit" for leaving for other reasons.
+
+    Returns:
+        By period: the `rows`, the defaults `expected`, their `std` if defaults are independent, and those
+            `observed`.
+
+    Examples:
+        >>> rows = pd.DataFrame({"obligor": range(100), "period": 2001, "event": [1] * 12 + [0] * 88, "pd": 0.1})
+        >>> jc.diagnostics.expected_vs_observed(rows, jc.Panel.from_frame(rows))  # std is √(100 · 0.1 · 0.9)
+                rows  expected  std  observed
+        period
+        2001     100      10.0  3.0        12
+    """
     scored = match(forecast, panel, event)
     totals = _tally(scored, scored.period)
     return totals.set_axis(panel.view.timeline.labels(totals.index.to_numpy()))
@@ -56,10 +74,18 @@ def bands_of(
 def calibration(
     forecast: Frame, panel: Panel, edges: Sequence[float] = EDGES, *, event: Event = "default"
 ) -> pd.DataFrame:
-    """`expected_vs_observed` by bucket of PD instead of by period, with the mean PD and default rate per row.
+    """Compare the defaults that a forecast expected with those that happened, in buckets of PD.
 
     Args:
+        forecast: a frame with the columns `obligor`, `period` and `pd`, as `predict` gives it. Each PD is of one
+            period, and rows whose PD is NaN are left out.
+        panel: what happened.
         edges: the yearly PDs between buckets, so that a bucket means the same at any frequency.
+        event: what the forecast is of: "default", or "exit" for leaving for other reasons.
+
+    Returns:
+        For each bucket that has rows, the columns of `expected_vs_observed`, and the `mean_pd` and `default_rate`
+            per period.
     """
     scored = match(forecast, panel, event)
     bands, names = bands_of(scored.probability, edges, panel)
@@ -71,7 +97,22 @@ def calibration(
 
 
 def log_score(forecast: Frame, panel: Panel, *, event: Event = "default") -> pd.Series:
-    """By period, the sum over rows of the log of the probability given to what happened. Higher is better."""
+    """Score a forecast by the log of the probability that it gave to what happened. Higher is better.
+
+    Args:
+        forecast: a frame with the columns `obligor`, `period` and `pd`, as `predict` gives it. Each PD is of one
+            period, and rows whose PD is NaN are left out.
+        panel: what happened.
+        event: what the forecast is of: "default", or "exit" for leaving for other reasons.
+
+    Returns:
+        The sum over each period's rows. It is −∞ where a PD of 0 or 1 proved wrong.
+
+    Examples:
+        >>> rows = pd.DataFrame({"obligor": ["a", "b"], "period": 2001, "event": [1, 0], "pd": 0.2})
+        >>> jc.diagnostics.log_score(rows, jc.Panel.from_frame(rows)).round(3).to_dict()  # log(0.2 · 0.8)
+        {2001: -1.833}
+    """
     scored = match(forecast, panel, event)
     with np.errstate(divide="ignore"):
         scores = np.where(scored.happened, np.log(scored.probability), np.log1p(-scored.probability))

@@ -33,13 +33,16 @@ _SIGNS = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Clustering(Summarised):
-    """The clustering tests of one model.
+    """The clustering tests of one model, from `clustering`.
 
     Attributes:
-        tests: a row for each test and bin size, with the paper's p-value and a simulated one. All take the forecast as
-            given but `refitted_p_value`, which allows for estimation and for the number of tests.
+        rescaled: the defaults that were tested.
+        tests: a row for each test and bin size, with the paper's p-value and a simulated one. All take the forecast
+            as given but `refitted_p_value`, which allows for estimation and for the number of tests.
         regressions: the coefficients of the autoregressions and of the regressions on macro variables.
-        moments: those of the counts and gaps, beside the model's.
+        moments: the mean, variance, skewness and kurtosis of the counts and gaps, beside the model's.
+        simulations: how many histories stand behind the p-values that take the forecast as given.
+        significance: how often the verdict may go against a right model.
         not_refitted: why the verdict on a fit does not allow for estimation, if it does not.
     """
 
@@ -59,7 +62,10 @@ class Clustering(Summarised):
 
     @property
     def as_given_p_value(self) -> float:
-        """The same for the forecast as it was made, as in the papers. Noise in the estimates counts against it."""
+        """The verdict's p-value for the forecast as it was made, as in the papers.
+
+        Noise in the estimates then counts against the model.
+        """
         return float(self.tests["adjusted_p_value"].min())
 
     @property
@@ -79,7 +85,7 @@ class Clustering(Summarised):
 
     @property
     def level_p_value(self) -> float:
-        """Of the number of defaults observed against the number expected, allowing for estimation and exits."""
+        """The two-sided p-value of the number of defaults, allowing for estimation and exits."""
         return max(self._level_as_given, 0.0 if self._refitted is None else self._refitted.level)
 
     @property
@@ -94,6 +100,11 @@ class Clustering(Summarised):
         return " ".join(filter(None, sentences))
 
     def summary(self) -> str:
+        """Give the verdict, and each test's simulated p-value by bin size.
+
+        Returns:
+            Text, which a notebook shows as HTML.
+        """
         tests = self.tests[self.tests["recentred"]]
         binned = tests.dropna(subset="bin_size")
         grid = binned.set_index(["test", "bin_size"])["simulated_p_value"].unstack(sort=False)
@@ -243,11 +254,22 @@ def clustering(
         rescaled: the result of `rescale`.
         bin_sizes: how many defaults the model expects in a bin.
         macro: panel columns, the same for all obligors in a period, to regress the bins' counts on.
+        simulations: how many histories without clustering stand behind each simulated p-value.
         significance: how often the verdict may go against a right model.
-        histories: for a fit or a rolling fit, how many to simulate from it and estimate again; by default 199 at the
-            5% level.
-        refit: "quick" estimates them from sums by period, and "full" with the model's own estimator. With "none" the
-            verdict takes the forecast as given.
+        seed: for the simulations.
+        histories: for a fit or a rolling fit, how many to simulate from it and estimate again; by default 199 at
+            the 5% level.
+        refit: "quick" estimates them from sums by period, and "full" with the model's own estimator. With "none"
+            the verdict takes the forecast as given.
+
+    Returns:
+        The `verdict` in words, whether defaults are `clustered`, and a table of all `tests`.
+
+    Examples:
+        >>> panel = jc.simulate_panel(seed=0)
+        >>> blind = jc.fit(jc.Intensity(["dtd"]), panel)  # it lacks the macro covariates that drive these defaults
+        >>> jc.diagnostics.clustering(jc.diagnostics.rescale(blind, panel), simulations=199).clustered
+        True
     """
     if not isinstance(rescaled, Rescaled):
         raise InputError(

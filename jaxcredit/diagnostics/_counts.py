@@ -25,7 +25,11 @@ _TERCILES = ("bottom third", "middle third", "top third")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CountForecast:
-    """A model's distribution of the number of defaults in each period, beside the number observed."""
+    """A model's distribution of the number of defaults in each period, beside the number observed.
+
+    Attributes:
+        observed: the number of defaults in each period that is forecast.
+    """
 
     observed: pd.Series
     _portfolios: Portfolios | Mixtures
@@ -33,7 +37,7 @@ class CountForecast:
 
     @property
     def pmf(self) -> pd.DataFrame:
-        """A row for each period and a column for each count. Under 1e-12 of the mass lies beyond."""
+        """The probabilities, with a row for each period and a column for each count. Under 1e-12 lies beyond."""
         return pd.DataFrame(np.exp(self._log_pmf), index=self.observed.index).rename_axis(columns="defaults")
 
     @property
@@ -43,10 +47,13 @@ class CountForecast:
         return pd.Series(scores, index=self.observed.index, name="log_score")
 
     def signature(self, by: pd.Series | None = None) -> pd.DataFrame:
-        """The share of periods with each count, `observed` and `predicted`.
+        """Compare how often each count occurred with how often it was predicted to.
 
         Args:
             by: a value for each period. The table then has a part for each tercile of it.
+
+        Returns:
+            For each count, the share of periods that had it (`observed`) and its mean probability (`predicted`).
         """
         predicted = self.pmf
         seen = pd.DataFrame(
@@ -91,7 +98,21 @@ class CountForecast:
 
 @in_float64
 def count_forecast(fit: Fit | RollingFit, panel: Panel) -> CountForecast:
-    """The exact count distribution of every period that a fit predicts: out of sample, for a rolling fit."""
+    """The exact distribution of the number of defaults, in every period that a fit predicts.
+
+    Args:
+        fit: the result of `fit` or `fit_rolling`, for any model. A rolling fit is out of sample.
+        panel: the obligors at risk, and what happened. Sampling weights are refused.
+
+    Returns:
+        Each period's distribution, beside the count observed.
+
+    Examples:
+        >>> panel = jc.Panel.from_counts(pd.DataFrame({"period": [2001, 2002], "obligors": 2, "defaults": 1}))
+        >>> counts = jc.diagnostics.count_forecast(jc.fit(jc.Intensity(), panel), panel)
+        >>> counts.pmf.loc[2001, :2].round(3).tolist()  # two obligors, each with a PD of a half
+        [0.25, 0.5, 0.25]
+    """
     if not isinstance(fit, Fit | RollingFit):
         raise InputError(f"Expected the result of fit or fit_rolling, not a {type(fit).__name__}.")
     require_panel(panel)
@@ -106,7 +127,15 @@ def count_forecast(fit: Fit | RollingFit, panel: Panel) -> CountForecast:
 
 
 def kullback_leibler(base: CountForecast, other: CountForecast) -> pd.Series:
-    """Σ p·log(p / q) in each period that both forecast, with p from `base` (eq. 24)."""
+    """How far one forecast of counts lies from another (Duan's eq. 24).
+
+    Args:
+        base: a result of `count_forecast`, with the probabilities p.
+        other: another, with the probabilities q.
+
+    Returns:
+        Σ p·log(p / q), in each period that both forecast. It is 0 where they agree.
+    """
     periods = base.observed.index.intersection(other.observed.index)
     if periods.empty:
         raise InputError("The two forecasts have no period in common.")
@@ -123,12 +152,15 @@ def kullback_leibler(base: CountForecast, other: CountForecast) -> pd.Series:
 
 @dataclass(frozen=True, eq=False)
 class CountCalibration:
-    """Tests of a count distribution. If it is right, `transforms` are independent and uniform.
+    """Tests of a forecast of counts, from `count_calibration`.
 
     Attributes:
-        statistic: their Kolmogorov-Smirnov distance from the uniform, with its `p_value`.
-        dispersion: the mean square of their normal quantiles. Above 1, counts vary more than forecast, and
-            `dispersion_p_value` is the one-sided χ² p-value of that.
+        statistic: the Kolmogorov-Smirnov distance of the `transforms` from the uniform distribution.
+        p_value: that of the distance. A small one speaks against the forecast.
+        dispersion: the mean square of their normal quantiles. Above 1, counts vary more than forecast.
+        dispersion_p_value: its one-sided p-value, from the χ² distribution.
+        transforms: each period's count as a quantile of its forecast. If that is right, they are independent and
+            uniform.
     """
 
     statistic: float
@@ -151,9 +183,17 @@ class CountCalibration:
 
 
 def count_calibration(forecast: CountForecast, *, seed: int) -> CountCalibration:
-    """The randomised probability-integral test: P(N < n) + U·P(N = n) for each period's count n.
+    """Test a forecast of counts by the randomised probability-integral transform.
 
-    It holds for any model, clustered or not. The p-values are meant for out-of-sample forecasts.
+    Each period's count n becomes P(N < n) + U·P(N = n), for a uniform U. The test holds for any model, clustered or
+    not. The p-values are meant for out-of-sample forecasts.
+
+    Args:
+        forecast: the result of `count_forecast`.
+        seed: for the uniform numbers.
+
+    Returns:
+        The transforms, with tests of their uniformity and their dispersion.
     """
     require_count("seed", seed, least=0)
     pmf, observed = np.exp(forecast._log_pmf), forecast.observed.to_numpy()[:, None]

@@ -37,9 +37,15 @@ def cumulative_backtest(
         groups: how many to form in place of ten. Obligors with equal PDs stay together.
 
     Returns:
-        By horizon and decile, from the safest: the `obligors`, their `exits` and `defaults`, the defaults `expected`
-        while they stayed, their `mean_pd`, and Kaplan and Meier's `default_rate`. `lower` and `upper` are its 95%
-        interval if defaults are independent.
+        By horizon and decile, from the safest: the `obligors`, their `exits` and `defaults`, the defaults
+            `expected` while they stayed, their `mean_pd`, and Kaplan and Meier's `default_rate`. `lower` and
+            `upper` are its 95% interval if defaults are independent.
+
+    Examples:
+        >>> rows = pd.DataFrame({"obligor": range(100), "period": 2001, "event": [1] * 12 + [0] * 88, "pd": 0.1})
+        >>> table = jc.diagnostics.cumulative_backtest("pd", jc.Panel.from_frame(rows), horizons=[1], groups=1)
+        >>> table[["obligors", "mean_pd", "default_rate"]].round(2).to_dict("records")
+        [{'obligors': 100, 'mean_pd': 0.1, 'default_rate': 0.12}]
     """
     require_panel(panel)
     require_count("groups", groups)

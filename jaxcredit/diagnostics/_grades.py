@@ -1,6 +1,5 @@
 """Validation by grade: expected against observed defaults, and the stability of the population."""
 
-from jaxcredit._core._drawing import Figure, figure_of
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,6 +9,7 @@ import scipy
 from jaxtyping import Float
 from scipy import special
 
+from jaxcredit._core._drawing import Figure, figure_of
 from jaxcredit._core._errors import InputError, counted, listing, require_count
 from jaxcredit._core._limits import require_within
 from jaxcredit._core._precision import in_float64
@@ -28,11 +28,13 @@ class GradeValidation(Summarised):
     """PDs tested grade by grade. Every p-value is one-sided: a small one says that the PDs are too low.
 
     Attributes:
-        by_grade: over all periods. `correlated_p_value` is NaN without a model of dependence. `adjusted_p_value` is
-            that p-value, or else the binomial one, allowing for the number of grades by Holm's method.
+        by_grade: the tests over all periods. `correlated_p_value` is NaN without a model of dependence.
+            `adjusted_p_value` is that p-value, or else the binomial one, allowing for the number of grades by
+            Holm's method.
         by_period: each period and grade alone, with the binomial and Jeffreys tests.
         stability: the population stability index of each period's grades, against the `first` and the `previous`.
         simulations: how many stand behind `correlated_p_value`, or 0.
+        significance: how often the verdict may go against right PDs.
     """
 
     by_grade: pd.DataFrame
@@ -74,6 +76,11 @@ class GradeValidation(Summarised):
         return figure_of(self)
 
     def summary(self) -> str:
+        """Give the verdict, and the tests by grade.
+
+        Returns:
+            Text, which a notebook shows as HTML.
+        """
         return Summary(self.verdict, "", Table(self.by_grade.dropna(axis=1, how="all")))
 
 
@@ -98,14 +105,21 @@ def validate_grades(
         by: the panel's column of ratings. Without one, grades are bands of PD.
         edges: the yearly PDs between those bands.
         pd_horizon: the years that the PDs of a column or frame cover; by default one period.
-        correlation: a fit whose obligors default together, by shocks or frailty. The test is then also run under its
-            dependence. By default it is the source, if that is such a fit.
+        correlation: a fit whose obligors default together, by shocks or frailty. The test is then also run under
+            its dependence. By default it is the source, if that is such a fit.
         simulations: for that test.
         significance: how often the verdict may go against right PDs.
         seed: of the simulations.
 
     Returns:
         The `verdict` in words, the tests `by_grade` and `by_period`, and the population's `stability`.
+
+    Examples:
+        >>> rows = {"obligor": range(200), "period": 2001, "rating": ["A", "B"] * 100, "pd": [0.01, 0.05] * 100}
+        >>> rows["event"] = [1] * 10 + [0] * 190  # five defaults in each grade, where 1 and 5 are expected
+        >>> result = jc.diagnostics.validate_grades("pd", jc.Panel.from_frame(pd.DataFrame(rows)), by="rating")
+        >>> result.too_low, result.by_grade["binomial_p_value"].round(4).to_dict()
+        (['A'], {'A': 0.0034, 'B': 0.564})
     """
     require_panel(panel)
     require_resolution(simulations, significance)

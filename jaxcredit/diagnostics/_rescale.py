@@ -49,6 +49,7 @@ class Rescaled:
 
     @property
     def observed(self) -> int:
+        """How many defaults are on the clock."""
         return len(self.times)
 
     @property
@@ -57,7 +58,14 @@ class Rescaled:
         return np.diff(self.times)
 
     def counts(self, bin_size: float) -> Int[np.ndarray, " bins"]:
-        """The defaults in each bin that expects `bin_size` of them. A last, incomplete bin is left out."""
+        """Cut the clock into bins, and count the defaults in each.
+
+        Args:
+            bin_size: how many defaults the model expects in a bin.
+
+        Returns:
+            The count in each bin. A last, incomplete bin is left out.
+        """
         require_bin_size(bin_size)
         require_within("lattice", self.expected / bin_size, f"Bins of {bin_size:g} are too small.")
         bins = int(self.expected / bin_size)
@@ -100,19 +108,37 @@ def rescale(
     spread: Spread = "day",
     seed: int = 0,
 ) -> Rescaled:
-    """Put the panel's defaults on the clock of some intensities.
+    """Put a panel's defaults on a clock that advances by one for each default that is expected.
 
-    A row that outlives a default which the model held to be certain counts as one expected default, with a note.
+    If the intensities are right and defaults are otherwise independent, the defaults on that clock are a Poisson
+    process of rate 1. A row that outlives a default which the model held to be certain counts as one expected
+    default, with a note.
 
     Args:
-        source: a fit, a rolling fit, a model with parameters, the name of a panel column, or a frame with
-            obligor, period, and intensity or pd. Rows that a frame or a rolling fit lacks are left out.
-        kind: whether a column holds yearly intensities or PDs. A frame's column of that name is used.
+        source: a fit, a rolling fit, a model with parameters, the name of a panel column, or a frame with obligor,
+            period, and intensity or pd. Rows that a frame or a rolling fit lacks are left out.
+        panel: what happened.
+        kind: whether a column holds yearly intensities ("intensity") or PDs ("pd"). A frame's column of that name
+            is used.
         horizon: the years that the PDs cover; by default one period.
-        baseline: the model's own, none, or any other. Weights that are not fixed are estimated from the
-            default dates: inside each window for a rolling fit.
-        spread: a default is placed at random within its "day", its run of days in one baseline "segment",
-            or its "period". With "none" it stays at noon. One without a date is placed within its period.
+        baseline: the "model"'s own, None, or any other. Weights that are not fixed are estimated from the default
+            dates: inside each window for a rolling fit.
+        spread: a default is placed at random within its "day", its run of days in one baseline "segment", or its
+            "period". With "none" it stays at noon. One without a date is placed within its period.
+        seed: for the random places.
+
+    Returns:
+        The defaults' times on the clock, ready for `clustering`.
+
+    Raises:
+        InputError: for a model whose obligors default together, such as by shocks or frailty. Use `backtest`.
+
+    Examples:
+        >>> rows = pd.DataFrame({"obligor": "a", "period": [2001, 2002, 2003], "event": [0, 0, 1], "rate": 0.5})
+        >>> panel = jc.Panel.from_frame(rows.assign(day=[None, None, "2003-07-02"]), event_date="day")
+        >>> rescaled = jc.diagnostics.rescale("rate", panel, kind="intensity", spread="none")
+        >>> print(rescaled.times.round(2))  # after two and a half years at a rate of 0.5
+        [1.25]
     """
     if not isinstance(panel, Panel):
         raise InputError(f"The second argument must be a Panel, not {type(panel).__name__}.")

@@ -22,7 +22,14 @@ from jaxcredit.diagnostics._statistics import count_statistics
 
 @dataclass(frozen=True)
 class SingleTest:
-    """A statistic, its p-value by the paper's formula, and a simulated one with its standard error."""
+    """The result of `fisher_dispersion` or `prahl`. A small p-value is a sign of clustering.
+
+    Attributes:
+        statistic: the test's statistic.
+        p_value: by the paper's approximation.
+        simulated_p_value: from samples without clustering.
+        simulation_error: the standard error of that.
+    """
 
     statistic: float
     p_value: float
@@ -42,10 +49,22 @@ def fisher_dispersion(
     simulations: int = 10_000,
     seed: int = 0,
 ) -> SingleTest:
-    """Fisher's W = Σ (X − c)² / c, for counts that should be Poisson with mean c = `bin_size`.
+    """Test whether counts vary more than Poisson counts of mean c, by Fisher's W = Σ (X − c)² / c.
 
     Args:
+        counts: the defaults in each bin, such as `Rescaled.counts` gives.
+        bin_size: c, the number of defaults that each bin expects.
         recentred: use the counts' own mean for c, so that a wrong level is not read as clustering.
+        simulations: how many samples without clustering stand behind the simulated p-value.
+        seed: for those samples.
+
+    Returns:
+        W, with its χ² p-value and a simulated one.
+
+    Examples:
+        >>> test = jc.diagnostics.fisher_dispersion([0, 8, 4, 4], bin_size=4)
+        >>> round(test.statistic, 3), round(test.p_value, 3)  # (16 + 16) / 4, with 3 degrees of freedom
+        (8.0, 0.046)
     """
     require_bin_size(bin_size)
     values, random = (
@@ -72,7 +91,20 @@ def fisher_dispersion(
 
 @in_float64
 def prahl(gaps: Float[ArrayLike, " gaps"], *, simulations: int = 10_000, seed: int = 0) -> SingleTest:
-    """Prahl's M, which grows with the share of gaps far below their mean. Their unit does not matter."""
+    """Test whether too many gaps between defaults are short, by Prahl's M = Σ max(1 − gap / mean, 0) / n.
+
+    Args:
+        gaps: the n times between successive defaults, such as `Rescaled.gaps`. Their unit does not matter.
+        simulations: how many samples without clustering stand behind the simulated p-value.
+        seed: for those samples.
+
+    Returns:
+        M, with its p-value from the normal approximation and a simulated one.
+
+    Examples:
+        >>> round(jc.diagnostics.prahl([0.5, 0.5, 1.0, 2.0]).statistic, 3)  # (0.5 + 0.5) / 4
+        0.25
+    """
     values, random = _sample(gaps, "gaps", FEWEST_GAPS, whole=False), _generator(simulations, seed)
     if not values.any():
         raise InputError("Every gap is 0, so there is no mean to compare them with.")

@@ -1,6 +1,5 @@
 """Default intensity models: likelihood, fit, rolling fit and simulation."""
 
-from jaxcredit.intensity._models.frailty._filter import Belief, Known
 from jaxcredit.data._panels._terms import Interaction, Spline
 from jaxcredit.intensity._baseline import Baseline
 from jaxcredit.intensity._bootstrap import BootstrapTest, bootstrap_likelihood_ratio
@@ -10,6 +9,7 @@ from jaxcredit.intensity._fit import Fit
 from jaxcredit.intensity._fitting import fit, fit_rolling
 from jaxcredit.intensity._likelihood import log_likelihood
 from jaxcredit.intensity._model import DefaultModel
+from jaxcredit.intensity._models.frailty._filter import Belief, Known
 from jaxcredit.intensity._models.frailty._model import FrailtyIntensity
 from jaxcredit.intensity._models.hierarchical._model import HierarchicalIntensity, Shock
 from jaxcredit.intensity._models.module._model import ModuleIntensity
@@ -20,8 +20,9 @@ from jaxcredit.intensity._rolling import RollingFit
 from jaxcredit.intensity._rows import Rows
 from jaxcredit.intensity._simulate import simulate_events
 
-__all__ = ["Belief", "Known", 
+__all__ = [
     "Baseline",
+    "Belief",
     "BootstrapTest",
     "Curve",
     "DefaultModel",
@@ -31,6 +32,7 @@ __all__ = ["Belief", "Known",
     "HierarchicalIntensity",
     "Intensity",
     "Interaction",
+    "Known",
     "LikelihoodRatio",
     "ModuleIntensity",
     "Prediction",

@@ -22,15 +22,22 @@ _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday",
 
 
 class Baseline(eqx.Module):
-    """Shifts intensity between the days of a period, and keeps the period's total.
+    """A calendar pattern that shifts intensity between the days of a period, and keeps the period's total.
 
     Args:
-        segments: the days in each named segment. Days of the month count from 1, and days of the week
-            from Monday as 1. Every day belongs to one segment.
-        by: which kind of day the segments list.
+        segments: the days in each named segment. Days of the month count from 1, and days of the week from Monday
+            as 1. Every day belongs to one segment.
+        by: which kind of day the segments list: "day_of_month" or "day_of_week".
         roll_forward: days of the month that, on a weekend, keep their segment until the Monday.
-        weights: each segment's daily rate, on any scale, in order or by name. Without them, a fit
-            estimates them.
+        weights: each segment's daily rate, on any scale, in order or by name. Without them, a fit estimates them.
+
+    Attributes:
+        fixed: whether the weights were given, so that a fit leaves them alone.
+
+    Examples:
+        >>> week = jc.Baseline({"working": range(1, 6), "weekend": [6, 7]}, by="day_of_week", weights=[1, 0.1])
+        >>> week.weights.to_dict()
+        {'working': 1.0, 'weekend': 0.1}
     """
 
     segments: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
@@ -77,16 +84,34 @@ class Baseline(eqx.Module):
 
     @classmethod
     def intra_month(cls, weights: Weights | None = None) -> "Baseline":
-        """Kramer and Löffler's four segments, with the two coupon dates rolled over weekends."""
+        """Kramer and Löffler's four segments, with the two coupon dates rolled over weekends.
+
+        Args:
+            weights: each segment's daily rate, on any scale, in order or by name. Without them, a fit estimates
+                them.
+
+        Returns:
+            The baseline, with the segments "1st", "first half", "15th" and "second half".
+        """
         segments = {"1st": [1], "first half": range(2, 15), "15th": [15], "second half": range(16, 32)}
         return cls(segments, "day_of_month", roll_forward=(1, 15), weights=weights)
 
     @classmethod
     def day_of_week(cls, weights: Weights | None = None) -> "Baseline":
+        """A segment for each day of the week.
+
+        Args:
+            weights: each segment's daily rate, on any scale, in order or by name. Without them, a fit estimates
+                them.
+
+        Returns:
+            The baseline, with the segments "Monday" to "Sunday".
+        """
         return cls({name: [day] for day, name in enumerate(_WEEKDAYS, 1)}, "day_of_week", weights=weights)
 
     @property
     def names(self) -> list[str]:
+        """The segments' names, in order."""
         return [name for name, _ in self.segments]
 
     @property
@@ -97,7 +122,14 @@ class Baseline(eqx.Module):
         return pd.Series(self._weights, index=pd.Index(self.names, name="segment"), name="weight")
 
     def estimate(self, dates: Iterable[object]) -> "Baseline":
-        """This calendar with weights estimated from default dates, month by month, and then held fixed."""
+        """Estimate the weights from default dates, month by month.
+
+        Args:
+            dates: the days of defaults, as dates or text. Missing ones are left out.
+
+        Returns:
+            This calendar with those weights, which later fits hold fixed.
+        """
         if is_series(dates):
             dates = as_series(dates)
         else:

@@ -24,13 +24,24 @@ _BATCH = 20
 
 @dataclass(frozen=True, eq=False)
 class BootstrapTest:
-    """Twice the log-likelihood that a model adds to its null, and what it came to in histories of the null."""
+    """The result of `bootstrap_likelihood_ratio`.
+
+    Attributes:
+        statistic: twice the log-likelihood that the model adds to its null.
+        simulated: the same in each history that was simulated from the null.
+
+    Examples:
+        >>> test = jc.BootstrapTest(statistic=18.5, simulated=np.arange(1.0, 20.0))
+        >>> test.p_value  # one of the 19 histories reaches the statistic: (1 + 1) / (19 + 1)
+        0.1
+    """
 
     statistic: float
     simulated: Float[np.ndarray, " replications"]
 
     @property
     def p_value(self) -> float:
+        """The share of histories that reach the statistic, with the data counted as one of them."""
         return float(1 + (self.simulated >= self.statistic - 1e-4).sum()) / (1 + len(self.simulated))
 
     @property
@@ -39,6 +50,14 @@ class BootstrapTest:
         return float(np.sqrt(self.p_value * (1 - self.p_value) / len(self.simulated)))
 
     def critical_value(self, level: float = 0.05) -> float:
+        """The value above which the statistic rejects the null.
+
+        Args:
+            level: the test's significance.
+
+        Returns:
+            The quantile of `simulated` at 1 − level.
+        """
         return float(np.quantile(self.simulated, 1 - level))
 
     def __repr__(self) -> str:
@@ -63,7 +82,15 @@ def bootstrap_likelihood_ratio(
 
     Args:
         model: a model, or its fit.
-        replications: how many histories to simulate.
+        panel: rows with the model's covariates, and their events.
+        replications: how many histories to simulate. No p-value can be below 1 / (replications + 1).
+        seed: the same seed gives the same histories.
+
+    Returns:
+        The statistic, its simulated values and its p-value. A small one favours the model.
+
+    Raises:
+        EstimationError: if a history gives no estimate.
     """
     model = model.model if isinstance(model, Fit) else model
     require_model_and_panel(model, panel)

@@ -39,7 +39,15 @@ TRUE_PARAMS = {
 
 
 def simulated_truth() -> Intensity:
-    """The model, with its parameters, that `simulate_panel` draws defaults from unless given another."""
+    """The model, with its parameters, that `simulate_panel` draws defaults from unless given another.
+
+    Returns:
+        An `Intensity` in continuous timing, on the panel's four firm covariates and four macro covariates.
+
+    Examples:
+        >>> print(jc.simulated_truth().params["dtd"])
+        -0.55
+    """
     return Intensity(list(TRUE_PARAMS)[1:], timing="continuous").with_params(TRUE_PARAMS)
 
 
@@ -52,15 +60,27 @@ def simulate_panel(
     start: object = 1980,
     seed: int,
 ) -> Panel:
-    """A simulated panel with exact event dates. The defaults are Kramer and Löffler's size.
+    """Simulate firms that enter, drift, leave and default, with exact event dates.
 
-    Firm covariates are `dtd`, `stock_return`, `rating` (1 best to 21 worst) and `log_size`. Macro
-    covariates are `tbill`, `market_return`, `industrial_production` and `term_spread`. The group is
-    `sector`, and `sector_return` is shared within it.
+    The panel has the size of Kramer and Löffler's, unless you choose another. Firm covariates are `dtd`,
+    `stock_return`, `rating` (1 best to 21 worst) and `log_size`. Macro covariates are `tbill`, `market_return`,
+    `industrial_production` and `term_spread`. The group is `sector`, and `sector_return` is shared within it.
 
     Args:
         model: any model with parameters on those columns; by default `simulated_truth()`.
         obligors: the most that are at risk at once. A firm that leaves is replaced in time.
+        periods: how many periods to simulate.
+        frequency: their length, from "year" to "week".
+        start: the first period, such as 1980 or "2001-07".
+        seed: the same seed gives the same panel.
+
+    Returns:
+        The panel, marked as `simulated`.
+
+    Examples:
+        >>> panel = jc.simulate_panel(obligors=100, periods=8, frequency="quarter", start=2001, seed=0)
+        >>> print(panel.periods[0], panel.periods[-1], panel.simulated)
+        2001Q1 2002Q4 True
     """
     require_count("obligors", obligors)
     require_count("periods", periods)

@@ -46,11 +46,17 @@ def explain(status: Status, names: Sequence[str], blamed: Bool[np.ndarray, " par
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Predicting, Summarised):
-    """A model estimated on a whole panel.
+    """A model estimated on a whole panel, as `jaxcredit.fit` gives it.
 
     Attributes:
         model: the model, holding the estimates.
         cov: how the standard errors were found.
+
+    Examples:
+        >>> counts = pd.DataFrame({"period": [2001, 2002], "obligors": 1000, "defaults": [10, 30]})
+        >>> fit = jc.fit(jc.Intensity(), jc.Panel.from_counts(counts))
+        >>> print(fit.status, fit.n_events, fit.params.round(3).to_dict())  # log(−log(1 − 40 / 2000))
+        converged 40 {'intercept': -3.902}
     """
 
     model: DefaultModel
@@ -65,22 +71,24 @@ class Fit(Predicting, Summarised):
 
     @property
     def std_errors(self) -> pd.Series:
-        """NaN where there is none."""
+        """The estimates' standard errors, by the method `cov`. NaN where there is none."""
         return pd.Series(self._estimates.std_errors[0], index=self.model.names, name="std_error")
 
     @property
     def covariance(self) -> pd.DataFrame:
+        """The estimates' covariance matrix, by the method `cov`. A model without standard errors refuses it."""
         self.model._require("standard errors", "This model has no standard errors")
         assert self._estimates.covariance is not None
         return pd.DataFrame(self._estimates.covariance[0], index=self.model.names, columns=self.model.names)
 
     @property
     def log_likelihood(self) -> float:
-        """Without any ridge penalty."""
+        """The log-likelihood at the estimates, without any ridge penalty."""
         return float(self._estimates.log_likelihood[0])
 
     @property
     def status(self) -> Status:
+        """How the estimation ended."""
         return statuses(self._estimates.status)[0]
 
     @property
@@ -95,14 +103,17 @@ class Fit(Predicting, Summarised):
 
     @property
     def n_rows(self) -> int:
+        """How many rows were fitted. In a panel of counts, each obligor counts as a row."""
         return int(self._sample.rows[0])
 
     @property
     def n_events(self) -> int:
+        """How many of the rows had the model's event."""
         return int(self._sample.events[0])
 
     @property
     def n_params(self) -> int:
+        """How many parameters were estimated, with a baseline's weights and without any that were held."""
         unbounded = self._estimates.blamed[0].sum() if self.status == Status.UNBOUNDED_SHOCK else 0
         held = len(self.model._held_params)
         return int(self._estimates.reported[0].sum() + unbounded - held) + self.model._hidden_params(
@@ -111,15 +122,24 @@ class Fit(Predicting, Summarised):
 
     @property
     def aic(self) -> float:
+        """Akaike's criterion, 2·n_params − 2·log_likelihood. Lower is better."""
         return 2 * self.n_params - 2 * self.log_likelihood
 
     @property
     def bic(self) -> float:
-        """With the number of rows as the sample size."""
+        """Schwarz's criterion, log(n_rows)·n_params − 2·log_likelihood. Lower is better."""
         return float(np.log(self.n_rows)) * self.n_params - 2 * self.log_likelihood
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
-        """Estimates with standard errors, Wald tests and confidence intervals."""
+        """Estimates with standard errors, Wald tests and confidence intervals.
+
+        Args:
+            level: the intervals' confidence.
+
+        Returns:
+            For each parameter its `estimate`, `std_error`, `z`, two-sided `p_value`, and the `lower` and `upper`
+                bounds.
+        """
         if not 0 < level < 1:
             raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
         estimate, error = self.params, self.std_errors
@@ -129,6 +149,11 @@ class Fit(Predicting, Summarised):
         return pd.DataFrame({**columns, "lower": lower, "upper": upper}).rename_axis("parameter")
 
     def summary(self) -> str:
+        """Describe the model, the data, the estimates and the status.
+
+        Returns:
+            Text, which a notebook shows as HTML.
+        """
         rows = counted(self.n_rows, "simulated row" if self._sample.simulated else "row")
         table = self.table().rename(columns={"lower": "lower 95%", "upper": "upper 95%"}).rename_axis(None)
         if "standard errors" in self.model.refusals:

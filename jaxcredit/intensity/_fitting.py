@@ -43,11 +43,26 @@ def fit(
     """Estimate a model on the whole panel by maximum likelihood.
 
     Args:
-        cov: standard errors from the observed information ("hessian"), the sandwich ("robust"), or the
-            sandwich clustered by "obligor" or by "period".
+        model: any default model, such as `Intensity(["dtd"])`. Parameters that it already has are not used.
+        panel: the rows to fit, with their events.
+        cov: standard errors from the observed information ("hessian"), the sandwich ("robust"), or the sandwich
+            clustered by "obligor" or by "period".
         optimizer: any optax optimiser, in place of damped Newton. It sees standardised coefficients.
-        max_steps: by default 200 for Newton's method and 10,000 for another optimiser.
+        max_steps: by default 200 for Newton's method, 10,000 for another optimiser, and 2,000 for a
+            `ModuleIntensity`.
         throw: whether a fit that fails raises `EstimationError`, or returns with its status.
+
+    Returns:
+        The estimates with their errors, ready to `predict` and `forecast`.
+
+    Raises:
+        EstimationError: with `throw`, if there is no estimate or a column cannot be identified.
+
+    Examples:
+        >>> panel = jc.simulate_panel(seed=0)
+        >>> fit = jc.fit(jc.simulated_truth(), panel)  # the model that made the panel, in which dtd has −0.55
+        >>> fit.table().loc["dtd", ["estimate", "lower", "upper"]].round(2).to_dict()
+        {'estimate': -0.56, 'lower': -0.64, 'upper': -0.48}
     """
     settings = _settings(model, panel, cov, optimizer, max_steps)
     model = model._fitted_to(panel)
@@ -78,9 +93,26 @@ def fit_rolling(
     A window that fails is marked and gives NaN, with one warning for them all.
 
     Args:
+        model: any default model, such as `Intensity(["dtd"])`. Parameters that it already has are not used.
+        panel: the rows to fit, with their events.
         window: how many periods before each forecast period to use.
         step: how many periods pass between estimates. The period after the data always gets one.
         expanding: use all earlier periods, with `window` as the least.
+        cov: standard errors from the observed information ("hessian"), the sandwich ("robust"), or the sandwich
+            clustered by "obligor" or by "period".
+        optimizer: any optax optimiser, in place of damped Newton. It sees standardised coefficients.
+        max_steps: by default 200 for Newton's method, 10,000 for another optimiser, and 2,000 for a
+            `ModuleIntensity`.
+
+    Returns:
+        The estimates, with a row for each period that they forecast.
+
+    Examples:
+        >>> counts = pd.DataFrame({"period": [2001, 2002, 2003], "obligors": 1000, "defaults": [10, 30, 50]})
+        >>> rolling = jc.fit_rolling(jc.Intensity(), jc.Panel.from_counts(counts), window=2)
+        >>> pds = 1 - np.exp(-np.exp(rolling.params["intercept"]))
+        >>> pds.round(4).to_dict()  # the default rate of the two years before
+        {2003: 0.02, 2004: 0.04}
     """
     settings = _settings(model, panel, cov, optimizer, max_steps)
     windows = Windows.rolling(len(panel.periods), window, step, expanding)

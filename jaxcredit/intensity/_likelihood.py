@@ -21,8 +21,14 @@ def log_likelihood(model: DefaultModel, panel: Panel | Rows) -> Any:
         panel: a panel, or the `Rows` of one from `model.rows(panel)`, or a selection of those.
 
     Returns:
-        On rows this is a kernel in both arguments, which needs float64 and gives an array. On a panel it gives a
-        float, and with float64 switched on it can be differentiated in the model.
+        On a panel, a float; with float64 switched on, it can be differentiated in the model. On rows, an array: it
+            is then a kernel in both arguments, and needs float64.
+
+    Examples:
+        >>> counts = pd.DataFrame({"period": [2001, 2002], "obligors": 1000, "defaults": [10, 30]})
+        >>> model = jc.Intensity().with_params({"intercept": np.log(-np.log(0.98))})  # a yearly PD of 2%
+        >>> round(jc.log_likelihood(model, jc.Panel.from_counts(counts)), 2)  # 40·log(0.02) + 1960·log(0.98)
+        -196.08
     """
     require_model(model)
     if isinstance(panel, Rows):

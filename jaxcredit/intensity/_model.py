@@ -51,6 +51,19 @@ class DefaultModel(Parametrised):
         offset: a column that `linear_predictor` adds with a coefficient of 1.
         ridge: subtracts ridge/2 · Σ (βⱼ · sdⱼ)² from the log-likelihood, with each column's standard deviation
             taken over the rows fitted.
+
+    Attributes:
+        coefficients: the parameters in the order of `names`, or None before a fit. It is the model's only array.
+        timing: "discrete", or "continuous" where exposure ends on the event's date.
+        baseline: the calendar pattern within periods, if there is one.
+
+    Examples:
+        >>> class Logit(jc.DefaultModel):
+        ...     def probability(self, design, horizon):
+        ...         return jax.nn.sigmoid(self.linear_predictor(design))
+        >>> counts = pd.DataFrame({"period": [2001, 2002], "obligors": 1000, "defaults": [10, 30]})
+        >>> jc.fit(Logit(), jc.Panel.from_counts(counts)).params.round(3).to_dict()  # log(40 / 1960)
+        {'intercept': -3.892}
     """
 
     def __init__(
@@ -85,10 +98,25 @@ class DefaultModel(Parametrised):
     def probability(
         self, design: Float[ArrayLike, "*rows columns"], horizon: Float[ArrayLike, ""]
     ) -> Float[Array, "*rows"]:
-        """Kernel: each row's probability of the event within one period of `horizon` years, all else unknown."""
+        """Kernel: the probability of the event within one period, knowing only the covariates.
+
+        Args:
+            design: rows from `design(panel)`, with the model's `columns` on the last axis.
+            horizon: the length of the period, in years.
+
+        Returns:
+            Each row's probability.
+        """
 
     def start(self, rows: Rows) -> Float[Array, " params"]:
-        """Kernel: where a fit begins, from its window's own rows. By default 0, but for the log of the mean rate."""
+        """Kernel: where a fit begins.
+
+        Args:
+            rows: those of the window being fitted.
+
+        Returns:
+            A value for each of `names`. By default the intercept is the log of the mean rate, and the others are 0.
+        """
         rate = jnp.maximum(rows.weight @ rows.event, 0.5) / (rows.weight @ rows.exposure)
         if self.offset is not None:
             offset = rows.design[:, -1]
@@ -96,7 +124,14 @@ class DefaultModel(Parametrised):
         return jnp.where(np.array(self.names) == "intercept", jnp.log(rate), 0.0)
 
     def row_log_likelihood(self, rows: Rows) -> Float[Array, " rows"]:
-        """Kernel: each independent row's log-likelihood, before its weight. By default from `probability`."""
+        """Kernel: the log-likelihood of rows that are independent. By default it follows from `probability`.
+
+        Args:
+            rows: the rows, as `rows(panel)` gives them.
+
+        Returns:
+            Each row's term, before its weight.
+        """
         probability = self.probability(rows.design, rows.period_length)
         happened = rows.event > 0
         # Each branch gets a harmless value where the other applies, or it would spoil the gradient.
@@ -106,43 +141,86 @@ class DefaultModel(Parametrised):
     # What a model states if it ties obligors or periods together.
 
     def initial_state(self) -> State:
-        """Kernel: what is known before the first period, as a pytree of floats. Most models have None."""
+        """Kernel: what is known before the first period.
+
+        Returns:
+            A pytree of floats, or None for a model whose periods do not depend on earlier ones.
+        """
         return None
 
     def period_log_likelihood(self, state: State, rows: Rows) -> tuple[Float[Array, ""], State]:
-        """Kernel: the log-likelihood of one period's rows given the state, and the next period's state.
+        """Kernel: the log-likelihood of one period, given the state.
 
         Each row must count by its `weight`: a period is filled up with rows of weight 0, and may hold no others.
+
+        Args:
+            state: what earlier periods left known, in the form of `initial_state`.
+            rows: one period's rows.
+
+        Returns:
+            The log-likelihood, and the next period's state.
         """
         return rows.sum_by_period(self.row_log_likelihood(rows)).sum(), state
 
     def prediction(self, state: State, rows: Rows) -> Prediction:
-        """Kernel: what to expect of one period's rows given the state. It must not read their events."""
+        """Kernel: what to expect of one period's rows given the state. It must not read their events.
+
+        Args:
+            state: what earlier periods left known, in the form of `initial_state`.
+            rows: one period's rows.
+
+        Returns:
+            Weighted cases, with each row's probability in each. By default one case, from `probability`.
+        """
         return Prediction(self.probability(rows.design, rows.period_length)[None])
 
     def draw(self, state: State, rows: Rows, random: np.random.Generator) -> Bool[np.ndarray, " rows"]:
-        """Which of one period's rows have the event. By default a draw from `prediction`."""
+        """Simulate one period. By default it is a draw from `prediction`.
+
+        Args:
+            state: what earlier periods left known, in the form of `initial_state`.
+            rows: one period's rows.
+            random: the source of random numbers.
+
+        Returns:
+            Whether each row has the event.
+        """
         return drawn_from(predicted(self, state, rows), random)
 
     def state_path(self, state: State, normals: Float[Array, " periods"]) -> State:
-        """Kernel: a state for each period ahead, stacked, given which the periods are independent.
+        """Kernel: draw a state for each period ahead, given which the periods are independent.
 
         Forecasts of several periods need it of a model with a state. It must be smooth in the parameters.
 
         Args:
             state: that of the first period ahead.
             normals: a standard normal number for each period.
+
+        Returns:
+            The states, stacked on a first axis of periods.
         """
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(normals), *jnp.shape(leaf))), state)
 
     # What any model may add.
 
     def null(self) -> "DefaultModel | None":
-        """The simpler model that `bootstrap_likelihood_ratio` tests this one against, if there is one."""
+        """The simpler model that `bootstrap_likelihood_ratio` tests this one against.
+
+        Returns:
+            That model, or by default None.
+        """
         return None
 
     def exhibits(self, fit: Any, panel: Panel) -> Exhibits:
-        """What a study's report shows of this model's `fit`, beyond what it shows of every model."""
+        """What a study's report shows of this model, beyond what it shows of every model.
+
+        Args:
+            fit: the model's `Fit`.
+            panel: the panel that was fitted.
+
+        Returns:
+            Sentences and curves. By default there are none.
+        """
         return Exhibits()
 
     @property
@@ -182,7 +260,14 @@ class DefaultModel(Parametrised):
         return self._states("initial_state")
 
     def rows(self, panel: Panel) -> Rows:
-        """The panel as a pytree of arrays, for `jaxcredit.log_likelihood`."""
+        """Turn a panel into a pytree of arrays, for `jaxcredit.log_likelihood`.
+
+        Args:
+            panel: rows with the model's covariates, and their events.
+
+        Returns:
+            The rows as this model sees them.
+        """
         require_panel(panel)
         self._require_usable(panel)
         outcomes = self._outcomes(panel)
@@ -200,12 +285,19 @@ class DefaultModel(Parametrised):
         group: Int[ArrayLike, " rows"] | None = None,
         n_groups: int | None = None,
     ) -> tuple[Float[Array, " rows"], ShockLayer | None, ShockLayer | None]:
-        """Kernel: one period's rows as `portfolio` takes them: own PDs, the common layer and the group layer.
+        """Kernel: one period's rows, as the kernels of `jaxcredit.portfolio` take them.
 
         Args:
+            design: rows from `design(panel)`, with the model's `columns` on the last axis.
             horizon: the period's length in years.
             group: each row's group, counted from 0, for a model with a group layer.
-            n_groups: needed only when `group` is traced.
+            n_groups: how many groups there are. It is needed only when `group` is traced.
+
+        Returns:
+            Each row's own PD, the common layer and the group layer. A layer that the model lacks is None.
+
+        Raises:
+            InputError: for a model that predicts several cases, such as a frailty model. Use `prediction`.
         """
         if not self.has_independent_rows:
             raise InputError("This model's obligors depend on each other. Get its cases from `prediction`.")

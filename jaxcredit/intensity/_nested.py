@@ -13,7 +13,13 @@ from jaxcredit.intensity._model import DefaultModel
 
 @dataclass(frozen=True)
 class LikelihoodRatio:
-    """Twice the gain in log-likelihood, and its χ² p-value."""
+    """The result of `likelihood_ratio`.
+
+    Attributes:
+        statistic: twice the gain in log-likelihood.
+        df: how many parameters the full model adds.
+        p_value: from the χ² distribution. A small one favours the full model.
+    """
 
     statistic: float
     df: int
@@ -24,7 +30,26 @@ class LikelihoodRatio:
 
 
 def likelihood_ratio(restricted: Fit, full: Fit) -> LikelihoodRatio:
-    """Test whether the terms that `full` adds to `restricted` improve the fit."""
+    """Test whether the terms that `full` adds to `restricted` improve the fit.
+
+    Args:
+        restricted: the fit of the smaller model.
+        full: the fit, on the same rows, of a model that has all of its terms and more.
+
+    Returns:
+        The statistic, its degrees of freedom and its p-value.
+
+    Raises:
+        InputError: if the models are not nested, or the ratio is not χ² for them. For shocks and frailty, use
+            `bootstrap_likelihood_ratio`.
+
+    Examples:
+        >>> counts = {"period": [2001, 2002], "obligors": 1000, "defaults": [10, 30], "crisis": [0, 1]}
+        >>> panel = jc.Panel.from_counts(pd.DataFrame(counts))
+        >>> test = jc.likelihood_ratio(jc.fit(jc.Intensity(), panel), jc.fit(jc.Intensity(["crisis"]), panel))
+        >>> round(test.statistic, 2), test.df, round(test.p_value, 4)  # the G-test of 1% against 3%
+        (10.67, 1, 0.0011)
+    """
     if obstacle := why_not_nested(restricted, full):
         raise InputError(f"The likelihood-ratio test does not apply: {obstacle}.")
     statistic = max(2 * (full.log_likelihood - restricted.log_likelihood), 0.0)

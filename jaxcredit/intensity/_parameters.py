@@ -51,7 +51,19 @@ class Parametrised(eqx.Module):
         return pd.Series(np.asarray(self._coefficients), index=self.names, name="estimate")
 
     def with_params(self, params: Mapping[str, Any] | pd.Series) -> Self:
-        """A copy with these parameters. A model that has none yet needs them all."""
+        """Set parameters by name.
+
+        Args:
+            params: a value for some of `names`, or for all if the model has none yet. They may be traced by JAX.
+
+        Returns:
+            A copy of the model with those values.
+
+        Examples:
+            >>> model = jc.Intensity(["dtd"]).with_params({"intercept": -2.0, "dtd": -0.5})
+            >>> model.with_params({"dtd": -1.0}).params.to_dict()
+            {'intercept': -2.0, 'dtd': -1.0}
+        """
         given, names = dict(params.items()), self.names
         for name in given:
             if name not in names:
@@ -80,11 +92,25 @@ class Parametrised(eqx.Module):
         return coefficient_names(self._features) + offset
 
     def design(self, panel: Panel) -> Float[np.ndarray, "rows columns"]:
-        """The panel's rows as numbers, for the model's kernels."""
+        """Turn a panel's rows into numbers, for the model's kernels.
+
+        Args:
+            panel: rows with the model's covariates.
+
+        Returns:
+            A matrix with a row for each of the panel's, and the model's `columns`.
+        """
         return design_matrix(self._features + self._offset_terms, panel)
 
     def linear_predictor(self, design: Float[ArrayLike, "*rows columns"]) -> Float[Array, "*rows"]:
-        """Kernel: intercept + x·β + offset, with the leading coefficients as the intercept and β."""
+        """Kernel: intercept + x·β + offset, with the leading coefficients as the intercept and β.
+
+        Args:
+            design: rows from `design(panel)`, with the model's `columns` on the last axis.
+
+        Returns:
+            The predictor of each row.
+        """
         require_float64()
         count = len(coefficient_names(self._features))
         return self._plus_offset(jnp.asarray(design)[..., :count] @ self._coefficients[:count], design)

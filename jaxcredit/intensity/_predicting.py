@@ -24,16 +24,37 @@ class Predicting:
 
     @in_float64
     def predict(self, panel: Panel) -> pd.DataFrame:
-        """Each row's yearly `intensity`, and its probability (`pd`) of the event within its period.
+        """Apply the estimates to each row of a panel.
 
-        A rolling fit leaves out the rows before its first forecast, and gives NaN for those of a failed window.
-        A coefficient that could not be identified counts as 0.
+        A rolling fit is out of sample: each period gets the latest estimates made before it. It leaves out the rows
+        before its first forecast, and gives NaN for those of a failed window. A coefficient that could not be
+        identified counts as 0.
+
+        Args:
+            panel: any rows with the model's covariates.
+
+        Returns:
+            The columns `obligor`, `period`, the yearly `intensity`, and `pd`, which is the probability of the event
+                within the row's period.
+
+        Examples:
+            >>> counts = pd.DataFrame({"period": [2001, 2002], "obligors": 1000, "defaults": [10, 30]})
+            >>> panel = jc.Panel.from_counts(counts)
+            >>> jc.fit(jc.Intensity(), panel).predict(panel)[["intensity", "pd"]].iloc[0].round(4).to_dict()
+            {'intensity': 0.0202, 'pd': 0.02}
         """
         return _predictions(self._applied_to(panel))
 
     @in_float64
     def forecast(self, panel: Panel) -> pd.DataFrame:
-        """As `predict` for the period after the panel: the obligors still at risk, at their newest covariates."""
+        """Predict the period after a panel, for the obligors still at risk, at their newest covariates.
+
+        Args:
+            panel: the history up to now.
+
+        Returns:
+            A row for each of those obligors, with the columns of `predict`.
+        """
         require_panel(panel)
         ahead = panel.view.next_period(covariates_read(self.model))
         forecast = _predictions(self._applied_to(ahead, history=panel))
@@ -42,9 +63,15 @@ class Predicting:
 
     @in_float64
     def shock_probabilities(self, panel: Panel, *, prior: bool = False) -> pd.DataFrame:
-        """By period, the probability that the common shock struck, and each group's, given who defaulted.
+        """When the shocks of a `HierarchicalIntensity` struck.
 
-        With `prior`, the probability as the period began.
+        Args:
+            panel: rows with the model's covariates, and their events.
+            prior: give the probability as the period began, in place of that given who defaulted in it.
+
+        Returns:
+            Probabilities with a row for each period, and the columns `common` and `group[NAME]` for the model's
+                layers.
         """
         return self.model._shock_probabilities(self._applied_to(panel), prior)
 
@@ -52,10 +79,13 @@ class Predicting:
     def frailty(self, panel: Panel) -> pd.DataFrame:
         """By period, the hidden factor Y of a `FrailtyIntensity`, in its own standard deviations.
 
+        Args:
+            panel: rows with the model's covariates, and their events.
+
         Returns:
             Its mean as the period began (`predicted`), once the period's defaults were seen (`filtered`) and given
-            all periods (`smoothed`), each with its standard deviation (`predicted_sd` and so on). A rolling fit
-            never looks ahead, so it has no `smoothed`.
+                all periods (`smoothed`), each with its standard deviation (`predicted_sd` and so on). A rolling fit
+                never looks ahead, so it has no `smoothed`.
         """
         return self.model._frailty(self._applied_to(panel))
 

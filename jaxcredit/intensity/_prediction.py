@@ -11,13 +11,20 @@ from jaxcredit.portfolio._layers import ShockLayer, marginal
 
 
 class Prediction(NamedTuple):
-    """Weighted cases. In each, obligors default independently, or in the shocks of the optional layers.
+    """What a model expects of one period, as weighted cases.
+
+    In each case obligors default independently, or in the shocks of the optional layers.
 
     Attributes:
         pds: each row's own probability of the event in each case.
         weights: the cases' probabilities, which add up to 1.
         common: a shock to all rows, with the cases on the first axis of its `probability` and `impact`.
         group: a shock to each group, likewise.
+
+    Examples:
+        >>> calm_or_crisis = jc.Prediction(pds=np.array([[0.01], [0.11]]), weights=np.array([0.9, 0.1]))
+        >>> print(f"{calm_or_crisis.probability[0]:.2%}")
+        2.00%
     """
 
     pds: Float[Any, "cases rows"]

@@ -27,10 +27,16 @@ T = TypeVar("T", Estimates, Sample)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RollingFit(Predicting, Summarised):
-    """A model estimated at each past date. Rows are labelled by the period that they forecast.
+    """A model estimated at each past date, as `fit_rolling` gives it.
+
+    Each table has a row for each window, labelled by the first period that it forecasts.
 
     Attributes:
         model: the model that was rolled, without parameters. `at` gives one window's fit.
+        cov: how the standard errors were found.
+        window: how many periods each window holds, or the least if it is `expanding`.
+        step: how many periods pass between estimates.
+        expanding: whether each window holds all earlier periods.
     """
 
     model: DefaultModel
@@ -43,6 +49,7 @@ class RollingFit(Predicting, Summarised):
 
     @property
     def periods(self) -> pd.Index:
+        """The first period that each window forecasts. The last is the period after the data."""
         return self._sample.timeline.labels(self._sample.stop)
 
     @property
@@ -53,14 +60,17 @@ class RollingFit(Predicting, Summarised):
 
     @property
     def std_errors(self) -> pd.DataFrame:
+        """The standard errors of `params`, by the method `cov`. NaN where there is none."""
         return pd.DataFrame(self._estimates.std_errors, index=self.periods, columns=self.model.names)
 
     @property
     def log_likelihood(self) -> pd.Series:
+        """Each window's log-likelihood on its own rows, without any ridge penalty."""
         return pd.Series(self._estimates.log_likelihood, index=self.periods, name="log_likelihood")
 
     @property
     def status(self) -> pd.Series:
+        """Each window's `Status`."""
         return pd.Series(statuses(self._estimates.status), index=self.periods, name="status", dtype=object)
 
     @property
@@ -70,10 +80,12 @@ class RollingFit(Predicting, Summarised):
 
     @property
     def n_rows(self) -> pd.Series:
+        """How many rows each window holds."""
         return pd.Series(self._sample.rows, index=self.periods, name="n_rows")
 
     @property
     def n_events(self) -> pd.Series:
+        """How many of each window's rows had the model's event."""
         return pd.Series(self._sample.events, index=self.periods, name="n_events")
 
     @property
@@ -96,7 +108,17 @@ class RollingFit(Predicting, Summarised):
         return " ".join(tally(self.status.set_axis(names), "window", cause)) or "Every window converged."
 
     def at(self, period: object) -> Fit:
-        """The fit that forecasts a period: the latest one made before it began."""
+        """One window, as a fit of its own.
+
+        Args:
+            period: the period to forecast, such as 2008 or "2008-09".
+
+        Returns:
+            The latest fit that was made before the period began.
+
+        Raises:
+            InputError: if the period comes before the first forecast.
+        """
         (window,) = self._window_for(np.array([parse_period(period, self._sample.timeline)]))
         if window < 0:
             raise InputError(f"No window ends before {period}. The first forecast is for {self.periods[0]}.")
@@ -104,6 +126,11 @@ class RollingFit(Predicting, Summarised):
         return Fit(self.model._holding(estimates, 0), self.cov, estimates, sample)
 
     def summary(self) -> str:
+        """Describe the windows, each coefficient's range over them, and any that failed.
+
+        Returns:
+            Text, which a notebook shows as HTML.
+        """
         kind = f"expanding from {self.window}" if self.expanding else f"of {self.window}"
         paths = self.params.agg(["min", "median", "max"]).T.assign(latest=self.params.iloc[-1])
         lines = [

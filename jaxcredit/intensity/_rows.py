@@ -29,6 +29,8 @@ class Rows(eqx.Module):
         group: the row's place among the panel's groups, or 0.
         log_baseline: the log of the baseline's rate on the day of the event, or 0.
         period_length: Δt, in years.
+        n_periods: how many periods the panel has.
+        n_groups: how many groups it has, or 1.
         most_rows: room for the rows of any one period.
         most_events: room for the events of any one period.
     """
@@ -47,11 +49,25 @@ class Rows(eqx.Module):
     most_events: int = eqx.field(static=True)
 
     def replace(self, **fields: Any) -> "Rows":
-        """A copy with other values of some fields, as in `rows.replace(design=moved)`."""
+        """Change some fields, as in `rows.replace(design=moved)`.
+
+        Args:
+            **fields: the new values, by name.
+
+        Returns:
+            A copy with those values.
+        """
         return dataclasses.replace(self, **fields)
 
     def sum_by_period(self, values: Float[Any, "rows *rest"]) -> Float[Array, "periods *rest"]:
-        """The weighted sum of each period's values."""
+        """Add up values by period, each multiplied by its row's weight.
+
+        Args:
+            values: an array with the rows on its first axis.
+
+        Returns:
+            The sums, with the periods on the first axis.
+        """
         weight = jnp.reshape(self.weight, (-1,) + (1,) * (values.ndim - 1))
         return jax.ops.segment_sum(weighted(weight, values), self.period.astype(int), self.n_periods)
 

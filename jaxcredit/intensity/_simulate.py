@@ -17,9 +17,24 @@ from jaxcredit.intensity._rows import each_period, plain_rows, with_events
 def simulate_events(model: DefaultModel, panel: Panel, *, seed: int) -> Panel:
     """The panel with the model's event drawn afresh, and each history cut at its first such event.
 
-    Events of the other kind stay where they are. An obligor that no longer has its event just ends
-    with its last row. Every new event gets an exact date, following the model's baseline if it has one.
-    A panel of counts comes back with a row for each obligor.
+    Events of the other kind stay where they are. An obligor that no longer has its event just ends with its last
+    row. Every new event gets an exact date, following the model's baseline if it has one. A panel of counts comes
+    back with a row for each obligor.
+
+    Args:
+        model: any model with parameters, such as a fit's `model`.
+        panel: the rows whose covariates to use.
+        seed: the same seed gives the same events.
+
+    Returns:
+        The panel with the new events, marked as `simulated`.
+
+    Examples:
+        >>> counts = pd.DataFrame({"period": [2001, 2002], "obligors": 100_000, "defaults": 0})
+        >>> one_in_ten = jc.Intensity().with_params({"intercept": np.log(-np.log(0.9))})
+        >>> simulated = jc.simulate_events(one_in_ten, jc.Panel.from_counts(counts), seed=0)
+        >>> round(simulated.n_defaults / len(simulated), 2)
+        0.1
     """
     require_model_and_panel(model, panel)
     require_count("seed", seed, least=0)

@@ -51,14 +51,23 @@ def fit(
     An obligor without an estimate gets NaN and a status, and one warning covers them all.
 
     Args:
-        method: "inversion" solves the two equations at the equity's historical volatility; "kmv" iterates
-            until the implied assets have the volatility that implied them; "duan" maximises the likelihood.
-        other_share: of the other liabilities that counts as debt. By default Duan's method estimates it.
+        prices: the result of `Prices.from_frame`.
+        method: "inversion" solves the two equations at the equity's historical volatility; "kmv" iterates until the
+            implied assets have the volatility that implied them; "duan" maximises the likelihood.
+        other_share: the share of the other liabilities that counts as debt. By default Duan's method estimates it.
         horizon: the years until the debt is due.
-        drift: the μ of the distance to default: the riskless "rate", the "estimated" one, which is very
-            noisy, or "neutral", σ²/2, which leaves log(V/D)/(σ√T).
+        drift: the μ of the distance to default: the riskless "rate", the "estimated" one, which is very noisy, or
+            "neutral", σ²/2, which leaves log(V/D)/(σ√T).
         min_days: the fewest prices to estimate from, apart from those carried forward.
-        filters: as in `solve`.
+        filters: refuse an asset volatility outside 0.1% to 500%, and a debt above 95% of the assets.
+
+    Returns:
+        The estimates and distances, with a row for each obligor.
+
+    Examples:
+        >>> prices = jc.merton.Prices.from_frame(jc.merton.simulate_prices(asset_vol=0.2, seed=0))
+        >>> print(f"{jc.merton.fit(prices).params['asset_vol'].mean():.2f}")
+        0.20
     """
     options = _checked(prices, _Options(method, other_share, horizon, drift, min_days, filters))
     bounds = np.searchsorted(prices._days.firm, np.arange(len(prices._obligors) + 1))
@@ -82,8 +91,22 @@ def fit_rolling(
 ) -> MertonFit:
     """Estimate each obligor before each period, from the days of the `window` periods before it.
 
-    A row is labelled by the period that it forecasts, and exists if the obligor has a price in the period
-    before. The window is a year by default. The other arguments are those of `fit`.
+    A row exists if the obligor has a price in the period before. A window without an estimate gets NaN and a
+    status, and one warning covers them all.
+
+    Args:
+        prices: the result of `Prices.from_frame`.
+        method: "inversion", "kmv" or "duan", as in `fit`.
+        window: how many periods of prices to use. By default a year's.
+        frequency: the length of a period, which is how often to estimate.
+        other_share: the share of the other liabilities that counts as debt. By default Duan's method estimates it.
+        horizon: the years until the debt is due.
+        drift: the μ of the distance to default: "rate", "estimated" or "neutral", as in `fit`.
+        min_days: the fewest prices in a window, apart from those carried forward.
+        filters: refuse an asset volatility outside 0.1% to 500%, and a debt above 95% of the assets.
+
+    Returns:
+        The estimates and distances, by obligor and the period that they forecast. `add_to` joins them to a panel.
     """
     options = _checked(prices, _Options(method, other_share, horizon, drift, min_days, filters))
     require_choice("frequency", frequency, PERIODS_PER_YEAR)

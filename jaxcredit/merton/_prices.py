@@ -71,20 +71,28 @@ class Prices:
     ) -> "Prices":
         """Check a long frame with a row for each obligor and date. Most arguments name its columns.
 
-        Prices may be daily, weekly or irregular. One that was only carried forward, over a weekend, a holiday or
-        a suspension, is passed over, and the next return spans the whole time.
+        Prices may be daily, weekly or irregular. One that was only carried forward, over a weekend, a holiday or a
+        suspension, is passed over, and the next return spans the whole time.
 
         Args:
+            frame: the prices, in any order.
+            obligor: the column that identifies a firm.
+            date: the column of days.
             equity: the market value of all shares, in the same unit as the liabilities.
             debt: counted in full: the short-term debt, or a ready default point.
             long_debt: counted at half.
             other_liabilities: counted at a share that the fit estimates or is given.
-            book_assets: if given, returns are those of the assets over this, so that a firm's growth by
-                raising money is not taken for volatility.
+            book_assets: if given, returns are those of the assets over this, so that a firm's growth by raising
+                money is not taken for volatility.
             rate: a column or one number: the riskless rate, as a continuously compounded fraction.
-            accounts: balance sheets, with the `obligor` and `date` columns. The liabilities and the book
-                assets are then read from here, each from `accounts_lag` months after its date.
-            days_per_year: trading days. From 340, as for a market that never closes, weekends count as time.
+            accounts: balance sheets, with the `obligor` and `date` columns. The liabilities and the book assets are
+                then read from here, each from `accounts_lag` months after its date.
+            accounts_lag: the months from a balance sheet's date until it is public.
+            days_per_year: the trading days in a year. From 340, as for a market that never closes, weekends count
+                as time.
+
+        Returns:
+            The prices, ready for `fit` and `fit_rolling`.
         """
         require_count("accounts_lag", accounts_lag, least=0)
         require_count("days_per_year", days_per_year)

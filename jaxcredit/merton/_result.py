@@ -29,13 +29,14 @@ class MertonFit(BatchResult):
     A window without an estimate is NaN, and its `status` says why.
 
     Attributes:
-        params: asset_vol, drift and other_share.
-        std_errors: likewise. Only Duan's method has them.
-        distances: on the `date` of each window's last price that is not stale:
-             assets, default_point, distance_to_default, pd,
-            simple_distance and default_likelihood.
-        log_likelihood: of the log equity values, at the estimates.
+        method: "inversion", "kmv" or "duan".
+        params: `asset_vol` and `drift`, both per year, and `other_share`.
+        std_errors: those of `params`. Only Duan's method has them.
+        distances: `assets`, `default_point`, `distance_to_default`, `pd`, `simple_distance` and
+            `default_likelihood`, on the `date` of each window's last price that is not stale.
+        log_likelihood: that of the log equity values, at the estimates.
         n_days: the prices in each window, apart from those carried forward.
+        status: each estimate's `Status`.
     """
 
     method: Method
@@ -49,10 +50,18 @@ class MertonFit(BatchResult):
     _by_period: pd.DataFrame | None = None
 
     def add_to(self, panel: Panel, column: str = "dtd", *, cap: float | None = None) -> Panel:
-        """The panel with each row's distance to default, as it was known when the row's period began.
+        """Join a rolling fit's distances to default to a panel, as they were known when each period began.
 
         Args:
+            panel: rows of the same obligors.
+            column: the new covariate's name.
             cap: the largest distance to keep. Without one, a firm with no debt is infinitely far.
+
+        Returns:
+            The panel with that covariate too.
+
+        Raises:
+            InputError: for the result of `fit`, which would look ahead.
         """
         if self._timeline is None or self._by_period is None:
             raise InputError("This fit used each whole history, so it would look ahead. Use fit_rolling.")
@@ -71,6 +80,11 @@ class MertonFit(BatchResult):
         return figure_of(self)
 
     def summary(self) -> str:
+        """Describe the spread of the estimates and distances, and those that fell short.
+
+        Returns:
+            Text, which a notebook shows as HTML.
+        """
         lines = [
             f"Merton's model by {METHOD_NAMES[self.method]}",
             f"Estimated for {self.converged.sum():,} of {counted(len(self.status), self._noun)}.",

@@ -15,10 +15,20 @@ _LIABILITY_NOISE = 0.03
 def simulate_prices(
     obligors: int = 50, days: int = 756, *, asset_vol: float = 0.2, other_share: float = 0.0, seed: int
 ) -> pd.DataFrame:
-    """Independent firms on weekdays from 2001: obligor, date, equity, debt, other_liabilities, rate, assets.
+    """Simulate the daily equity values of independent firms, on weekdays from 2001.
 
-    Assets start at 100 and grow at 6%. The default point starts at 30% to 90% of them, and is due in a year.
-    Each quarter both kinds of liability follow the assets half-way, with 3% of noise. No firm is removed.
+    Assets start at 100 and grow at 6%. The default point starts at 30% to 90% of them, and is due in a year. Each
+    quarter both kinds of liability follow the assets half-way, with 3% of noise. No firm is removed.
+
+    Args:
+        obligors: how many firms.
+        days: how many weekdays.
+        asset_vol: the volatility of the assets, per year.
+        other_share: the share of the other liabilities that counts towards the default point.
+        seed: the same seed gives the same prices.
+
+    Returns:
+        The columns `obligor`, `date`, `equity`, `debt`, `other_liabilities`, `rate` and the true `assets`.
     """
     require_count("obligors", obligors)
     require_count("days", days)

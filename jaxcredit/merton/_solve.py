@@ -50,6 +50,7 @@ class Solution(eqx.Module):
 
     @property
     def converged(self) -> Bool[Array, "*firms"]:
+        """Whether each firm has an answer."""
         return self._codes == Status.CONVERGED.code
 
     @property
@@ -73,10 +74,22 @@ def _without_rounding(owed: Array, size: Array) -> Array:
 def default_point(
     short_debt: Any, long_debt: Any, other_liabilities: Any = 0.0, other_share: Any = 0.0
 ) -> Float[Array, "*firms"]:
-    """KMV's debt: the short-term debt and half of the long-term, plus Duan's share of other liabilities.
+    """Kernel: KMV's debt, which is the short-term debt and half of the long-term, plus a share of the rest.
 
-    A part that is negative by more than rounding, or a share outside [0, 1], gives NaN, which `solve` marks as
-    invalid input.
+    Args:
+        short_debt: counted in full.
+        long_debt: counted at half.
+        other_liabilities: counted at `other_share`, as Duan does for financial firms.
+        other_share: a fraction from 0 to 1.
+
+    Returns:
+        The default point. A part that is negative by more than rounding, or an impossible share, gives NaN, which
+            `solve` marks as invalid input.
+
+    Examples:
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> print(jc.merton.default_point(short_debt=60, long_debt=80))
+        100.0
     """
     named = {"short_debt": short_debt, "long_debt": long_debt, "other_liabilities": other_liabilities}
     short, long, other, share = jnp.broadcast_arrays(*_arrays(**named, other_share=other_share))
@@ -96,16 +109,28 @@ def solve(
     drift: Any = None,
     filters: bool = False,
 ) -> Solution:
-    """Find the assets and their volatility from the equity and its volatility. Arguments broadcast.
+    """Kernel: find the assets and their volatility from the equity and its volatility. Arguments broadcast.
 
     A firm with an impossible input gets NaN and a status, and leaves the others and their gradients alone.
 
     Args:
         equity: its market value.
+        equity_vol: its volatility, as a fraction per year.
         debt: the face value due at `horizon`, such as `default_point` gives.
         rate: the riskless rate, continuously compounded.
+        horizon: the years until the debt is due.
         drift: μ, the expected return on the assets. By default it is `rate`, so that `pd` is risk-neutral.
         filters: refuse an asset volatility outside 0.1% to 500%, and a debt above 95% of the assets.
+
+    Returns:
+        Each firm's assets, their volatility, its distances to default and its status.
+
+    Examples:
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> # A call on assets of 140, with a volatility of 25% and a strike of 100, has this value and volatility.
+        >>> firm = jc.merton.solve(equity=45.6336, equity_vol=0.730645, debt=100, rate=0.05)
+        >>> print(f"{firm.assets:.1f}, {firm.asset_vol:.3f}, {firm.distance_to_default:.2f}, {firm.pd:.2%}")
+        140.0, 0.250, 1.42, 7.77%
     """
     named = {"equity": equity, "equity_vol": equity_vol, "debt": debt, "rate": rate, "horizon": horizon}
     return invert(*_arrays(**named, drift=rate if drift is None else drift), filters)

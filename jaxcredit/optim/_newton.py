@@ -70,16 +70,24 @@ class Descent(NamedTuple):
 
 
 def newton(*, convex: bool = False, radius: float = FIRST_RADIUS) -> optax.GradientTransformationExtraArgs:
-    """Damped Newton's method. Call `update(gradient, state, params, value=..., hessian=...)`.
+    """Damped Newton's method, as an optax transformation. Every fit uses it by default.
 
-    There is no line search, so each step costs one evaluation. A step that raised the value is
-    taken back by the next update, which tries a quarter of it instead.
+    There is no line search, so each step costs one evaluation. A step that raised the value is taken back by the
+    next update, which tries a quarter of it instead.
 
     Args:
         convex: promise a positive semi-definite Hessian, which allows a cheaper factorisation.
         radius: the most that any parameter moves in the first step. It grows while steps succeed.
 
-    `hessian` is a square matrix over the parameters in the order of `jax.flatten_util.ravel_pytree`.
+    Returns:
+        The optimiser. Call its `update(gradient, state, params, value=..., hessian=...)`, where `hessian` is a
+            square matrix over the parameters in the order of `jax.flatten_util.ravel_pytree`.
+
+    Examples:
+        >>> optimizer, x = jc.optim.newton(), np.zeros(1)  # to minimise (x − 1)², from x = 0
+        >>> step, _ = optimizer.update(2 * (x - 1), optimizer.init(x), x, value=1.0, hessian=2 * np.eye(1))
+        >>> print(x + step)
+        [1.]
     """
 
     def init(params: PyTree) -> NewtonState:

@@ -16,7 +16,12 @@ class Summarised(ABC):
     """A result that shows as its summary: as text in a terminal, and as HTML in a notebook."""
 
     @abstractmethod
-    def summary(self) -> str: ...
+    def summary(self) -> str:
+        """Describe the result.
+
+        Returns:
+            Text, which a notebook shows as HTML.
+        """
 
     def __repr__(self) -> str:
         return self.summary()

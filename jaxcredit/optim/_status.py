@@ -13,6 +13,10 @@ class Status(StrEnum):
     Attributes:
         usable: whether the solve gave estimates to work with.
         message: the cause, and what to do about it.
+
+    Examples:
+        >>> jc.Status.NO_EVENTS == "no_events", jc.Status.NO_EVENTS.usable
+        (True, False)
     """
 
     usable: bool

@@ -23,12 +23,12 @@ from jaxcredit.intensity._predicting import FitPicture
 from jaxcredit.plots import (
     _calendar,
     _cir,
-    _grades,
     _clustering,
     _comovement,
     _curves,
     _estimates,
     _forecasts,
+    _grades,
     _merton,
     _portfolio,
     _regimes,
@@ -116,7 +116,9 @@ def _curves_of(fit: Fit | RollingFit, panel: Panel) -> Figure:
     fit._require_estimates()
     curves = [*fit.model.exhibits(fit, panel).curves, *spline_curves(fit, panel)]
     if not curves:
-        raise InputError("This model has no curves. They come from splines, a frailty, or a model's own exhibits.")
+        raise InputError(
+            "This model has no curves. They come from splines, a frailty, or a model's own exhibits."
+        )
     return _curves.curves(curves)
 
 

@@ -32,25 +32,35 @@ class _Batch(BatchResult):
 
     @property
     def regimes(self) -> list[str]:
+        """The regimes' names, from the lowest to the highest."""
         return self._estimates.regimes
 
     @property
     def params(self) -> pd.DataFrame:
+        """The estimates, with a row for each fit and columns such as `high.theta`. A failed fit is NaN."""
         return pd.DataFrame(self._estimates.params, self._labels, parameter_names(self._sample, self.regimes))
 
     @property
     def std_errors(self) -> pd.DataFrame:
+        """The standard errors of `params`, from the observed information."""
         return pd.DataFrame(standard_errors(self._estimates.covariance), self._labels, self.params.columns)
 
     @property
     def log_likelihood(self) -> pd.Series:
+        """Each fit's log-likelihood, conditional on its first value."""
         return pd.Series(self._estimates.log_likelihood, self._labels, name="log_likelihood")
 
     @property
     def status(self) -> pd.Series:
+        """Each fit's `Status`."""
         return pd.Series(list(map(Status, self._estimates.status)), self._labels, name="status", dtype=object)
 
     def summary(self) -> str:
+        """Describe the spread of the estimates, and the fits that fell short.
+
+        Returns:
+            Text, which a notebook shows as HTML.
+        """
         spread = self.params.quantile([0.05, 0.5, 0.95]).set_axis(["5%", "median", "95%"]).T
         title = f"Switching AR(1), {len(self.regimes)} regimes, {counted(len(self._labels), 'fit')}"
         return Summary(title, "", Table(spread), "", self.message)
@@ -66,12 +76,15 @@ class RegimeFits(_Batch):
 
     @property
     def filtered(self) -> pd.DataFrame:
-        """Columns by regime and then by series, so that `filtered["high"]` is shaped like the data."""
+        """Each regime's probability, given the data up to that period.
+
+        The columns are by regime and then by series, so that `filtered["high"]` is shaped like the data.
+        """
         return self._by_regime(self._estimates.filtered)
 
     @property
     def smoothed(self) -> pd.DataFrame:
-        """Laid out as `filtered`."""
+        """Each regime's probability given all the data, laid out as `filtered`."""
         return self._by_regime(self._estimates.smoothed)
 
     def _by_regime(self, probabilities: np.ndarray) -> pd.DataFrame:
@@ -127,7 +140,17 @@ class RollingRegimes(_Batch):
         return pd.DataFrame(table, self._labels, columns)
 
     def at(self, period: object) -> RegimeFit:
-        """The fit that forecasts a period: the latest one made before it began."""
+        """One window, as a fit of its own.
+
+        Args:
+            period: the period to forecast, such as "2000-01".
+
+        Returns:
+            The latest fit that was made before the period began.
+
+        Raises:
+            InputError: if the period comes before the first forecast.
+        """
         row = parse_period(period, self._sample.timeline) - self._sample.first
         window = np.searchsorted(self._stops, row, side="right") - 1
         if window < 0:

@@ -24,10 +24,12 @@ _NAMES = ["beta", "theta", "v"]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ClassFit(BatchResult):
-    """Tables with a row for each class and regime. A pair that could not be estimated is NaN.
+    """The result of `fit_classes`, with a row for each class and regime. A pair without an estimate is NaN.
 
     Attributes:
-        params, std_errors: with the columns beta, theta and v.
+        params: the columns `beta`, `theta` and `v` of the AR(1).
+        std_errors: those of `params`, which take the regimes as known.
+        log_likelihood: each pair's, at the estimates.
         n_periods: how many observations each pair has.
     """
 
@@ -39,9 +41,15 @@ class ClassFit(BatchResult):
 
     @property
     def status(self) -> pd.Series:
+        """Each pair's `Status`."""
         return pd.Series(list(map(Status, self._status)), self._status.index, name="status", dtype=object)
 
     def summary(self) -> str:
+        """Describe each pair's estimates, with their standard errors in brackets.
+
+        Returns:
+            Text, which a notebook shows as HTML.
+        """
         table = self.params.map("{:.4g}".format) + self.std_errors.map(" ({:.2g})".format)
         title = "AR(1) by class and regime, with standard errors that take the regimes as known"
         return Summary(title, "", Table(table.assign(periods=self.n_periods)), "", self.message)
@@ -61,11 +69,14 @@ def regime_of(regimes: Any, timeline: Timeline, periods: Int[np.ndarray, " perio
 
 @in_float64
 def fit_classes(series: Any, regimes: RegimeFit | Frame) -> ClassFit:
-    """Estimate β, θ and v for each class in each regime.
+    """Estimate the AR(1) of each class in each regime, taking the regimes as known.
 
     Args:
         series: a column for each class, such as its mean intensity.
         regimes: a fit, whose `classified` regimes are used, or each period's regime.
+
+    Returns:
+        Each pair's β, θ and v, with their standard errors.
     """
     sample = series_sample(series)
     labels, values = regime_of(regimes, sample.timeline, sample.periods)[1:], sample.values.to_numpy()

@@ -23,7 +23,13 @@ _SUM_TOLERANCE = 1e-6
 
 
 class Filtered(NamedTuple):
-    """Each period's regime probabilities before its observation (`predicted`) and after it (`filtered`)."""
+    """The result of `hamilton_filter`. The probabilities have a row for each period and a column for each regime.
+
+    Attributes:
+        log_likelihood: that of the whole series.
+        filtered: the probabilities once the period's observation is seen.
+        predicted: those before it is seen.
+    """
 
     log_likelihood: Float[Array, ""]
     filtered: Float[Array, "periods regimes"]
@@ -31,7 +37,14 @@ class Filtered(NamedTuple):
 
 
 class Smoothed(NamedTuple):
-    """As `Filtered`, with each period's probabilities given all the observations (`smoothed`)."""
+    """The result of `hamilton_smoother`, with a row for each period and a column for each regime.
+
+    Attributes:
+        log_likelihood: that of the whole series.
+        filtered: the probabilities once the period's observation is seen.
+        predicted: those before it is seen.
+        smoothed: those given all the observations.
+    """
 
     log_likelihood: Float[Array, ""]
     filtered: Float[Array, "periods regimes"]
@@ -40,29 +53,57 @@ class Smoothed(NamedTuple):
 
 
 def hamilton_filter(log_densities: LogDensities, transition: Transition, initial: Initial) -> Filtered:
-    """The likelihood of a series, and the probability of each regime given the observations so far.
+    """Kernel: the likelihood of a series, and the probability of each regime given the observations so far.
 
     An observation that no reachable regime allows gives a log-likelihood of −inf, and updates nothing.
 
     Args:
-        log_densities: log f(yₜ | regime k, earlier observations). A row that holds a NaN is a missing
-            observation: the chain moves on without an update.
-        transition: P(next regime is j | regime is i) at [i, j]. Either one matrix, or periods − 1 of
-            them, of which matrix t leads from period t to period t + 1.
+        log_densities: log f(yₜ | regime k, earlier observations). A row that holds a NaN is a missing observation:
+            the chain moves on without an update.
+        transition: P(next regime is j | regime is i) at [i, j]. Either one matrix, or periods − 1 of them, of which
+            matrix t leads from period t to period t + 1.
         initial: the regime probabilities of the first period, before its observation.
+
+    Returns:
+        The log-likelihood, and each period's probabilities before and after its observation.
+
+    Examples:
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> transition, initial = np.array([[0.9, 0.1], [0.2, 0.8]]), np.array([0.5, 0.5])
+        >>> result = jc.regimes.hamilton_filter(np.log([[0.3, 0.1], [0.2, 0.2]]), transition, initial)
+        >>> print(result.filtered[0], result.predicted[1])  # Bayes' rule, and then one move of the chain
+        [0.75 0.25] [0.725 0.275]
     """
     return _filter(*_checked(log_densities, transition, initial))
 
 
 def hamilton_smoother(log_densities: LogDensities, transition: Transition, initial: Initial) -> Smoothed:
-    """`hamilton_filter`, and the probability of each regime given the whole series."""
+    """Kernel: `hamilton_filter`, and the probability of each regime given the whole series.
+
+    Args:
+        log_densities: log f(yₜ | regime k, earlier observations), as in `hamilton_filter`.
+        transition: one matrix with rows for the regime moved from, or periods − 1 of them.
+        initial: the regime probabilities of the first period, before its observation.
+
+    Returns:
+        The filter's results, with the `smoothed` probabilities.
+    """
     return _smooth(*_checked(log_densities, transition, initial))
 
 
 def most_likely_path(
     log_densities: LogDensities, transition: Transition, initial: Initial
 ) -> Int[Array, " periods"]:
-    """The single most probable sequence of regimes, by Viterbi's method. Arguments as `hamilton_filter`."""
+    """Kernel: the single most probable sequence of regimes, by Viterbi's method.
+
+    Args:
+        log_densities: log f(yₜ | regime k, earlier observations), as in `hamilton_filter`.
+        transition: one matrix with rows for the regime moved from, or periods − 1 of them.
+        initial: the regime probabilities of the first period, before its observation.
+
+    Returns:
+        Each period's regime, counted from 0.
+    """
     return _viterbi(*_checked(log_densities, transition, initial))
 
 

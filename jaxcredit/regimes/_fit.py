@@ -45,25 +45,28 @@ class RegimeFit(Summarised):
 
     @property
     def params(self) -> pd.Series:
+        """The estimates, named by regime and parameter, such as `high.theta`."""
         names = parameter_names(self._sample, self.regimes)
         return pd.Series(self._estimates.params, index=pd.Index(names, name="parameter"), name="estimate")
 
     @property
     def std_errors(self) -> pd.Series:
-        """From the observed information. That of a probability estimated at 0 or 1 is NaN."""
+        """Standard errors from the observed information. That of a probability estimated at 0 or 1 is NaN."""
         return pd.Series(standard_errors(self._estimates.covariance), self.params.index, name="std_error")
 
     @property
     def covariance(self) -> pd.DataFrame:
+        """The estimates' covariance matrix, from the observed information."""
         return pd.DataFrame(self._estimates.covariance, index=self.params.index, columns=self.params.index)
 
     @property
     def log_likelihood(self) -> float:
+        """The log-likelihood at the estimates. For a series, it is conditional on the first value."""
         return float(self._estimates.log_likelihood)
 
     @property
     def bic(self) -> float:
-        """With the number of observed periods as the sample size."""
+        """Schwarz's criterion, with the observed periods as the sample size. Lower is better."""
         shared = 2 * (len(self.regimes) - 1) if self.status == Status.ONLY_MEANS_SWITCH else 0
         return self._bic(self.log_likelihood, len(self.params) - shared)
 
@@ -92,10 +95,12 @@ class RegimeFit(Summarised):
 
     @property
     def status(self) -> Status:
+        """How the estimation ended."""
         return Status(str(self._estimates.status))
 
     @property
     def converged(self) -> bool:
+        """Whether there are estimates to use."""
         return self.status.usable
 
     @property
@@ -149,7 +154,7 @@ class RegimeFit(Summarised):
 
     @property
     def transition(self) -> pd.DataFrame:
-        """From the row's regime to the column's, in one period, with any covariates at their means."""
+        """The probability of moving from the row's regime to the column's, with any covariates at their means."""
         matrix = self._moves(self._sample.covariates.to_numpy(float).mean(0, keepdims=True))[0]
         return pd.DataFrame(matrix, index=pd.Index(self.regimes, name="regime"), columns=self.regimes)
 
@@ -183,12 +188,15 @@ class RegimeFit(Summarised):
         )
 
     def forecast(self, horizon: int = 1, covariates: Any = None) -> pd.DataFrame:
-        """The next `horizon` periods: a column for each regime's probability, then the expected level.
-
-        A series has `level` and `level_std`, and counts have `pd.CLASS`. The estimates are taken as known.
+        """Forecast the periods after the data, taking the estimates as known.
 
         Args:
+            horizon: how many periods.
             covariates: their values in the forecast periods. By default they stay at the last known ones.
+
+        Returns:
+            A row for each period, with a column for each regime's probability. A series also has its expected
+                `level` and `level_std`, and counts have each class's expected PD as `pd.CLASS`.
         """
         last, moves = self._origin(horizon, covariates)
         model, now = self.model, self._estimates.filtered[last]
@@ -204,7 +212,17 @@ class RegimeFit(Summarised):
     def simulate(
         self, horizon: int, *, seed: int, paths: int = 1, covariates: Any = None
     ) -> _paths.Simulation:
-        """Draw the periods that `forecast` describes. Counts are drawn for the last period's obligors."""
+        """Draw the periods that `forecast` describes. Counts are drawn for the last period's obligors.
+
+        Args:
+            horizon: how many periods.
+            seed: the same seed gives the same paths.
+            paths: how many to draw.
+            covariates: their values in the forecast periods. By default they stay at the last known ones.
+
+        Returns:
+            The series, or the number of defaults, and the regimes, with a column for each path.
+        """
         last, moves = self._origin(horizon, covariates)
         model, sample, random = self.model, self._sample, _paths.generator(horizon, paths, seed)
         regimes = _paths.draw_regimes(self._estimates.filtered[last], moves, paths, random)
@@ -227,6 +245,11 @@ class RegimeFit(Summarised):
         return figure_of(self, horizon)
 
     def summary(self) -> str:
+        """Describe the estimates and the regimes' spells, with any reason to doubt them.
+
+        Returns:
+            Text, which a notebook shows as HTML.
+        """
         sample = self._sample
         kind = "Switching AR(1)" if sample.obligors is None else "Switching binomial default counts"
         first, last = (sample.timeline.name(period) for period in sample.periods[[0, -1]])

@@ -40,10 +40,10 @@ def fit(
 ) -> Any:
     """Estimate a switching AR(1) by maximum likelihood, in whatever units the series has.
 
-    A Series or a flat array gives a `RegimeFit`. A frame gives `RegimeFits`, with all its columns fitted in
-    one batch: a column that fails is marked and gives NaN, with one warning for them all.
-
     Args:
+        series: values indexed by period, or a flat array. A frame's columns are all fitted in one batch. NaN is a
+            missing value.
+        regimes: how many there are, from 2 to 6.
         covariates: what the transitions depend on. Row t drives the move from period t to period t + 1.
         start: a model to start from, in place of the search.
         starts: how many starts the search makes for each series; by default 16 for each regime after the first.
@@ -51,6 +51,19 @@ def fit(
         optimizer: any optax optimiser, in place of damped Newton. It sees standardised parameters.
         max_steps: by default 200 for Newton's method and 10,000 for another optimiser.
         throw: whether a single fit that fails raises `EstimationError`, or returns with its status.
+
+    Returns:
+        A `RegimeFit`, or for a frame `RegimeFits`. There a column that fails is marked and gives NaN, with one
+            warning for them all.
+
+    Raises:
+        EstimationError: with `throw`, if a single series gives no estimate.
+
+    Examples:
+        >>> truth = jc.regimes.SwitchingAR(beta=[0.5, 0.5], theta=[1, 3], v=[0.1, 0.2], a=[3, 2])
+        >>> series = jc.regimes.simulate(truth, 400, seed=0).values[0]
+        >>> jc.regimes.fit(series).params[["low.theta", "high.theta"]].round(1).to_dict()
+        {'low.theta': 1.0, 'high.theta': 3.0}
     """
     options, sample = _options(regimes, starts, seed, optimizer, max_steps), series_sample(series, covariates)
     values, rows = sample.values.to_numpy(), _covariate_rows(sample)
@@ -82,12 +95,23 @@ def fit_rolling(
 ) -> RollingRegimes:
     """Estimate a switching AR(1) as it would have been estimated at each past date, all in one batch.
 
-    Each window has its own scaling, starts and order of regimes. Other arguments are as for `fit`.
+    Each window has its own scaling, starts and order of regimes. One that fails is marked and gives NaN, with one
+    warning for them all.
 
     Args:
+        series: one series, indexed by period.
         window: how many periods before each forecast period to use.
+        regimes: how many there are, from 2 to 6.
         step: how many periods pass between estimates. The period after the data always gets one.
         expanding: use all earlier periods, with `window` as the least.
+        covariates: what the transitions depend on. Row t drives the move from period t to period t + 1.
+        starts: how many starts the search makes; by default 16 for each regime after the first.
+        seed: for the starts that are drawn at random.
+        optimizer: any optax optimiser, in place of damped Newton. It sees standardised parameters.
+        max_steps: by default 200 for Newton's method and 10,000 for another optimiser.
+
+    Returns:
+        The estimates, with a row for each period that they forecast.
     """
     options, sample = _options(regimes, starts, seed, optimizer, max_steps), series_sample(series, covariates)
     if sample.values.shape[1] != 1:
@@ -122,7 +146,30 @@ def fit_counts(
 
     Args:
         counts: a row for each period and class, with its obligors at the start and its defaults.
+        regimes: how many there are, from 2 to 6.
+        period: the column of periods.
         group: the column of classes, such as ratings. Without it there is one row for each period.
+        obligors: the column that counts those at risk when the period began.
+        defaults: the column that counts those of them that defaulted during it.
+        frequency: the periods' length, if they do not show it.
+        covariates: what the transitions depend on. Row t drives the move from period t to period t + 1.
+        starts: how many starts the search makes; by default 16 for each regime after the first.
+        seed: for the starts that are drawn at random.
+        optimizer: any optax optimiser, in place of damped Newton. It sees standardised parameters.
+        max_steps: by default 200 for Newton's method and 10,000 for another optimiser.
+        throw: whether a fit that fails raises `EstimationError`, or returns with its status.
+
+    Returns:
+        The fit, whose PDs are per period.
+
+    Raises:
+        EstimationError: with `throw`, if there is no estimate, as when the counts vary no more than chance.
+
+    Examples:
+        >>> defaults = [10, 10, 10, 100, 100, 100] * 2
+        >>> counts = pd.DataFrame({"period": range(2001, 2013), "obligors": 1000, "defaults": defaults})
+        >>> print(jc.regimes.fit_counts(counts).model.pd.ravel().round(3))
+        [0.01 0.1 ]
     """
     options = _options(regimes, starts, seed, optimizer, max_steps)
     sample = counts_sample(counts, period, group, obligors, defaults, frequency, covariates)

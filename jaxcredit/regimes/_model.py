@@ -55,7 +55,15 @@ class Switching(eqx.Module):
         self.a, self.b = intercepts, slopes
 
     def transitions(self, covariates: Covariates = None) -> Float[Array, "*periods regimes regimes"]:
-        """The transition matrix, with rows for the regime moved from: one for each row of any covariates."""
+        """Kernel: the probabilities of moving between regimes in one period.
+
+        Args:
+            covariates: for a model with slopes b, a row for each period. Row t drives the move from period t to t +
+                1.
+
+        Returns:
+            A matrix with rows for the regime moved from. With covariates, there is one for each of their rows.
+        """
         require_float64()
         wanted = self.b.shape[-1]
         if covariates is None and wanted == 0:
@@ -82,9 +90,25 @@ def _transitions(a: Array, b: Array, covariates: Array) -> Float[Array, "periods
 
 
 class SwitchingAR(Switching):
-    """λₜ − θ = β (λₜ₋₁ − θ) + v zₜ, with β, θ and v those of period t's regime.
+    """An AR(1) that switches: λₜ − θ = β (λₜ₋₁ − θ) + v zₜ, with β, θ and v those of period t's regime.
 
-    With two regimes, regime k lasts into the next period with probability 1 / (1 + exp(−a[k] − b[k]·xₜ)).
+    The shocks z are standard normal. With two regimes, regime k lasts into the next period with probability 1 / (1
+    + exp(−a[k] − b[k]·xₜ)), for optional covariates x.
+
+    Args:
+        beta: each regime's persistence from one period to the next.
+        theta: each regime's long-run mean.
+        v: the standard deviation of each regime's shocks.
+        a: the log-odds of staying in each regime against moving to each other one, of shape (regimes, regimes − 1).
+            With two regimes, a flat pair will do.
+        b: the slopes of those log-odds, with a further axis for the covariates. By default there are none.
+
+    Examples:
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> model = jc.regimes.SwitchingAR(beta=[0.9, 0.8], theta=[1, 3], v=[0.1, 0.2], a=np.log([9, 4]))
+        >>> print(model.transitions())  # odds of 9 to 1 and of 4 to 1 on staying
+        [[0.9 0.1]
+         [0.2 0.8]]
     """
 
     beta: Float[Any, " regimes"]
@@ -102,7 +126,16 @@ class SwitchingAR(Switching):
         self._set_chain(len(self.beta), a, b)
 
     def filter(self, series: Float[ArrayLike, " periods"], covariates: Covariates = None) -> Smoothed:
-        """The likelihood given the first value, and the regime probabilities. NaN is a missing value."""
+        """Kernel: the likelihood of a series given its first value, and the regimes' probabilities.
+
+        Args:
+            series: a value for each period. NaN is a missing one.
+            covariates: for a model with slopes b, a row for each period. Row t drives the move from period t to t +
+                1.
+
+        Returns:
+            The log-likelihood, and the predicted, filtered and smoothed probabilities.
+        """
         chain = self._chain(np.shape(series)[0], covariates)
         return hamilton_smoother(self._log_densities(_array(series)), *chain)
 
@@ -117,7 +150,13 @@ class SwitchingAR(Switching):
 
 
 class SwitchingPDs(Switching):
-    """Each obligor of a class defaults independently, with that class's PD in the period's regime."""
+    """The model of `fit_counts`: each obligor defaults independently, with its class's PD in the regime.
+
+    Args:
+        pd: the PDs per period, with a row for each regime and a column for each class.
+        a: the log-odds of staying in each regime, as in `SwitchingAR`.
+        b: their slopes on any covariates, as in `SwitchingAR`.
+    """
 
     pd: Float[Any, "regimes classes"]
 
@@ -131,7 +170,17 @@ class SwitchingPDs(Switching):
         obligors: Float[ArrayLike, "periods classes"],
         covariates: Covariates = None,
     ) -> Smoothed:
-        """The likelihood and the regime probabilities. A class that is not seen has no obligors."""
+        """Kernel: the likelihood of default counts, and the regimes' probabilities.
+
+        Args:
+            defaults: the counts, with a row for each period and a column for each class.
+            obligors: those at risk, likewise. A class that is not seen in a period has none.
+            covariates: for a model with slopes b, a row for each period. Row t drives the move from period t to t +
+                1.
+
+        Returns:
+            The log-likelihood, and the predicted, filtered and smoothed probabilities.
+        """
         chain = self._chain(np.shape(defaults)[0], covariates)
         return hamilton_smoother(self._log_densities(_array(defaults), _array(obligors)), *chain)
 

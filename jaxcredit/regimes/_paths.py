@@ -91,8 +91,14 @@ def simulate(
     """Draw paths that begin in a regime drawn from the long-run shares, at that regime's θ.
 
     Args:
+        model: a switching AR(1), such as a fit's `model`.
         periods: how many, or their labels, such as `pd.period_range("1987-01", "2000-10", freq="M")`.
+        seed: the same seed gives the same paths.
+        paths: how many to draw.
         covariates: for a model with slopes b, a row for each period, which drives the move out of it.
+
+    Returns:
+        The series and its regimes, with a column for each path.
     """
     require_estimates(model)
     if not isinstance(periods, pd.Index):

@@ -44,7 +44,11 @@ def _numbers(table: PanelTable, name: str) -> Values:
 
 @dataclass(frozen=True)
 class Log(Derived):
-    """The natural logarithm."""
+    """The natural logarithm, for `Panel.derive`. It is missing where the value is not above 0.
+
+    Attributes:
+        column: a numeric covariate.
+    """
 
     column: str
 
@@ -55,7 +59,12 @@ class Log(Derived):
 
 @dataclass(frozen=True)
 class Ratio(Derived):
-    """One column divided by another."""
+    """One column divided by another, for `Panel.derive`. It is missing where the denominator is 0.
+
+    Attributes:
+        numerator: a numeric covariate.
+        denominator: another.
+    """
 
     numerator: str
     denominator: str
@@ -67,7 +76,12 @@ class Ratio(Derived):
 
 @dataclass(frozen=True)
 class Lag(Derived):
-    """The same obligor's value `periods` earlier. It is missing where the obligor had no row then."""
+    """The same obligor's earlier value, for `Panel.derive`. It is missing where the obligor had no row then.
+
+    Attributes:
+        column: a covariate, of numbers or of labels.
+        periods: how many of the panel's periods to look back.
+    """
 
     column: str
     periods: int = 1
@@ -86,7 +100,18 @@ class Lag(Derived):
 
 @dataclass(frozen=True)
 class Map(Derived):
-    """Labels to numbers, such as ratings to a scale. A label that is not listed is refused."""
+    """Labels to numbers, such as ratings to a scale, for `Panel.derive`.
+
+    Attributes:
+        column: a covariate of labels.
+        values: the number for each label. A label that is not listed is refused, and a missing one stays missing.
+
+    Examples:
+        >>> rows = {"obligor": "a", "period": [2001, 2002], "event": 0, "rating": ["BBB", "B"]}
+        >>> notches = jc.data.Map("rating", {"BBB": 9, "BB": 12, "B": 15})
+        >>> jc.Panel.from_frame(pd.DataFrame(rows)).derive(notch=notches).to_frame()["notch"].tolist()
+        [9.0, 15.0]
+    """
 
     column: str
     values: Mapping[str, float]
@@ -102,7 +127,13 @@ class Map(Derived):
 
 @dataclass(frozen=True)
 class Winsorise(Derived):
-    """Clip to the `lower` and `upper` quantiles of the same period."""
+    """A column clipped to two quantiles of the same period, for `Panel.derive`.
+
+    Attributes:
+        column: a numeric covariate.
+        lower: the quantile to which lower values are raised, as a fraction.
+        upper: the quantile to which higher values are cut.
+    """
 
     column: str
     lower: float = 0.01
@@ -122,7 +153,13 @@ class Winsorise(Derived):
 
 @dataclass(frozen=True)
 class PeriodMean(Derived):
-    """The mean in the same period, over all obligors or those whose columns have the labels in `where`."""
+    """A column's mean over the obligors of the same period, for `Panel.derive`.
+
+    Attributes:
+        column: a numeric covariate.
+        where: a label, or a list of labels, for other columns, such as `{"sector": "retail"}`. Only the rows that
+            have them enter the mean, which all rows get.
+    """
 
     column: str
     where: Mapping[str, str | int | bool | list[str | int]] | None = None
@@ -137,7 +174,11 @@ class PeriodMean(Derived):
 
 @dataclass(frozen=True)
 class Step(Derived):
-    """0 before the period that holds `start`, and 1 from then on."""
+    """A column that turns from 0 to 1, such as at a change in the law, for `Panel.derive`.
+
+    Attributes:
+        start: a period or a day. The column is 1 from the period that holds it.
+    """
 
     start: str | int | datetime.date
 
@@ -147,12 +188,20 @@ class Step(Derived):
 
 @dataclass(frozen=True)
 class PastDefaults(Derived):
-    """The number of defaults in earlier periods, each counting less as it ages. It never sees its own period.
+    """The number of defaults in earlier periods, each counting less as it ages, for `Panel.derive`.
+
+    It never sees its own period, so it can stand for contagion in a model.
 
     Attributes:
         half_life: in years. A default of the period before counts as 1, and one `half_life` earlier as a half.
         by: a column, such as the sector. A row then sees only the defaults with its own label.
         rate: divide by the obligor-years at risk, decayed alike, to get a yearly default rate.
+
+    Examples:
+        >>> counts = pd.DataFrame({"period": [2001, 2002, 2003], "obligors": 100, "defaults": [8, 0, 0]})
+        >>> panel = jc.Panel.from_counts(counts).derive(past=jc.data.PastDefaults(half_life=1))
+        >>> panel.to_frame().groupby("period")["past"].first().tolist()
+        [0.0, 8.0, 4.0]
     """
 
     half_life: float

@@ -33,12 +33,23 @@ _UNRATED = "no live rating"
 
 @dataclass(frozen=True)
 class RatingHistory:
-    """A column of ratings that also gives the events. A row is used from the period after its own.
+    """A column of ratings that also gives the events, for the `rating_history` of `Panel.from_frame`.
+
+    A row is used from the period after its own.
 
     Attributes:
+        column: the column of ratings.
         default: the ratings that mean default.
         withdrawn: the ratings that mean that the obligor left for another reason.
-        changes_only: the rows are rating actions, each valid until the next, and not one for every period.
+        changes_only: whether the rows are rating actions, each valid until the next, and not one for every period.
+
+    Examples:
+        >>> rows = pd.DataFrame({"obligor": "a", "period": [2001, 2002, 2003], "rating": ["BB", "B", "D"]})
+        >>> panel = jc.Panel.from_frame(rows, rating_history=jc.data.RatingHistory("rating"))
+        >>> panel.to_frame()[["period", "rating", "event"]]
+           period rating  event
+        0    2002     BB      0
+        1    2003      B      1
     """
 
     column: str

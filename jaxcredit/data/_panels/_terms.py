@@ -23,19 +23,26 @@ Inputs = Mapping[str, Float[Any, "*rows"]]
 
 
 class Term(NamedTuple):
-    """A covariate as it stands. A text covariate lists its categories, the reference first."""
+    """A covariate as it stands, which is how a model holds a column that you name.
+
+    Attributes:
+        covariate: the column of the panel.
+        categories: for a text covariate that has been fitted, its categories, with the reference first.
+    """
 
     covariate: str
     categories: tuple[str, ...] | None = None
 
     @property
     def names(self) -> list[str]:
+        """The names of the term's coefficients."""
         if self.categories is None:
             return [self.covariate]
         return [f"{self.covariate}[{category}]" for category in self.categories[1:]]
 
     @property
     def label(self) -> str:
+        """The name of the term as a whole."""
         return self.covariate
 
     @property
@@ -44,6 +51,14 @@ class Term(NamedTuple):
         return (self,)
 
     def expand(self, inputs: Inputs) -> list[Any]:
+        """Compute the term's columns of the design.
+
+        Args:
+            inputs: each numeric covariate and each dummy, by name, as NumPy or JAX arrays.
+
+        Returns:
+            An array for each of `names`.
+        """
         return [inputs[name] for name in self.names]
 
 
@@ -56,11 +71,12 @@ class Spline:
     Args:
         covariate: a numeric column of the panel.
         df: how many coefficients the curve has. There is one more knot than that.
-        knots: where the pieces meet, in rising order and with both ends. They set `df`. By default a fit puts
-            them at evenly spaced quantiles from 5% to 95%, and a rolling fit takes those from its first window.
+        knots: where the pieces meet, in rising order and with both ends. They set `df`. By default a fit puts them
+            at evenly spaced quantiles from 5% to 95%, and a rolling fit takes those from its first window.
 
-    Example:
-        `jc.Intensity(["dtd", jc.Spline("leverage", df=4)])`
+    Examples:
+        >>> jc.Intensity(["dtd", jc.Spline("leverage", df=2)]).names
+        ['intercept', 'dtd', 'spline(leverage)[1]', 'spline(leverage)[2]']
     """
 
     covariate: str
@@ -84,17 +100,28 @@ class Spline:
 
     @property
     def names(self) -> list[str]:
+        """The names of the term's coefficients."""
         return [f"{self.label}[{knot}]" for knot in range(1, self.df + 1)]
 
     @property
     def label(self) -> str:
+        """The name of the term as a whole."""
         return f"spline({self.covariate})"
 
     @property
     def sources(self) -> tuple[Term, ...]:
+        """The covariates that the term is made from."""
         return (Term(self.covariate),)
 
     def expand(self, inputs: Inputs) -> list[Any]:
+        """Compute the term's columns of the design.
+
+        Args:
+            inputs: each numeric covariate and each dummy, by name, as NumPy or JAX arrays.
+
+        Returns:
+            An array for each of `names`.
+        """
         if self.knots is None:
             raise InputError(
                 f"The spline in {self.covariate!r} has no knots yet. Give them, or fit its model."
@@ -144,10 +171,14 @@ class Interaction:
     The covariates themselves are not added, so list them too.
 
     Args:
-        factors: columns of the panel, or splines. A text column gives a product for each of its dummies.
+        *factors: columns of the panel, or splines. A text column gives a product for each of its dummies.
 
-    Example:
-        `jc.Intensity(["dtd", "tbill", jc.Interaction("dtd", "tbill")])`
+    Attributes:
+        factors: the terms that are multiplied.
+
+    Examples:
+        >>> jc.Intensity(["dtd", "tbill", jc.Interaction("dtd", "tbill")]).names
+        ['intercept', 'dtd', 'tbill', 'dtd:tbill']
     """
 
     factors: tuple[Term | Spline, ...]
@@ -166,17 +197,28 @@ class Interaction:
 
     @property
     def names(self) -> list[str]:
+        """The names of the term's coefficients."""
         return [":".join(parts) for parts in itertools.product(*(factor.names for factor in self.factors))]
 
     @property
     def label(self) -> str:
+        """The name of the term as a whole."""
         return ":".join(factor.label for factor in self.factors)
 
     @property
     def sources(self) -> tuple[Term, ...]:
+        """The covariates that the term is made from."""
         return sources_of(self.factors)
 
     def expand(self, inputs: Inputs) -> list[Any]:
+        """Compute the term's columns of the design.
+
+        Args:
+            inputs: each numeric covariate and each dummy, by name, as NumPy or JAX arrays.
+
+        Returns:
+            An array for each of `names`.
+        """
         columns = (factor.expand(inputs) for factor in self.factors)
         return [functools.reduce(operator.mul, parts) for parts in itertools.product(*columns)]
 

@@ -29,7 +29,14 @@ MISSING_REMEDY = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PanelView(Generic[AnyPanel]):
-    """A panel's rows as NumPy arrays, sorted by period and then obligor. Get one from `panel.view`."""
+    """A panel's rows as NumPy arrays, sorted by period and then obligor. Get one from `panel.view`.
+
+    Examples:
+        >>> rows = {"obligor": ["a", "a", "b"], "period": [2001, 2002, 2002], "event": 0, "debt": [4, 9, 2]}
+        >>> view = jc.Panel.from_frame(pd.DataFrame(rows)).view
+        >>> print(view.obligor, view.position, view.numbers("debt"))
+        [0 0 1] [0 1 1] [4. 9. 2.]
+    """
 
     _panel: AnyPanel
 
@@ -88,7 +95,17 @@ class PanelView(Generic[AnyPanel]):
         return self._panel._group
 
     def numbers(self, name: str) -> Float[np.ndarray, " rows"]:
-        """A covariate's values. A missing or infinite one is refused, with its row."""
+        """A covariate as numbers.
+
+        Args:
+            name: the covariate.
+
+        Returns:
+            Its value in each row.
+
+        Raises:
+            InputError: for a missing or infinite value, naming its row.
+        """
         values = parse_numbers(column(self.covariates, name, "covariate"))
         if not (finite := np.isfinite(values)).all():
             problem = "missing" if np.isnan(values[np.argmin(finite)]) else "infinite"
@@ -96,40 +113,78 @@ class PanelView(Generic[AnyPanel]):
         return values
 
     def categories(self, name: str) -> tuple[Int[np.ndarray, " rows"], Sequence[str]]:
-        """Each row's place among a column's sorted labels, and those labels."""
+        """A covariate as labels.
+
+        Args:
+            name: the covariate.
+
+        Returns:
+            Each row's place among the sorted labels, and those labels.
+
+        Raises:
+            InputError: for a missing label, naming its row.
+        """
         codes, labels = label_codes(column(self.covariates, name, "covariate"))
         self.refuse(codes < 0, f"the covariate {name!r} is missing", MISSING_REMEDY)
         return codes, labels
 
     def refuse(self, bad: Bool[np.ndarray, " rows"], problem: str, remedy: str) -> None:
-        """Raise an `InputError` for the first bad row, if there is one, naming its obligor and period."""
+        """Raise an `InputError` for the first bad row, if there is one, naming its obligor and period.
+
+        Args:
+            bad: whether each row is at fault.
+            problem: what is wrong, as the end of a sentence.
+            remedy: a sentence that says what to do.
+        """
         self.index.refuse(bad, problem, remedy)
 
     def take(self, keep: Bool[np.ndarray, " rows"], if_empty: str = "No rows are left.") -> AnyPanel:
-        """The panel of the rows to keep. With none, `if_empty` is the error."""
+        """Keep some of the rows.
+
+        Args:
+            keep: whether to keep each row.
+            if_empty: the message of the `InputError` if none is kept.
+
+        Returns:
+            The panel of those rows.
+        """
         kept = self._panel._take(keep, if_empty)
         if kept._origin is None:
             return kept
         return kept._and_for_forecasts(partial(following, kept._rows, np.unique(self.period[~keep])))
 
     def expanded(self) -> AnyPanel:
-        """A panel of counts with one row for each obligor and no weights. One without weights is itself."""
+        """Write out a panel of counts.
+
+        Returns:
+            The panel with a row for each obligor, and no weights. A panel without weights comes back as it is.
+        """
         return expanded(self._panel)
 
     def labelled(self, columns: Mapping[str, Any]) -> pd.DataFrame:
-        """A frame of values by row, led by each row's obligor and period."""
+        """Put values by row into a frame.
+
+        Args:
+            columns: by name, arrays with a value for each row.
+
+        Returns:
+            A frame of `obligor`, `period` and those columns.
+        """
         labels = {"obligor": self.obligors.take(self.obligor), "period": self.timeline.labels(self.period)}
         return pd.DataFrame(labels | dict(columns))
 
     def next_period(self, columns: Sequence[str] | None = None) -> AnyPanel:
         """The rows of a forecast: the obligors still at risk after the last period, one period on.
 
-        Their covariates are the newest that were known when that period began. Where there is no newer value,
-        the last one stays, with a warning if others have a newer one. A new obligor with a missing covariate is
-        left out, and counted in `dropped`.
+        Their covariates are the newest that were known when that period began. Where there is no newer value, the
+        last one stays, with a warning if others have a newer one. A new obligor with a missing covariate is left
+        out, and counted in `dropped`.
 
         Args:
             columns: the covariates that the forecast reads. By default, all that are complete in the last period.
+
+        Returns:
+            A panel of that one period, without events.
         """
         ahead = next_period(self._panel, columns)
         for sentence in ahead.notes():
@@ -143,33 +198,42 @@ class PanelView(Generic[AnyPanel]):
         return next_period(self._panel).is_newest
 
     def forecast_notes(self, columns: Sequence[str] | None = None) -> list[str]:
-        """Sentences that say which values of `next_period(columns)` are old, and whom it leaves out."""
+        """Say which values of `next_period` are old, and whom it leaves out.
+
+        Args:
+            columns: as in `next_period`.
+
+        Returns:
+            A sentence for each case that applies.
+        """
         return [*thin_last_period(self._panel), *next_period(self._panel, columns).notes()]
 
-    # The rest serves the other packages of jaxcredit, and may change.
+    # The rest is internal: it serves the other packages of jaxcredit, and may change.
 
     @property
     def index(self) -> RowIndex:
+        """Internal: who and when each row is."""
         return self._panel._rows
 
     @property
     def timeline(self) -> Timeline:
+        """Internal: how periods are numbered."""
         return self.index.timeline
 
     @property
     def period(self) -> Int[np.ndarray, " rows"]:
-        """Each row's number on the `timeline`."""
+        """Internal: each row's number on the `timeline`."""
         return self.index.period
 
     @property
     def covariates(self) -> pd.DataFrame:
-        """The cells as they were read."""
+        """Internal: the cells as they were read."""
         return self._panel._covariates
 
     def locate(
         self, frame: pd.DataFrame, obligor: str = "obligor", period: str = "period"
     ) -> Int[np.ndarray, " rows"]:
-        """The panel row of each row of a frame, which must all be in the panel, once each."""
+        """Internal: the panel row of each row of a frame, which must all be in the panel, once each."""
         names = column(frame, obligor, "obligor column")
         periods = periods_in(column(frame, period, "period column"), self.timeline)
         found = self.index.find(self.index.places_of(names), periods)
@@ -178,16 +242,17 @@ class PanelView(Generic[AnyPanel]):
         return found
 
     def extended(self, compute: Callable[[AnyPanel], Columns]) -> AnyPanel:
-        """With the columns that `compute` gives for this panel. It is called again for the rows of a forecast."""
+        """Internal: with the columns that `compute` gives. It is called again for the rows of a forecast."""
         return self._panel._extended(compute)
 
     def with_columns(self, columns: Columns) -> AnyPanel:
-        """With these values by row. In a forecast, each obligor keeps its last one."""
+        """Internal: with these values by row. In a forecast, each obligor keeps its last one."""
         return self._panel._with_columns(columns)._and_for_forecasts(partial(_with_empty, list(columns)))
 
     def with_simulated_events(
         self, events: Int[np.ndarray, " rows"], dates: Shaped[np.ndarray, " rows"] | None
     ) -> AnyPanel:
+        """Internal: with these events and dates in place of its own."""
         return dataclasses.replace(self._panel, _events=events, _dates=dates, simulated=True, _origin=None)
 
 

@@ -35,21 +35,36 @@ _DAMAGE = (
 
 
 def read_table(path: FilePath, *, text: Collection[str] = (), **options: Any) -> pd.DataFrame:
-    """Read a CSV, TSV, Parquet, Excel or Stata file, which may be compressed. The index holds line numbers.
+    """Read a CSV, TSV, Parquet, Excel or Stata file, which may be compressed.
 
-    A column that is all numbers becomes numeric. Any other stays text, and is judged when it is used.
+    The format is told from the content. A column that is all numbers becomes numeric. Any other stays text, and is
+    judged when it is used. The keyword options are needed only where a file can be read in two ways.
 
     Args:
+        path: the file.
         text: columns of identifiers, which are kept as written.
-        decimal: "." or ",", where 1,234 could be read either way.
-        day_first: whether 03/04/2001 is in April.
-        encoding: of text that is not UTF-8, UTF-16 or Western, such as "cp1251".
-        separator: the character between cells.
-        sheet: of a workbook with several.
-        header: the line that names the columns, counted from 1.
-        skip: lines to leave out, such as a row of units.
-        missing: further codes for a missing value, such as -999.
-        categories: columns of labels that look like numbers or like missing values, such as industry codes.
+
+    Keyword Args:
+        decimal (str): "." or ",", where 1,234 could be read either way.
+        day_first (bool): whether 03/04/2001 is in April.
+        encoding (str): that of text which is not UTF-8, UTF-16 or Western, such as "cp1251".
+        separator (str): the character between cells.
+        sheet (str): the one to read, in a workbook with several.
+        header (int): the line that names the columns, counted from 1.
+        skip (list[int]): lines to leave out, such as a row of units.
+        missing (list[str | float]): further codes for a missing value, such as -999.
+        categories (list[str]): columns of labels that look like numbers or like missing values, such as industry
+            codes.
+
+    Returns:
+        The table. Its index holds line numbers, so that later errors can name a line.
+
+    Examples:
+        >>> with open("accounts.csv", "w") as file:
+        ...     print("firm;debt", file=file)
+        ...     print("001004;1.200,5", file=file)
+        >>> jc.data.read_table("accounts.csv", text=["firm"]).to_dict("records")
+        [{'firm': '001004', 'debt': 1200.5}]
     """
     if not isinstance(path, str | os.PathLike):
         remedy = " For a table in memory, use Panel.from_frame." if is_frame(path) else ""

@@ -26,9 +26,11 @@ _MODE_STEPS = 40
 
 
 class Belief(NamedTuple):
-    """Y's distribution in the period before, from which this period's follows.
+    """The state of a `FrailtyIntensity`: Y's distribution in the period before, from which this period's follows.
 
     Attributes:
+        levels: a grid of values of Y.
+        log_weights: the log of their probabilities, up to a constant.
         shift: is added to this period's Y, to ask what another level would mean.
     """
 
@@ -38,23 +40,24 @@ class Belief(NamedTuple):
 
     @classmethod
     def stationary(cls) -> "Belief":
+        """Internal: Y as a standard normal."""
         levels = np.linspace(-_REACH, _REACH, NODES)
         return cls(levels, -(levels**2) / 2, np.zeros(()))
 
     def moments(self, persistence: Array) -> tuple[Array, Array]:
-        """The mean and standard deviation of this period's Y."""
+        """Internal: the mean and standard deviation of this period's Y."""
         weights = jax.nn.softmax(self.log_weights)
         mean = weights @ self.levels
         variance = persistence**2 * (weights @ (self.levels - mean) ** 2) + 1 - persistence**2
         return persistence * mean + self.shift, jnp.sqrt(variance)
 
     def log_density(self, persistence: Array, levels: Float[Array, " points"]) -> Float[Array, " points"]:
-        """Of this period's Y."""
+        """Internal: the log density of this period's Y."""
         moves = log_transition(persistence, levels - self.shift, self.levels)
         return logsumexp(moves + jax.nn.log_softmax(self.log_weights)[None], axis=1)
 
     def quantile(self, persistence: Array, normal: Float[Array, ""]) -> Float[Array, ""]:
-        """The level of this period's Y that is as likely to be exceeded as the standard normal number is."""
+        """Internal: the level of this period's Y that is as likely to be exceeded as the normal number is."""
         side = jnp.where(normal > 0, -1.0, 1.0)
 
         def as_normal(level: Array) -> Array:
@@ -72,7 +75,11 @@ class Belief(NamedTuple):
 
 
 class Known(NamedTuple):
-    """This period's Y itself, on a simulated path."""
+    """The state of a `FrailtyIntensity` on a simulated path.
+
+    Attributes:
+        level: the period's Y itself.
+    """
 
     level: Float[Any, "*periods"]
 

@@ -42,8 +42,8 @@ _ENOUGH_DRAWS = 20
 class FrailtyIntensity(DefaultModel):
     """Obligors default at the yearly rate λ = exp(intercept + x·β + offset + sd·Y), independently given Y.
 
-    Y is a factor that all obligors share and nobody observes. It is standard normal in every period, and follows
-    Y′ = persistence·Y + noise. The parameters are the coefficients, `frailty.sd` and `frailty.persistence`.
+    Y is a factor that all obligors share and nobody observes. It is standard normal in every period, and follows Y′
+    = persistence·Y + noise. The parameters are the coefficients, `frailty.sd` and `frailty.persistence`.
 
     Args:
         covariates: columns of the panel, splines and interactions.
@@ -52,8 +52,9 @@ class FrailtyIntensity(DefaultModel):
         ridge: as in `Intensity`, on the slopes.
         offset: a column with a fixed coefficient of 1.
 
-    Example:
-        `jc.fit(jc.FrailtyIntensity(["dtd"]), panel).frailty(panel)`
+    Examples:
+        >>> jc.FrailtyIntensity(["dtd"]).names
+        ['intercept', 'dtd', 'frailty.sd', 'frailty.persistence']
     """
 
     persistence: float | None = eqx.field(static=True, default=None)
@@ -78,10 +79,19 @@ class FrailtyIntensity(DefaultModel):
 
     @property
     def names(self) -> list[str]:
+        """The coefficients' names, and then `frailty.sd` and `frailty.persistence`."""
         return [*super().names, SD, PERSISTENCE]
 
     def with_params(self, params: Mapping[str, Any] | pd.Series) -> Self:
-        """A copy with these parameters. A model that has none yet needs them all, but for a held persistence."""
+        """Set parameters by name.
+
+        Args:
+            params: a value for some of `names`. A model that has none yet needs them all, except a held
+                persistence.
+
+        Returns:
+            A copy of the model with those values.
+        """
         held = (
             {}
             if self.persistence is None or self.coefficients is not None
@@ -94,21 +104,60 @@ class FrailtyIntensity(DefaultModel):
     def probability(
         self, design: Float[ArrayLike, "*rows columns"], horizon: Float[ArrayLike, ""]
     ) -> Float[Array, "*rows"]:
-        """Kernel: each row's probability of default within one period of `horizon` years, if Y is unknown."""
+        """Kernel: the probability of default within one period, averaged over a standard normal Y.
+
+        Args:
+            design: rows from `design(panel)`, with the model's `columns` on the last axis.
+            horizon: the length of the period, in years.
+
+        Returns:
+            Each row's probability.
+        """
         levels = np.linspace(-_CASES_REACH, _CASES_REACH, 2 * _FEWEST_CASES)
         return jnp.tensordot(jax.nn.softmax(-(levels**2) / 2), self._pds(design, horizon, levels), 1)
 
     def start(self, rows: Rows) -> Float[Array, " params"]:
+        """Kernel: where a search begins.
+
+        Args:
+            rows: those of the window being fitted.
+
+        Returns:
+            The start of `DefaultModel`, with an sd of 0.5, and a persistence of 0.5 unless it is held.
+        """
         persistence = 0.5 if self.persistence is None else self.persistence
         return super().start(rows).at[-2:].set(jnp.array([0.5, persistence]))
 
     def initial_state(self) -> Belief:
+        """Kernel: what is known before the first period.
+
+        Returns:
+            Y as a standard normal.
+        """
         return Belief.stationary()
 
     def period_log_likelihood(self, state: Belief, rows: Rows) -> tuple[Float[Array, ""], Belief]:
+        """Kernel: the log-likelihood of one period, integrated over Y.
+
+        Args:
+            state: what earlier periods left known, in the form of `initial_state`.
+            rows: one period's rows.
+
+        Returns:
+            The log-likelihood, and what is known of Y once the period has been seen.
+        """
         return update(state, self._evidence(rows), self.timing, *self._factor())
 
     def prediction(self, state: Belief | Known, rows: Rows) -> Prediction:
+        """Kernel: what to expect of one period's rows.
+
+        Args:
+            state: what earlier periods left known of Y, or Y itself from `state_path`.
+            rows: one period's rows.
+
+        Returns:
+            A case for each level of Y on a grid, or a single case if Y is known.
+        """
         if isinstance(state, Known):
             return Prediction(self._pds(rows.design, rows.period_length, state.level[None]))
         _, persistence = self._factor()
@@ -118,6 +167,15 @@ class FrailtyIntensity(DefaultModel):
         return Prediction(self._pds(rows.design, rows.period_length, levels), weights)
 
     def state_path(self, state: Belief, normals: Float[Array, " periods"]) -> Known:
+        """Kernel: draw a path of Y.
+
+        Args:
+            state: what earlier periods left known, in the form of `initial_state`.
+            normals: a standard normal number for each period ahead.
+
+        Returns:
+            Y in each of those periods.
+        """
         _, persistence = self._factor()
 
         def step(level: Array, normal: Array) -> tuple[Array, Array]:
@@ -128,19 +186,34 @@ class FrailtyIntensity(DefaultModel):
         return Known(jnp.append(first, jax.lax.scan(step, first, normals[1:])[1]))
 
     def null(self) -> Intensity:
-        """The standard model with the same terms."""
+        """The model without its factor, for `bootstrap_likelihood_ratio`.
+
+        Returns:
+            The standard model with the same terms.
+        """
         return Intensity(self._features, timing=self.timing, ridge=self.ridge, offset=self.offset)
 
     def exhibits(self, fit: Any, panel: Panel) -> Exhibits:
+        """What a study's report shows of the factor.
+
+        Args:
+            fit: the model's `Fit`.
+            panel: the panel that was fitted.
+
+        Returns:
+            Sentences on the factor, and its path over the default rate.
+        """
         return exhibits_of(fit, panel)
 
     @property
     def description(self) -> str:
+        """The model in a line, for summaries."""
         held = [] if self.persistence is None else [f"persistence held at {self.persistence:g}"]
         return ", ".join(["Frailty intensity", f"{self.timing} timing", *held, *self._options_in_words])
 
     @property
     def refusals(self) -> dict[Ability, str]:
+        """What the model cannot do, each with the reason, such as time rescaling and the χ² likelihood ratio."""
         found = super().refusals
         found["time rescaling"] = (
             "its intensities hold a factor that nobody observes, so the defaults of a period come together even "

@@ -56,7 +56,7 @@ from jaxcredit.portfolio._pairs import Pair
 
 
 class Shock(eqx.Module):
-    """A layer of shocks, each of which can default many obligors at once.
+    """A layer of a `HierarchicalIntensity`: shocks, each of which can default many obligors at once.
 
     Args:
         arrival: covariates of the rate at which shocks come. They must be the same for all whom it strikes.
@@ -80,12 +80,20 @@ class HierarchicalIntensity(DefaultModel):
 
     Args:
         individual: covariates of an obligor's own intensity.
-        link: from predictors to the own intensity and to the arrival rates.
+        common: the layer of shocks to all obligors.
+        group: the layer of shocks to each group. It needs a panel with a group column.
+        link: "softplus", as in Duan's paper, or "exp": from predictors to the own intensity and to the arrival
+            rates.
         ridge: as in `Intensity`, on the slopes of every layer.
         starts: how many starting points the search tries.
-        min_gain: the log-likelihood that each parameter of a shock must add for the fit to keep it. The
-            default is Akaike's criterion, and 0 is plain maximum likelihood.
+        min_gain: the log-likelihood that each parameter of a shock must add for the fit to keep it. The default is
+            Akaike's criterion, and 0 is plain maximum likelihood.
         offset: a column that adds to the individual layer's predictor with a coefficient of 1.
+
+    Examples:
+        >>> jc.HierarchicalIntensity(["dtd"], common=jc.Shock(arrival=[], impact=["dtd"])).names
+        ['individual.intercept', 'individual.dtd', 'common.arrival.intercept', 'common.impact.intercept',
+         'common.impact.dtd']
     """
 
     link: Link = eqx.field(static=True, default="softplus")
@@ -130,12 +138,21 @@ class HierarchicalIntensity(DefaultModel):
 
     @property
     def names(self) -> list[str]:
+        """The parameters' names, each led by its block, such as `common.impact.dtd`."""
         return [f"{block}.{name}" for block, terms in self._encoding for name in coefficient_names(terms)]
 
     def probability(
         self, design: Float[ArrayLike, "*rows columns"], horizon: Float[ArrayLike, ""]
     ) -> Float[Array, "*rows"]:
-        """Kernel: each row's probability of default within one period of `horizon` years (eq. 22)."""
+        """Kernel: the probability of default within one period, from all layers (Duan's eq. 22).
+
+        Args:
+            design: rows from `design(panel)`, with the model's `columns` on the last axis.
+            horizon: the length of the period, in years.
+
+        Returns:
+            Each row's probability.
+        """
         return -jnp.expm1(-period_hazard(*self._rates(design), horizon))
 
     def layers(
@@ -145,6 +162,17 @@ class HierarchicalIntensity(DefaultModel):
         group: Int[ArrayLike, " rows"] | None = None,
         n_groups: int | None = None,
     ) -> tuple[Float[Array, " rows"], ShockLayer | None, ShockLayer | None]:
+        """Kernel: one period's rows, as the kernels of `jaxcredit.portfolio` take them.
+
+        Args:
+            design: rows from `design(panel)`, with the model's `columns` on the last axis.
+            horizon: the length of the period, in years.
+            group: each row's group, counted from 0. A model with a group layer needs it.
+            n_groups: how many groups there are. It is needed only when `group` is traced.
+
+        Returns:
+            Each row's own PD, the common layer and the group layer. A layer that the model lacks is None.
+        """
         own, shocks = self._rates(design)
         common = grouped = None
         if COMMON in shocks:
@@ -159,9 +187,27 @@ class HierarchicalIntensity(DefaultModel):
         return -jnp.expm1(-own * horizon), common, grouped
 
     def period_log_likelihood(self, state: State, rows: Rows) -> tuple[Float[Array, ""], State]:
+        """Kernel: the log-likelihood of one period, mixed over which shocks struck.
+
+        Args:
+            state: None, since periods do not depend on each other.
+            rows: one period's rows.
+
+        Returns:
+            The log-likelihood, and the state as it was.
+        """
         return self._period_terms(rows).sum(), state
 
     def prediction(self, state: State, rows: Rows) -> Prediction:
+        """Kernel: what to expect of one period's rows.
+
+        Args:
+            state: None, since periods do not depend on each other.
+            rows: one period's rows.
+
+        Returns:
+            One case, with the model's layers of shocks.
+        """
         pds, *layers = self.layers(rows.design, rows.period_length, rows.group.astype(int), rows.n_groups)
         common, group = (
             layer
@@ -171,18 +217,24 @@ class HierarchicalIntensity(DefaultModel):
         return Prediction(pds[None], common=common, group=group)
 
     def null(self) -> Intensity | None:
-        """The standard model with this one's individual layer."""
+        """The model without its shocks, for `bootstrap_likelihood_ratio`.
+
+        Returns:
+            The standard model with this one's individual layer. None if there is no such layer, or no shock.
+        """
         if "bootstrap" in self.refusals:
             return None
         return Intensity(self._blocks[INDIVIDUAL], self.link, ridge=self.ridge, offset=self.offset)
 
     @property
     def description(self) -> str:
+        """The model in a line, for summaries."""
         kind = f"Hierarchical intensity ({' + '.join(self._layers)})"
         return ", ".join([kind, f"{self.link} link", *self._options_in_words])
 
     @property
     def refusals(self) -> dict[Ability, str]:
+        """What the model cannot do, each with the reason, such as time rescaling and the χ² likelihood ratio."""
         found = super().refusals
         found["likelihood ratio"] = (
             "the ratio is not χ² for a hierarchical model, so use bootstrap_likelihood_ratio"
@@ -205,8 +257,17 @@ class HierarchicalIntensity(DefaultModel):
     ) -> Pair:
         """Kernel: two rows of one period as a `Pair`, for double default and default correlation.
 
-        A period has at most one shock of each kind, so the pair's shocks come at the yearly rate that this
-        model expects of them: P(shock) / `period_length`. That tends to the arrival rate in short periods.
+        A period has at most one shock of each kind, so the pair's shocks come at the yearly rate that this model
+        expects of them: P(shock) / `period_length`. That tends to the arrival rate in short periods.
+
+        Args:
+            design: two rows from `design(panel)`. Leading axes hold more pairs.
+            period_length: that of the panel that was fitted, in years.
+            same_group: whether the two share their group's shocks.
+            exit_rates: the yearly rate at which each leaves for another reason. By default 0.
+
+        Returns:
+            The pair, whose `outcomes` give the probabilities at any horizon.
         """
         own, shocks = self._rates(design)
         shocks = {

@@ -27,9 +27,9 @@ from jaxcredit.intensity._rows import Rows
 class ModuleIntensity(DefaultModel):
     """Obligors default independently, at the yearly rate λ = exp(intercept + module(z) + offset).
 
-    z holds the covariates, standardised by their mean and standard deviation in the window. A fit trains the
-    module with any optax optimiser, by default Adam, for at most `max_steps`, by default 2,000. There are no
-    standard errors. Load a saved fit with `jaxcredit.load(path, like=module)`.
+    z holds the covariates, standardised by their mean and standard deviation in the window. A fit trains the module
+    with any optax optimiser, by default Adam, for at most `max_steps`, by default 2,000. There are no standard
+    errors. Load a saved fit with `jaxcredit.load(path, like=module)`.
 
     Args:
         module: maps one row's z to one number. Training starts from its weights, in every window.
@@ -42,8 +42,11 @@ class ModuleIntensity(DefaultModel):
         batch_size: rows in each step, of which a quarter have the event. Weights undo that imbalance.
         seed: of the held-out obligors and the batches.
 
-    Example:
-        `jc.ModuleIntensity(eqx.nn.MLP(2, "scalar", 16, 2, key=jax.random.key(0)), ["dtd", "leverage"])`
+    Examples:
+        >>> import equinox as eqx
+        >>> network = eqx.nn.MLP(2, "scalar", width_size=8, depth=1, key=jax.random.key(0))
+        >>> jc.ModuleIntensity(network, ["dtd", "stock_return"]).description  # 2·8 + 8 + 8 + 1 weights
+        'Default intensity from a module of 33 weights, discrete timing'
     """
 
     _template: Any = eqx.field(static=True, default=None)
@@ -85,7 +88,14 @@ class ModuleIntensity(DefaultModel):
         return self._template.module(self._coefficients[1 : self._n_trained])
 
     def log_intensity(self, design: Float[ArrayLike, "*rows columns"]) -> Float[Array, "*rows"]:
-        """Kernel: the log of each row's yearly intensity."""
+        """Kernel: intercept + module(z) + offset.
+
+        Args:
+            design: rows from `design(panel)`, with the model's `columns` on the last axis.
+
+        Returns:
+            The log of each row's yearly intensity.
+        """
         require_float64()
         design, size = jnp.asarray(design), len(self._module_inputs)
         mean, sd = jnp.asarray(self._coefficients[self._n_trained :]).reshape(2, 1, size)
@@ -96,15 +106,32 @@ class ModuleIntensity(DefaultModel):
     def probability(
         self, design: Float[ArrayLike, "*rows columns"], horizon: Float[ArrayLike, ""]
     ) -> Float[Array, "*rows"]:
-        """Kernel: each row's probability of the event within `horizon` years, at constant covariates."""
+        """Kernel: the probability of the event within a horizon, at constant covariates.
+
+        Args:
+            design: rows from `design(panel)`, with the model's `columns` on the last axis.
+            horizon: in years.
+
+        Returns:
+            Each row's 1 − exp(−λ·horizon).
+        """
         return -jnp.expm1(-jnp.exp(self.log_intensity(design)) * horizon)
 
     def row_log_likelihood(self, rows: Rows) -> Float[Array, " rows"]:
+        """Kernel: the log-likelihood in the model's timing.
+
+        Args:
+            rows: the rows, as `rows(panel)` gives them.
+
+        Returns:
+            Each row's term, before its weight.
+        """
         predictor = self.log_intensity(rows.design)
         return row_log_likelihood("exp", self.timing, predictor, rows.event > 0, rows.exposure)
 
     @property
     def description(self) -> str:
+        """The model in a line, for summaries."""
         kind = (
             f"{self.event.capitalize()} intensity from a module of {counted(self._n_trained - 1, 'weight')}"
         )
@@ -112,6 +139,7 @@ class ModuleIntensity(DefaultModel):
 
     @property
     def refusals(self) -> dict[Ability, str]:
+        """What the model cannot do, each with the reason. It has no standard errors or likelihood ratio."""
         found = super().refusals
         found["standard errors"] = "it is trained without a Hessian, and its weights are not identified"
         found["likelihood ratio"] = (

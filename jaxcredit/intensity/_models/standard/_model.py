@@ -31,13 +31,20 @@ class Intensity(DefaultModel):
         covariates: columns of the panel, splines and interactions. A text column becomes dummies named like
             `rating[BB]`.
         link: "exp", or "softplus" for λ = log(1 + exp(·)).
-        timing: with "discrete", a row defaults with probability 1 − exp(−λΔt). With "continuous",
-            exposure ends on the event date and a default adds log λ.
+        timing: with "discrete", a row defaults with probability 1 − exp(−λΔt). With "continuous", exposure ends on
+            the event date and a default adds log λ.
         event: "exit" models leaving for other reasons instead.
-        ridge: subtracts ridge/2 · Σ (βⱼ · sdⱼ)² from the log-likelihood, with each column's standard
-            deviation taken over the rows fitted. The intercept is not penalised.
+        ridge: subtracts ridge/2 · Σ (βⱼ · sdⱼ)² from the log-likelihood, with each column's standard deviation
+            taken over the rows fitted. The intercept is not penalised.
         baseline: a calendar pattern within periods. It needs continuous timing.
         offset: a column with a fixed coefficient of 1, such as the log of a vendor's yearly rate.
+
+    Examples:
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> model = jc.Intensity(["dtd"]).with_params({"intercept": -2.0, "dtd": -0.5})
+        >>> design = np.array([1.0, 4.0])  # the intercept's column, and a dtd of 4: so λ = exp(−4)
+        >>> print(f"{model.intensity(design):.4f} a year, {model.probability(design, 5.0):.2%} in five")
+        0.0183 a year, 8.75% in five
     """
 
     link: Link = eqx.field(static=True, default="exp")
@@ -63,22 +70,46 @@ class Intensity(DefaultModel):
         self.baseline = baseline
 
     def intensity(self, design: Float[ArrayLike, "*rows columns"]) -> Float[Array, "*rows"]:
-        """Kernel: each row's yearly intensity."""
+        """Kernel: the rate at which the event comes.
+
+        Args:
+            design: rows from `design(panel)`, with the model's `columns` on the last axis.
+
+        Returns:
+            Each row's intensity, per year.
+        """
         return _links.intensity(self.link, self.linear_predictor(design))
 
     def probability(
         self, design: Float[ArrayLike, "*rows columns"], horizon: Float[ArrayLike, ""]
     ) -> Float[Array, "*rows"]:
-        """Kernel: each row's probability of the event within `horizon` years, at constant covariates."""
+        """Kernel: the probability of the event within a horizon, at constant covariates.
+
+        Args:
+            design: rows from `design(panel)`, with the model's `columns` on the last axis.
+            horizon: in years.
+
+        Returns:
+            Each row's 1 − exp(−λ·horizon).
+        """
         return -jnp.expm1(-self.intensity(design) * horizon)
 
     def row_log_likelihood(self, rows: Rows) -> Float[Array, " rows"]:
+        """Kernel: the log-likelihood in the model's timing, with any baseline.
+
+        Args:
+            rows: the rows, as `rows(panel)` gives them.
+
+        Returns:
+            Each row's term, before its weight.
+        """
         predictor = self.linear_predictor(rows.design)
         terms = row_log_likelihood(self.link, self.timing, predictor, rows.event > 0, rows.exposure)
         return terms + rows.log_baseline
 
     @property
     def description(self) -> str:
+        """The model in a line, for summaries."""
         parts = [f"{self.event.capitalize()} intensity", f"{self.link} link", f"{self.timing} timing"]
         return ", ".join(parts + self._options_in_words + (["with a baseline"] if self.baseline else []))
 
