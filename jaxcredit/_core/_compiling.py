@@ -17,6 +17,7 @@ QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
 ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # Where a CPU has vectors wider than XLA's usual 256 bits, they save a quarter of the time.
 WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+IN_THREADS = QUICK_TO_COMPILE | ONE_CORE | WIDE_VECTORS
 
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxcredit._core._compiling import IN_THREADS, tuned_jit
 from jaxcredit._core._devices import platform
 from jaxcredit._core._precision import is_traced
 from jaxcredit.portfolio._convolve import in_blocks, in_blocks_by_group
@@ -170,7 +171,7 @@ def _transformed(members: Members, shared: Shared, points: int) -> OnLattice:
     return _summarised(pmfs, members, shared._replace(tilt=None))
 
 
-@jax.jit
+@tuned_jit(IN_THREADS)
 def _for_convolution(members: Members, shared: Shared) -> tuple[Array, Array, Array | None]:
     pds = _by_state(members)
     obligors = len(shared.losses)
@@ -188,7 +189,7 @@ def _for_convolution(members: Members, shared: Shared) -> tuple[Array, Array, Ar
     return taps.transpose(3, 1, 4, 0, 2), columns[0].astype(jnp.int32), swaps
 
 
-@jax.jit
+@tuned_jit(IN_THREADS)
 def _for_transform(members: Members, shared: Shared) -> tuple[Array, ...]:
     pds = _by_state(members).transpose(2, 0, 1)
     whole, near, far = _taps_given_default(shared)
@@ -207,7 +208,7 @@ def _for_transform(members: Members, shared: Shared) -> tuple[Array, ...]:
     return pds, whole, far, shared.codes, weights, jnp.asarray(shared.real)
 
 
-@jax.jit
+@tuned_jit(IN_THREADS)
 def _summarised(pmfs: Float[Array, "lanes points"], members: Members, shared: Shared) -> OnLattice:
     pds, common, group = members
     pmf = mixed(pmfs.reshape(1 if common is None else 2, len(pds), pmfs.shape[-1]), common)

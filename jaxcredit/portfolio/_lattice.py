@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxcredit._core._compiling import IN_THREADS, tuned_jit
 from jaxcredit.portfolio._convolve import end_of_group
 
 _LONGEST_BLOCK = 32
@@ -149,7 +150,7 @@ _add_blocks = jax.custom_vjp(lambda start, blocks: _add_blocks_forwards(start, b
 _add_blocks.defvjp(_add_blocks_forwards, _add_blocks_backwards)
 
 
-@functools.partial(jax.jit, static_argnames="points")
+@tuned_jit(IN_THREADS, static_argnames="points")
 def convolve_lattice(
     taps: Float[Array, "blocks states size 3 lanes"],
     shifts: Int[Array, "blocks size"],

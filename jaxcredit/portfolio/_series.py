@@ -62,7 +62,7 @@ def tiles_of(
     is_new = (whole != jnp.roll(whole, 1)) | (groups != jnp.roll(groups, 1))
     begins = (is_new | ((places - first) % tile == 0)) & (places >= first) & (places < end)
     starts = jnp.append(jnp.sort(jnp.where(begins, places, end)), end)
-    return Tiles(starts, jnp.searchsorted(starts, end), whole, groups)
+    return Tiles(starts, begins.sum(), whole, groups)
 
 
 def rows_of(values: Array, members: Array) -> Array:

@@ -5,7 +5,6 @@ multiplied in directly. What the FFT wraps round is under 1e-15, because the cir
 so. Frequencies are dropped only where they add under 1e-18 to any probability.
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -14,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxcredit._core._compiling import IN_THREADS, tuned_jit
 from jaxcredit.portfolio._product import Circle, Risky, generating_function
 from jaxcredit.portfolio._series import Shape, highest_pd, log_coefficients, tiles_of
 from jaxcredit.portfolio._sizes import padded_size
@@ -32,7 +32,7 @@ _TILTS = np.array([0, 0.5, 1, 2, 3, 4.5, 6.5, 9, 13, 20])
 _LEAST_DAMPING = 0.25
 
 
-@functools.partial(jax.jit, static_argnames=("points", "wide"))
+@tuned_jit(IN_THREADS, static_argnames=("points", "wide"))
 def transform_lattice(
     pds: Float[Array, "obligors states lanes"],
     whole: Int[Array, " obligors"],

@@ -15,14 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxcredit._core._devices import platform
+from jaxcredit._core._devices import batch_size, platform
 from jaxcredit.portfolio._factor import FactorIntensity
 from jaxcredit.portfolio._sizes import padded_size
 from jaxcredit.risk._levers import Cases, Levers
-from jaxcredit.risk._noise import RUN, SMALLEST_POOL
+from jaxcredit.risk._noise import RUN, pool_size
 from jaxcredit.risk._projection import Block, Outcome, Pool, Projection
 from jaxcredit.risk._sampling import (
-    BATCH,
     Draws,
     Schedule,
     draw,
@@ -36,9 +35,10 @@ from jaxcredit.risk._shocks import RUNGS, Ladder, ladder_for
 
 Curves = Float[Any, "periods replicates obligors"]
 
-# The most obligors, and periods × paths × obligors, in one call. On a CPU they then stay in the cache.
-_BLOCK, _WIDE_BLOCK = 2**11, 2**16
-_ROWS, _WIDE_ROWS = 2**20, 2**25
+# The most obligors, and periods × paths × obligors, in one call on a CPU. They then stay in its cache.
+_BLOCK, _ROWS = 2**11, 2**20
+# A GPU's call takes so many obligors, and as many paths as fit its memory.
+_WIDE_BLOCK = 2**16
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +135,9 @@ class Paths:
 
     def _in_slices(self, by_path: Any) -> Iterator[Any]:
         rows = self.projection.motion.periods * len(self._blocks[0].groups)
-        most = max((_ROWS if platform() == "cpu" else _WIDE_ROWS) // rows, 1)
+        # A gradient keeps each row's columns and a few probabilities.
+        in_memory = batch_size(8 * rows * (len(self.projection.columns) + 6))
+        most = max(_ROWS // rows, 1) if platform() == "cpu" else in_memory
         paths = len(jax.tree.leaves(by_path)[0])
         if most >= paths:
             yield by_path
@@ -147,7 +149,7 @@ class Paths:
     def _pool(self, batch: int | None, block: int) -> Pool:
         """Without a batch there is no noise."""
         motion = self.projection.motion
-        size = max(len(self._blocks[0].groups), SMALLEST_POOL)
+        size = self.schedule.pools * pool_size(len(self._blocks[0].groups))
         shape = motion.periods, len(motion.roots[2]), size
         if batch is None or not shape[1]:
             return np.zeros(shape, np.float32)
@@ -170,10 +172,11 @@ class Paths:
         flat = np.zeros((RUNGS, 2))
         if self.schedule.paths == 1:
             return np.zeros(trials.shape[1]), flat
-        normals = np.pad(trials, ((1, -(len(trials) + 1) % BATCH), (0, 0)))
+        width = self.schedule.width
+        normals = np.pad(trials, ((1, -(len(trials) + 1) % width), (0, 0)))
         outcomes = [
             self._outcome(None, self.levers, self.levers, flat, self._undrawn(some))
-            for some in np.split(normals, len(normals) // BATCH)
+            for some in np.split(normals, len(normals) // width)
         ]
         losses = np.concatenate([outcome.cases.total @ self.losses for outcome in outcomes])
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -1,6 +1,6 @@
 """The noise in obligors' own covariates.
 
-It enters only their own PDs, so a batch of paths draws one pool of it, and each path deals the pool out to the
+It enters only their own PDs, so 32 paths draw one pool of it, and each path deals the pool out to the
 obligors differently. Within a path they remain independent. That takes a 32nd of the random numbers.
 """
 
@@ -12,16 +12,22 @@ from jaxcredit.risk._sampling import BATCH
 # Obligors take their noise in runs of this length, which copy quickly.
 RUN = 16
 # The pool's own mean is an error that all paths of a batch share, so it must not be small.
-SMALLEST_POOL = 2048
+_SMALLEST_POOL = 2048
+
+
+def pool_size(obligors: int) -> int:
+    return max(obligors, _SMALLEST_POOL)
 
 
 def dealt(
-    pool: Float[Array, "*columns pool"], lane: Int[Array, ""], obligors: int
+    pools: Float[Array, "*columns pooled"], lane: Int[Array, ""], obligors: int
 ) -> Float[Array, "*columns obligors"]:
-    runs = pool.reshape(*pool.shape[:-1], -1, RUN)
-    count = runs.shape[-2]
-    chosen = (lane * (count // BATCH) + jnp.arange(obligors // RUN)) % count
-    return taken(runs, chosen, -2).reshape(*pool.shape[:-1], obligors)
+    """One path's noise, from pools that lie end to end."""
+    runs = pools.reshape(*pools.shape[:-1], -1, RUN)
+    count = pool_size(obligors) // RUN
+    pool, place = jnp.divmod(lane, BATCH)
+    chosen = pool * count + (place * (count // BATCH) + jnp.arange(obligors // RUN)) % count
+    return taken(runs, chosen, -2).reshape(*pools.shape[:-1], obligors)
 
 
 def taken(values: Array, places: Int[Array, " chosen"], axis: int) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxcredit._core._compiling import IN_THREADS, tuned_jit
 from jaxcredit.intensity._model import DefaultModel, State
 from jaxcredit.intensity._prediction import Prediction, in_case
 from jaxcredit.intensity._rows import rows_ahead
@@ -76,7 +77,7 @@ class Projection(eqx.Module):
         state = int(self.model.has_state)
         return Normals((periods, common), (periods, self.n_groups, group), (periods, state), (errors,))
 
-    @jax.jit
+    @tuned_jit(IN_THREADS)
     def run(
         self, levers: Levers, anchor: Levers, block: Block, pool: Pool, ladder: Ladder, draws: Draws
     ) -> Outcome:
@@ -85,12 +86,12 @@ class Projection(eqx.Module):
 
         return jax.vmap(path, out_axes=Outcome(0, None, 0), axis_name="paths")(draws)  # pyright: ignore[reportArgumentType]
 
-    @jax.jit
+    @tuned_jit(IN_THREADS)
     def pull_back(self, slopes: Cases, levers: Levers, *rest: Any) -> Levers:
         """`rest` are the other arguments of `run`."""
         return jax.vjp(lambda at: self.run(at, *rest).cases, levers)[1](slopes)[0]
 
-    @jax.jit
+    @tuned_jit(IN_THREADS)
     def all_cases(self, levers: Levers, inputs: Float[Array, "obligors columns"], block: Block) -> Cases:
         """One period, exactly."""
         found = self._prediction(levers, self._first_state(levers), inputs, block)

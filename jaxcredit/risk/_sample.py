@@ -1,4 +1,4 @@
-"""An engine's batches of cases at given levers: made when asked for, side by side, and kept if they are small."""
+"""An engine's batches of cases at given levers: made when asked for, side by side, and kept."""
 
 import itertools
 import operator
@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
-from jaxcredit._core._devices import batch_size, device_count, platform
+from jaxcredit._core._devices import device_count, platform
 from jaxcredit._core._errors import InputError
 from jaxcredit._core._progress import track
 from jaxcredit._core._threads import map_in_threads
@@ -21,6 +21,7 @@ from jaxcredit.portfolio._sizes import padded_size
 from jaxcredit.risk._book import Book
 from jaxcredit.risk._engines import Factors, Paths
 from jaxcredit.risk._levers import Cases, Levers
+from jaxcredit.risk._shelf import Shelf
 
 T = TypeVar("T")
 
@@ -55,7 +56,7 @@ class Sample:
     book: Book
     levers: Levers
     anchor: Levers
-    _kept: dict[int, Cases] = field(default_factory=dict)
+    _kept: Shelf = field(default_factory=Shelf)
     _log_weights: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
     @property
@@ -78,8 +79,8 @@ class Sample:
 
     def cases(self, batch: int) -> Cases:
         """A group layer lacks its codes, which `coded` adds."""
-        if batch in self._kept:
-            return self._kept[batch]
+        if (cases := self._kept.get(batch)) is not None:
+            return cases
         cases = jax.device_get(self.engine.run(batch, self.levers, self.anchor)[0])
         if not np.isfinite(cases.pds).all():
             raise InputError(
@@ -87,9 +88,7 @@ class Sample:
             )
         cases = cases.by_obligor(self._padded)
         self._log_weights[batch] = cases.log_weights, cases.marginal_log_weights
-        # Half of the memory budget is left to work in.
-        if batch < batch_size(2 * sum(leaf.nbytes for leaf in jax.tree.leaves(cases))):
-            self._kept[batch] = cases
+        self._kept.put(batch, cases)
         return cases
 
     def parts(self, batch: int) -> Iterator[tuple[slice, Cases]]:

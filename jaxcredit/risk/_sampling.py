@@ -5,7 +5,6 @@ spaced along the direction in which losses grow fastest, under a normal distribu
 towards high losses. Weights undo that.
 """
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -15,6 +14,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy import special
 
+from jaxcredit._core._compiling import IN_THREADS, tuned_jit
+from jaxcredit._core._devices import platform
 from jaxcredit.risk._shocks import CLOCKS, RUNGS, ShockDraws
 
 BATCH = 32
@@ -48,7 +49,7 @@ class Draws(NamedTuple):
 
     Attributes:
         uniforms: in each period, one that picks among the model's cases.
-        lane: the path's place in its batch, which says where in the pool of own noise it reads.
+        lane: which pool of own noise the path reads, times `BATCH`, plus its place among that pool's paths.
         shares: each path's weight in each of the batch's replicates.
     """
 
@@ -60,22 +61,32 @@ class Draws(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """How `paths` are dealt into batches and replicates. Batches beyond those are as the first."""
+    """How `paths` are dealt into batches and replicates. Batches beyond those are as the first.
+
+    Attributes:
+        multiple: how many times `BATCH` paths a batch has room for. A GPU takes many at once.
+    """
 
     paths: int
+    multiple: int = 1
 
     @property
     def batches(self) -> int:
-        return -(-self.paths // BATCH)
+        return -(-self.paths // self.width)
 
     @property
     def width(self) -> int:
-        return BATCH if self.paths > 1 else 1
+        return self.multiple * BATCH if self.paths > 1 else 1
 
     @property
     def replicates(self) -> int:
-        """In each batch."""
-        return min(-(-_FEWEST_REPLICATES // self.batches), self.paths)
+        """In each batch. None has more than `BATCH` paths."""
+        return min(max(-(-_FEWEST_REPLICATES // self.batches), self.multiple), self.paths)
+
+    @property
+    def pools(self) -> int:
+        """Of own noise, in each batch. One serves at most `BATCH` paths."""
+        return 1 if self.multiple == 1 else self.replicates
 
     def sizes(self, batch: int) -> Int[np.ndarray, " replicates"]:
         paths = (self.paths + self.batches - 1 - batch % self.batches) // self.batches
@@ -95,18 +106,22 @@ def split(normals: Float[Array, " normals"], shapes: Normals) -> Normals:
 
 
 def normal_blocks(count: int, *seeds: int) -> list[Array]:
-    """At least `count` standard normal numbers on the device, in blocks of one size, which compiles once."""
-    keys = np.random.SeedSequence(seeds).generate_state(2 * -(-count // _BLOCK)).reshape(-1, 2)
-    return [_normal_block(key) for key in keys]
+    """At least `count` standard normal numbers on the device.
+
+    On a CPU they come in blocks of one size, which compiles once. A GPU draws them in one step.
+    """
+    size = _BLOCK if platform() == "cpu" else count
+    keys = np.random.SeedSequence(seeds).generate_state(2 * -(-count // size)).reshape(-1, 2)
+    return [_normal_block(key, size) for key in keys]
 
 
-@jax.jit
-def _normal_block(key: Array) -> Array:
+@tuned_jit(IN_THREADS, static_argnames="size")
+def _normal_block(key: Array, size: int) -> Array:
     """Single precision draws faster, and is far finer than a simulation can tell."""
-    return jax.random.normal(jax.random.wrap_key_data(key, impl="threefry2x32"), (_BLOCK,), jnp.float32)
+    return jax.random.normal(jax.random.wrap_key_data(key, impl="threefry2x32"), (size,), jnp.float32)
 
 
-@functools.partial(jax.jit, static_argnames="shape")
+@tuned_jit(IN_THREADS, static_argnames="shape")
 def in_shape(blocks: list[Array], shape: tuple[int, ...]) -> Array:
     return jnp.concatenate(blocks)[: math.prod(shape)].reshape(shape)
 
@@ -141,10 +156,11 @@ def draw(
     normals, picks, uniforms = _steered(blocks, severity, direction, periods, groups)
     shares = np.exp(log_weights)[:, None] * (replicate[:, None] == np.arange(schedule.replicates)[None])
     shocks = ShockDraws(rung, waits.cumsum(2), uniforms)
-    return Draws(normals, picks, shocks, np.arange(schedule.width), shares), log_weights
+    lanes = np.arange(BATCH) if schedule.pools == 1 else np.maximum(replicate, 0) * BATCH + position
+    return Draws(normals, picks, shocks, lanes, shares), log_weights
 
 
-@functools.partial(jax.jit, static_argnames=("periods", "groups"))
+@tuned_jit(IN_THREADS, static_argnames=("periods", "groups"))
 def _steered(
     blocks: list[Array], severity: Array, direction: Array, periods: int, groups: int
 ) -> tuple[Array, Array, Array]:

@@ -5,6 +5,7 @@ import numbers
 import jax
 import numpy as np
 
+from jaxcredit._core._devices import platform
 from jaxcredit._core._errors import InputError, require_count
 from jaxcredit._core._limits import limit, require_within
 from jaxcredit.data._panels._panel import Panel
@@ -19,6 +20,8 @@ from jaxcredit.risk._sampling import BATCH, Schedule
 from jaxcredit.risk._valuation import Precision
 
 _FIRST_PATHS, _MOST_PATHS = 512, 8192
+# The most paths, and paths × obligors, in a GPU's batch.
+_WIDE_PATHS, _WIDE_CASES = 512, 2**25
 
 
 def projection_of(
@@ -75,11 +78,20 @@ def simulation_of(
             "This forecast simulates covariates, shocks or parameters, so it needs a seed, such as seed=0."
         )
     require_count("seed", seed, 0)
-    schedule = Schedule(_FIRST_PATHS if paths is None else int(paths))
+    count = _FIRST_PATHS if paths is None else int(paths)
+    sets = -(-count // BATCH)
     require_within(
-        "simulations",
-        schedule.batches * obligors,
-        f"Each obligor counts as one simulation in every {BATCH} paths.",
+        "simulations", sets * obligors, f"Each obligor counts as one simulation in every {BATCH} paths."
     )
-    most = min(_MOST_PATHS // BATCH, limit("simulations") // max(obligors, BATCH * points))
-    return schedule, Precision(precision, most) if paths is None else None
+    schedule = Schedule(count, _sets_at_once(sets, obligors, points))
+    most_sets = min(_MOST_PATHS // BATCH, limit("simulations") // max(obligors, BATCH * points))
+    return schedule, Precision(precision, most_sets // schedule.multiple) if paths is None else None
+
+
+def _sets_at_once(sets: int, obligors: int, points: int) -> int:
+    """How many sets of `BATCH` paths go into a batch: one on a CPU, and on a GPU as many as it can hold."""
+    if platform() == "cpu":
+        return 1
+    most_paths = min(_WIDE_PATHS, _WIDE_CASES // obligors, limit("lattice") // points)
+    batches = -(-sets // max(most_paths // BATCH, 1))
+    return -(-sets // batches)

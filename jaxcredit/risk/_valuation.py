@@ -234,8 +234,9 @@ class Valuation:
     def _batches_needed(self, measure: Measure, found: Estimate) -> int:
         if self.precision is None or self.is_precise(measure, found):
             return found.plan.batches
-        # Well over what the error asks for: stopping as soon as it looks small would favour errors that are too low.
-        factor = np.clip(1.6 * (found.simulation_error / self._allowed_error(measure, found)) ** 2, 1.5, 4)
+        # In one move, and well past what the error asks for. Stopping as soon as it looked small enough
+        # would pick out the errors that are too low.
+        factor = 1.6 * (found.simulation_error / self._allowed_error(measure, found)) ** 2
         return min(math.ceil(factor * found.plan.batches), self.precision.most_batches)
 
 

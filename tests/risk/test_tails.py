@@ -1,5 +1,7 @@
 """Simulated tails against brute force, and lattices against exact convolution."""
 
+import gc
+import tempfile
 import warnings
 
 import numpy as np
@@ -11,7 +13,7 @@ from scipy import stats
 import jaxcredit as jc
 from jaxcredit import risk
 from jaxcredit._core._precision import in_float64
-from jaxcredit.risk import _engines, _setup
+from jaxcredit.risk import _engines, _sample, _sampling, _setup, _shelf
 
 LOANS = 64
 MODEL = jc.Intensity(["macro", "own"]).with_params({"intercept": -2.5, "macro": 0.8, "own": 0.6})
@@ -54,8 +56,21 @@ def require_true_errors(forecast, truth):
     return errors / truth
 
 
-def test_tails_under_dynamics_equal_quadrature():
+def take_the_steps_of(device, monkeypatch):
+    for module in (_engines, _sample, _sampling, _setup):
+        monkeypatch.setattr(module, "platform", lambda: device)
+
+
+def count_projections(monkeypatch):
+    calls, run = [], _engines.Projection.run
+    monkeypatch.setattr(_engines.Projection, "run", lambda *given: calls.append(1) or run(*given))
+    return calls
+
+
+@pytest.mark.parametrize("device", ["cpu", "gpu"])
+def test_tails_under_dynamics_equal_quadrature(device, monkeypatch):
     """Over two quarters: a grid for the macro shocks, and given those one for an obligor's own."""
+    take_the_steps_of(device, monkeypatch)
     grid = np.linspace(-6.5, 6.5, 105)
     nodes, node_weights = np.polynomial.hermite_e.hermegauss(12)
 
@@ -88,6 +103,37 @@ def test_tails_under_a_rare_shock_equal_the_closed_form():
         lambda seed: risk.forecast(model, TODAY, horizon=1, paths=256, seed=seed), tails_of(pmf)
     )
     assert errors[-1] < 0.02
+
+
+def test_a_gpu_takes_no_more_steps_for_more_paths_and_obligors(monkeypatch):
+    take_the_steps_of("gpu", monkeypatch)
+    calls = count_projections(monkeypatch)
+    for paths, obligors in ((256, LOANS), (500, 1_000)):
+        calls.clear()
+        today = one_period(macro=np.full(obligors, 0.5), own=0.0)
+        found = risk.forecast(MODEL, today, horizon=0.5, dynamics=DYNAMICS, paths=paths, seed=0)
+        found.figures([risk.ExpectedLoss()])
+        # One call finds the way to the tail, and one takes all paths.
+        assert (len(calls), found.paths) == (2, paths)
+
+
+@pytest.mark.parametrize("disk_is_full", [False, True])
+def test_paths_beyond_the_memory_budget_give_the_same_figures(disk_is_full, monkeypatch, tmp_path):
+    def figures():
+        calls.clear()
+        found = risk.forecast(MODEL, TODAY, horizon=0.5, dynamics=DYNAMICS, paths=256, seed=0)
+        return found.figures(TAILS), len(calls), len(list(tmp_path.glob("*/*")))
+
+    calls = count_projections(monkeypatch)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    monkeypatch.setattr(_shelf, "_SPARE_DISK", np.inf if disk_is_full else 0)
+    expected, simulations, _ = figures()
+    with jc.use_devices("cpu", memory=1e-6):
+        table, simulated_again, files = figures()
+    assert table.equals(expected)
+    assert (simulated_again > simulations, files) == ((True, 0) if disk_is_full else (False, 7))
+    gc.collect()
+    assert not list(tmp_path.iterdir())
 
 
 def test_paths_are_added_until_a_figure_is_precise(monkeypatch):
