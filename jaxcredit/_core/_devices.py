@@ -108,7 +108,8 @@ def device_count() -> int:
 
 def batch_size(bytes_each: float, most: int | None = None) -> int:
     """How many members fit the memory budget."""
-    choice, device = _choice.get(), _local_device()
+    choice = _choice.get()
+    device = _local_device()
     if choice is not None and choice.memory is not None:
         budget = choice.memory * 1e9
     else:
@@ -191,7 +192,8 @@ def divided(function: Callable[..., PyTree], members: PyTree, *shared: Any, axis
         return _moved(function(_moved(share, 0, axis), *shared), axis, 0)
 
     count, filled = _filled(members, axis)
-    own, whole = PartitionSpec(_AXIS), PartitionSpec()
+    own = PartitionSpec(_AXIS)
+    whole = PartitionSpec()
     found = jax.shard_map(on_each, in_specs=(own, whole), out_specs=own, check_vma=False)(filled, shared)
     return _joined(found, count, axis)
 

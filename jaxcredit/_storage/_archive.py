@@ -18,7 +18,7 @@ from jaxcredit.data._reading._files import FilePath, require_file
 from jaxcredit.data._reading._unpack import opened_zip
 
 FORMAT_VERSION = 2
-# The first member, so its name stands near the start of the file.
+# The zip's first member. Its name then stands near the start of the file, which is how a saved fit is recognised.
 _DESCRIPTION = "jaxcredit.json"
 _RESULT_TYPES = tuple(kind.type for kind in RESULTS.values())
 
@@ -66,8 +66,9 @@ def load(path: FilePath, like: object = None) -> Any:
 
     Args:
         path: the saved file.
-        like: for a `ModuleIntensity`, a module built as its own was, with any weights. For a model of your own
-            class, an instance of it. The file gives the covariates and the estimates.
+        like: the code that no file holds. For a `ModuleIntensity`, pass a module of the same shape, with any
+            weights. For a model of your own class, pass an instance of it. The file gives the covariates and the
+            estimates.
 
     Returns:
         The fit, of the type that was saved.

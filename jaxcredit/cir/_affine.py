@@ -68,7 +68,8 @@ class AffineIntensity(eqx.Module):
         specific_start: Any = None,
         centred: bool = False,
     ) -> None:
-        self.common, self.specific = common, CIR(0.0, 0.0, 0.0) if specific is None else specific
+        self.common = common
+        self.specific = CIR(0.0, 0.0, 0.0) if specific is None else specific
         if not (isinstance(self.common, CIR) and isinstance(self.specific, CIR)):
             raise InputError("common and specific must each be one CIR, with arrays for several factors.")
         self.loadings = possible("loadings", loadings, FINITE)
@@ -78,7 +79,8 @@ class AffineIntensity(eqx.Module):
                 f"[[1.0], [0.5]], not the shape {self.loadings.shape}."
             )
         self.constant = possible("constant", constant, FINITE)
-        self.a, self.b = possible("a", a, FINITE), possible("b", b, POSITIVE)
+        self.a = possible("a", a, FINITE)
+        self.b = possible("b", b, POSITIVE)
         self.common_start = _start("common_start", common_start)
         self.specific_start = _start("specific_start", specific_start)
         self.centred = centred
@@ -164,7 +166,8 @@ class AffineIntensity(eqx.Module):
         Returns:
             A copy of the model with those constants.
         """
-        terms, obligors = self._terms(), len(self.loadings)
+        terms = self._terms()
+        obligors = len(self.loadings)
         pd = _spread("pd", possible("pd", pd, UNCERTAIN), obligors)
         horizon = possible("horizon", horizon, POSITIVE)
         now = hazard(terms, horizon if horizon.ndim == 0 else _spread("horizon", horizon, obligors))
@@ -185,7 +188,8 @@ class AffineIntensity(eqx.Module):
         Returns:
             The model with the fitted a and b, and each obligor's status.
         """
-        terms, obligors = self._terms(), len(self.loadings)
+        terms = self._terms()
+        obligors = len(self.loadings)
         cumulative = possible("cumulative", cumulative, UNCERTAIN)
         if cumulative.ndim != 2 or cumulative.shape[1] != obligors or len(cumulative) < 2:
             raise InputError(
@@ -201,7 +205,8 @@ class AffineIntensity(eqx.Module):
                 f"The curve has {len(cumulative)} rows, but horizons has the shape {horizons.shape}."
             )
         steps = possible("Each step between horizons", horizons[1:] - horizons[:-1], POSITIVE)
-        # Traced horizons that do not rise have made a step NaN, which this passes on.
+        # Under a JAX transformation, horizons that do not rise cannot raise an error, and make a step NaN instead.
+        # Adding 0 times the steps carries that NaN into the result.
         hazards = hazard(terms._replace(a=np.zeros(obligors)), horizons + 0 * steps.sum())
         a, b, codes = best_adjustment(horizons, hazards, cumulative)
         return AdjustmentFit(eqx.tree_at(lambda model: (model.a, model.b), self, (a, b)), codes)

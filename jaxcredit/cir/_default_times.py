@@ -56,7 +56,8 @@ def default_times(terms: Terms, key: PRNGKeyArray, horizon: Array, paths: int, s
 
     trigger_key, path_key = jax.random.split(key)
     factors = jnp.broadcast_to(start, (paths, len(start)))
-    random, triggers = random_part(factors), jax.random.exponential(trigger_key, (paths, obligors))
+    random = random_part(factors)
+    triggers = jax.random.exponential(trigger_key, (paths, obligors))
     nothing_yet = DefaultTimes(jnp.full_like(triggers, jnp.inf), is_negative(random, jnp.zeros(())))
     grid = jax.random.split(path_key, steps), jnp.arange(steps) * step
     last, _ = jax.lax.scan(move, _State(factors, random, triggers, nothing_yet), grid)

@@ -130,7 +130,8 @@ def fit(
         value: the column of PDs in a long table, unless it is the only one left.
         frequency: the periods' length, if they do not show it.
         horizon: the years that each PD covers.
-        volatility: scale each residual by the intensity's "level" (eq. 17) or by its "mean" (footnote 4).
+        volatility: scale each residual by the intensity's "level" (eq. 17 of Das, Duffie and Kapadia) or by its
+            "mean" (their footnote 4).
         min_changes: the fewest pairs of consecutive PDs to fit a process to.
 
     Returns:

@@ -14,7 +14,7 @@ from jaxcredit._core._precision import is_traced, require_float64
 from jaxcredit.cir._paths import advance
 from jaxcredit.cir._riccati import exponent, log_transform
 
-# A PD this little below the least possible one is that PD, rounded.
+# A PD that falls short of the least possible one by under this share is taken as a rounding error.
 _ROUNDING = 1e-13
 
 
@@ -68,7 +68,8 @@ class CIR(eqx.Module):
             log E[exp(−u∫x)].
         """
         require_float64()
-        x0, horizon = possible("x0", x0, NOT_NEGATIVE), possible("horizon", horizon, NOT_NEGATIVE)
+        x0 = possible("x0", x0, NOT_NEGATIVE)
+        horizon = possible("horizon", horizon, NOT_NEGATIVE)
         loading = possible("loading", loading, FINITE)
         self._shape(x0=x0, horizon=horizon, loading=loading)
         return _log_transform(*self._params(), x0, loading, horizon)
@@ -110,7 +111,8 @@ class CIR(eqx.Module):
             The present intensity, per year.
         """
         require_float64()
-        pd, horizon = possible("pd", pd, UNCERTAIN), possible("horizon", horizon, POSITIVE)
+        pd = possible("pd", pd, UNCERTAIN)
+        horizon = possible("horizon", horizon, POSITIVE)
         self._shape(pd=pd, horizon=horizon)
         intensity, least = _invert(*self._params(), pd, horizon)
         if not is_traced(intensity) and (low := np.isnan(intensity)).any():
@@ -149,7 +151,8 @@ class CIR(eqx.Module):
             The values, with `times` on the first axis.
         """
         require_float64()
-        x0, times = possible("x0", x0, NOT_NEGATIVE), possible("times", times, NOT_NEGATIVE)
+        x0 = possible("x0", x0, NOT_NEGATIVE)
+        times = possible("times", times, NOT_NEGATIVE)
         if times.ndim != 1:
             raise InputError(f"times must be one row of years, not an array of shape {times.shape}.")
         steps = possible("Each step between times", jnp.diff(times, prepend=0.0), NOT_NEGATIVE)

@@ -47,13 +47,18 @@ def covariance_test(
     require_count("seed", seed, least=0)
     require_count("simulations", simulations)
     require_within("simulations", simulations)
-    (whole,), (kind,) = _samples.samples(firms, None, None), _samples.choices("shock", [shock], Shock)
+    (whole,) = _samples.samples(firms, None, None)
+    (kind,) = _samples.choices("shock", [shock], Shock)
     values = firms.values.to_numpy()
-    shocks, parts, usable = _samples.shocks_of(values, kind), {}, np.ones(values.shape[1], bool)
+    shocks = _samples.shocks_of(values, kind)
+    parts = {}
+    usable = np.ones(values.shape[1], bool)
     for sample in _samples.by_regime(firms, regimes):
         parts[sample.name], complete = _samples.observed(shocks[sample.rows], None)
         usable &= complete & _samples.varies(parts[sample.name], values)
-    size, random, rows = _size(parts, size), np.random.default_rng(seed), {}
+    size = _size(parts, size)
+    random = np.random.default_rng(seed)
+    rows = {}
     for group, members in _samples.groups_of(firms, whole):
         chosen = random.permutation(np.flatnonzero(usable & members))[:size]
         tables = [part[:, chosen] for part in parts.values()]
@@ -79,8 +84,10 @@ def _size(parts: dict[str, Table], size: int | None) -> int:
 
 
 def _test(group: str, tables: list[Table], simulations: int, random: np.random.Generator) -> list[float]:
-    counts, firms = np.array([len(table) for table in tables]), tables[0].shape[1]
-    # Without their regimes' means, and scaled back up for the degree of freedom that this costs.
+    counts = np.array([len(table) for table in tables])
+    firms = tables[0].shape[1]
+    # Each regime's mean is removed, so that periods can be shuffled among regimes. That shrinks the variance of n
+    # periods by 1 − 1/n, which the division undoes.
     pooled = np.concatenate([_samples.centred(table) / np.sqrt(1 - 1 / len(table)) for table in tables])
     if any(
         np.linalg.matrix_rank(_samples.centred(table) / table.std(0), rtol=1e-7) < firms for table in tables
@@ -90,13 +97,15 @@ def _test(group: str, tables: list[Table], simulations: int, random: np.random.G
             "singular. Remove repeated firms, or choose fewer."
         )
     statistic = float(_box([table / pooled.std(0) for table in tables]))
-    reached, pooled = 0, pooled / pooled.std(0)
+    reached = 0
+    pooled = pooled / pooled.std(0)
     for done in range(0, simulations, _SHUFFLES_AT_ONCE):
         orders = random.random((min(_SHUFFLES_AT_ONCE, simulations - done), len(pooled))).argsort(1)
         reached += np.count_nonzero(
             _box(np.split(pooled[orders], np.cumsum(counts)[:-1], axis=1)) >= statistic
         )
-    freedom, share = firms * (firms + 1) * (len(counts) - 1) // 2, (reached + 1) / (simulations + 1)
+    freedom = firms * (firms + 1) * (len(counts) - 1) // 2
+    share = (reached + 1) / (simulations + 1)
     return [
         statistic,
         freedom,
@@ -108,7 +117,8 @@ def _test(group: str, tables: list[Table], simulations: int, random: np.random.G
 
 def _box(tables: list[Float[np.ndarray, "*batch periods firms"]]) -> Float[np.ndarray, "*batch"]:
     """M·h, from each regime's scatter matrix."""
-    freedoms, firms = np.array([table.shape[-2] - 1 for table in tables]), tables[0].shape[-1]
+    freedoms = np.array([table.shape[-2] - 1 for table in tables])
+    firms = tables[0].shape[-1]
     deviations = [table - table.mean(-2, keepdims=True) for table in tables]
     scatters = [np.swapaxes(part, -1, -2) @ part for part in deviations]
 

@@ -81,8 +81,7 @@ class FirmSeries:
         Args:
             kind: "means", or "correlations" for the median correlation of the firms' changes in each sample.
             regimes: a regime fit. The means shade its higher regimes, and the correlations have a sample for each.
-            spans: further samples for the correlations: a number of equal sub-periods, or pairs of first and last
-                period.
+            spans: sub-periods for the correlations: how many equal ones, or pairs of first and last period.
 
         Returns:
             A matplotlib figure.
@@ -237,19 +236,21 @@ def _groups_by_firm(group: Any) -> pd.Series:
 def _with_groups(
     timeline: Timeline, wide: pd.DataFrame, codes: Any, labels: Any, horizon: float | None
 ) -> FirmSeries:
-    values, periods = wide.to_numpy(), wide.index.to_numpy()
-    seen, membership, names = ~np.isnan(values), np.full(wide.shape, -1, np.int32), []
+    values = wide.to_numpy()
+    periods = wide.index.to_numpy()
+    seen = ~np.isnan(values)
+    membership = np.full(wide.shape, -1, np.int32)
+    names = []
     if not seen.any():
         raise InputError("The table holds no values.")
     if labels is not None:
         given = pd.Categorical(labels)
-        names, codes = (
-            [*map(str, given.categories), NO_GROUP],
-            codes[seen].astype(int) % (len(given.categories) + 1),
-        )
+        names = [*map(str, given.categories), NO_GROUP]
+        codes = codes[seen].astype(int) % (len(given.categories) + 1)
         means = pd.Series(values[seen]).groupby(codes).mean()
         order = (means if given.ordered else means.sort_values(kind="stable")).index
-        membership[seen], names = order.get_indexer(codes), [names[code] for code in order]
+        membership[seen] = order.get_indexer(codes)
+        names = [names[code] for code in order]
         if len({*names, EVERY_FIRM}) <= len(names):
             raise InputError(f"The names {EVERY_FIRM!r} and {NO_GROUP!r} are taken. Rename that group.")
     return FirmSeries(

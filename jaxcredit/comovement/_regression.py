@@ -92,8 +92,11 @@ def regression(series: Any, factors: Any, *, lags: int = 6, interactions: bool =
     names = pd.Index([name for name, _ in terms], name="parameter")
     table = np.column_stack([sample.values.iloc[:, 0].diff(), *(values for _, values in terms)])
     seen = ~np.isnan(table).any(1)
-    table[~seen], count = 0.0, int(seen.sum())
-    target, scale = table[:, 0], np.maximum(np.abs(table[:, 1:]).max(0), np.finfo(float).tiny)
+    # A period with a missing value stays as a row of zeros, so that the lags still count it.
+    table[~seen] = 0.0
+    count = int(seen.sum())
+    target = table[:, 0]
+    scale = np.maximum(np.abs(table[:, 1:]).max(0), np.finfo(float).tiny)
     design = table[:, 1:] / scale
     _require_estimable(design[seen], target[seen], names)
 

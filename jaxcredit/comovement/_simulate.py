@@ -36,9 +36,11 @@ def simulate_pds(*, seed: int, firms: int = 300, periods: int = MONTHS) -> pd.Da
     by_class = [[model.beta, model.theta, model.v, CORRELATIONS[name]] for name, model in CLASSES.items()]
     beta, theta, v, correlation = np.moveaxis(np.array(by_class)[rating], 0, -1)
 
-    intensities, level = np.empty((periods, firms)), theta[path[0]]
+    intensities = np.empty((periods, firms))
+    level = theta[path[0]]
     for period, regime in enumerate(path):
-        common, own = random.standard_normal(), random.standard_normal(firms)
+        common = random.standard_normal()
+        own = random.standard_normal(firms)
         shock = np.sqrt(correlation[regime]) * common + np.sqrt(1 - correlation[regime]) * own
         level = intensities[period] = np.abs(
             theta[regime] + beta[regime] * (level - theta[regime]) + v[regime] * shock

@@ -75,7 +75,8 @@ def correlations(
         >>> print(f"{jc.comovement.correlations(firms, shocks='level')['pearson'].item():.1f}")
         0.5
     """
-    chosen, rows = _samples.choices("method", methods, Method), {}
+    chosen = _samples.choices("method", methods, Method)
+    rows = {}
     for key, table in track(
         list(_samples.shock_tables(firms, spans, regimes, shocks, min_periods)), "Correlating"
     ):

@@ -97,7 +97,8 @@ def accuracy(
         >>> round(jc.diagnostics.accuracy(forecast, jc.Panel.from_frame(rows)).accuracy_ratio, 3)  # 2·(3/4) − 1
         0.5
     """
-    scored, ahead = match(forecast, panel, event), horizon_periods(horizon, panel)
+    scored = match(forecast, panel, event)
+    ahead = horizon_periods(horizon, panel)
     if ahead > 1 and panel.view.weight is not None:
         _require_whole_histories(panel)
     wait = periods_until(panel, EVENT_CODES[event])[scored.rows]
@@ -147,7 +148,9 @@ def _require_whole_histories(panel: Panel) -> None:
 
 def periods_until(panel: Panel, event: int) -> Int[np.ndarray, " rows"]:
     """How long after each row its obligor next has the event; more than the panel's span if never."""
-    rows, position, span = panel.view.index, panel.view.position, len(panel.view.bounds)
+    rows = panel.view.index
+    position = panel.view.position
+    span = len(panel.view.bounds)
     key = rows.obligor * 2 * span + position
     events = np.append(np.sort(key[panel.view.event == event]), np.iinfo(np.int64).max)
     wait = events[np.searchsorted(events, key)] - key
@@ -160,7 +163,8 @@ def _power(
     weight: Shaped[np.ndarray, " obligors"],
 ) -> tuple[tuple[float, float, float, float], Float[np.ndarray, " shares"]]:
     """One period's counts, ratios and power curve. The curve runs straight through tied obligors."""
-    obligors, defaults = weight.sum(), weight[defaulted].sum()
+    obligors = weight.sum()
+    defaults = weight[defaulted].sum()
     if not (defaults and weight[~defaulted].any()):
         return (obligors, defaults, np.nan, np.nan), np.full(len(_SHARES), np.nan)
     order = np.argsort(-risk)

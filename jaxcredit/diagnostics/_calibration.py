@@ -21,8 +21,8 @@ def _tally(scored: Scored, keys: Int[np.ndarray, " scored"]) -> pd.DataFrame:
     probability, weight = scored.probability, scored.weight
     variance = weight * probability * (1 - probability)
     if weight.dtype.kind == "f":
-        # A sampled row's surprise counts by its weight. Survivors are sampled more thinly than defaults, so only
-        # the surprises seen tell the variance.
+        # Under sampling weights the formula p·(1 − p) no longer holds, because survivors are sampled more thinly
+        # than defaults. The squared weighted residuals estimate the variance instead.
         variance = (weight * (scored.happened - probability)) ** 2
     parts = {
         "rows": weight,

@@ -141,10 +141,8 @@ def kullback_leibler(base: CountForecast, other: CountForecast) -> pd.Series:
         raise InputError("The two forecasts have no period in common.")
     counts = base._log_pmf.shape[1]
     wide = other._log_pmf if other._log_pmf.shape[1] >= counts else other._portfolios.log_pmf(counts - 1)
-    log_p, log_q = (
-        base._log_pmf[base.observed.index.get_indexer(periods)],
-        wide[other.observed.index.get_indexer(periods), :counts],
-    )
+    log_p = base._log_pmf[base.observed.index.get_indexer(periods)]
+    log_q = wide[other.observed.index.get_indexer(periods), :counts]
     held = log_p > -600
     terms = np.exp(log_p) * (np.where(held, log_p, 0.0) - np.where(held, log_q, 0.0))
     return pd.Series(np.maximum(terms.sum(1), 0.0), index=periods, name="kullback_leibler")
@@ -196,11 +194,13 @@ def count_calibration(forecast: CountForecast, *, seed: int) -> CountCalibration
         The transforms, with tests of their uniformity and their dispersion.
     """
     require_count("seed", seed, least=0)
-    pmf, observed = np.exp(forecast._log_pmf), forecast.observed.to_numpy()[:, None]
+    pmf = np.exp(forecast._log_pmf)
+    observed = forecast.observed.to_numpy()[:, None]
     share = np.random.default_rng(seed).random((len(pmf), 1))
     counted_below = np.clip(observed + share - np.arange(pmf.shape[1]), 0, 1)
-    below, above = (pmf * counted_below).sum(1), (pmf * (1 - counted_below)).sum(1)
-    # The smaller tail keeps its digits.
+    below = (pmf * counted_below).sum(1)
+    above = (pmf * (1 - counted_below)).sum(1)
+    # The square is the same from either tail. The smaller one is used, since a probability near 1 loses digits.
     squares = special.ndtri(np.clip(np.minimum(below, above), 1e-300, 1)) ** 2
     distance: Any = scipy.stats.kstest(below, "uniform")
     return CountCalibration(

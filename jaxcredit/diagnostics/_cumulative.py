@@ -49,7 +49,8 @@ def cumulative_backtest(
     """
     require_panel(panel)
     require_count("groups", groups)
-    pds, view = row_pds(source, panel, pd_horizon), panel.view
+    pds = row_pds(source, panel, pd_horizon)
+    view = panel.view
     if view.is_counts:
         raise InputError(
             "Counts do not follow obligors from period to period, so they have no cumulative PDs."

@@ -107,9 +107,9 @@ def validate_grades(
         pd_horizon: the years that the PDs of a column or frame cover; by default one period.
         correlation: a fit whose obligors default together, by shocks or frailty. The test is then also run under
             its dependence. By default it is the source, if that is such a fit.
-        simulations: for that test.
+        simulations: how many histories stand behind the test under that dependence.
         significance: how often the verdict may go against right PDs.
-        seed: of the simulations.
+        seed: for those histories.
 
     Returns:
         The `verdict` in words, the tests `by_grade` and `by_period`, and the population's `stability`.

@@ -152,7 +152,7 @@ def rescale(
     covered = ~np.isnan(intensity)
     hazard = np.minimum(np.where(covered, intensity, 0.0) * panel.period_length, MOST_HAZARD)
     calendar, weights = _calendar(source, panel, baseline)
-    # The simulators draw from other streams, so one seed can serve them and this.
+    # The 2 picks a random stream of its own, so the seed that simulated a panel can be used here too.
     ends = row_ends(panel, hazard, calendar, weights, spread, np.random.default_rng([seed, 2]))
     overdue = outlived(hazard, ends)
     hazard[overdue] = -np.expm1(-hazard[overdue]) / ends[overdue]
@@ -184,7 +184,8 @@ def _exit_doubt(
     undated = left & ~has_date(panel)
     less = 0.0
     if undated.any() and not isinstance(source, Fit | RollingFit):
-        # Those that left early had less time in which to default first, so they are a little over half.
+        # On average an exit misses a little over half of its period: one that would have come late is more often
+        # forestalled by a default. `less` is the hazard that those missed parts hold.
         leaving = -np.log1p(-min(left.mean(), 0.99))
         either = np.clip(hazard[undated] + leaving, 1e-6, 50)
         less = float(hazard[undated] @ (1 - 1 / either + 1 / np.expm1(either)))
@@ -197,7 +198,8 @@ def _exit_doubt(
 def _on_overdue(panel: Panel, overdue: Bool[np.ndarray, " rows"]) -> str:
     if not overdue.any():
         return ""
-    first, count = int(np.argmax(overdue)), int(overdue.sum())
+    first = int(np.argmax(overdue))
+    count = int(overdue.sum())
     who = str(panel.view.obligors[panel.view.obligor[first]])
     when = panel.view.timeline.name(panel.view.period[first])
     others = f" and {counted(count - 1, 'more row')}" if count > 1 else ""
@@ -246,7 +248,9 @@ def _estimated(
 def _notes(
     source: Source, panel: Panel, covered: Bool[np.ndarray, " rows"], spread: Spread, seed: int
 ) -> tuple[str, ...]:
-    defaulted, missing, notes = panel.view.event == DEFAULTED, ~covered, []
+    defaulted = panel.view.event == DEFAULTED
+    missing = ~covered
+    notes = []
     rolled = isinstance(source, RollingFit)
     if isinstance(source, RollingFit):
         missing &= source._window_for(panel.view.period) >= 0

@@ -67,13 +67,12 @@ def fisher_dispersion(
         (8.0, 0.046)
     """
     require_bin_size(bin_size)
-    values, random = (
-        _sample(counts, "counts", FEWEST_BINS["dispersion"], whole=True),
-        _generator(simulations, seed),
-    )
+    values = _sample(counts, "counts", FEWEST_BINS["dispersion"], whole=True)
+    random = _generator(simulations, seed)
     if recentred and not values.any():
         raise InputError("Every count is 0, so there is no mean to recentre on.")
-    bins, batch = len(values), Batch.holding(len(values))
+    bins = len(values)
+    batch = Batch.holding(len(values))
 
     def measure(counts: np.ndarray) -> ArrayLike:
         found = count_statistics(batch.pad(counts.astype(np.int32)), bins, float(bin_size))
@@ -105,10 +104,12 @@ def prahl(gaps: Float[ArrayLike, " gaps"], *, simulations: int = 10_000, seed: i
         >>> round(jc.diagnostics.prahl([0.5, 0.5, 1.0, 2.0]).statistic, 3)  # (0.5 + 0.5) / 4
         0.25
     """
-    values, random = _sample(gaps, "gaps", FEWEST_GAPS, whole=False), _generator(simulations, seed)
+    values = _sample(gaps, "gaps", FEWEST_GAPS, whole=False)
+    random = _generator(simulations, seed)
     if not values.any():
         raise InputError("Every gap is 0, so there is no mean to compare them with.")
-    size, batch = len(values), Batch.holding(len(values))
+    size = len(values)
+    batch = Batch.holding(len(values))
     statistic = float(np.asarray(batch.gap_statistics(values[None])["prahl"])[0])
     draws = batch.simulate(
         lambda stream: batch.gap_statistics(stream.standard_exponential((batch.width, size)))["prahl"],

@@ -59,11 +59,14 @@ class Baseline(eqx.Module):
                 'segments maps names to days, such as {"week": [1, 2, 3, 4, 5], "weekend": [6, 7]}.'
             )
         self.segments = tuple((name, _days(f"segment {name!r}", days)) for name, days in segments.items())
-        self.by, self.roll_forward, self.fixed = by, _days("roll_forward", roll_forward), weights is not None
+        self.by = by
+        self.roll_forward = _days("roll_forward", roll_forward)
+        self.fixed = weights is not None
         self._weights = None if weights is None else _in_order(weights, list(segments))
 
     def __check_init__(self) -> None:
-        listed, cycle = [day for _, days in self.segments for day in days], range(1, _CYCLE_DAYS[self.by] + 1)
+        listed = [day for _, days in self.segments for day in days]
+        cycle = range(1, _CYCLE_DAYS[self.by] + 1)
         if wrong := [day for day in sorted({*cycle, *listed}) if listed.count(day) != 1 or day not in cycle]:
             raise InputError(
                 f"The segments must list each day from 1 to {cycle[-1]} once. Check {listing(wrong)}."
@@ -164,7 +167,8 @@ class Baseline(eqx.Module):
         if self.by == "day_of_week":
             return table[weekday]
         segment = table[_day_of_month(days)]
-        # Sunday inherits from Saturday, and Monday from either.
+        # A rolled day that falls on a weekend passes its segment on: from Saturday to Sunday and Monday, and from
+        # Sunday to Monday.
         for back, weekdays in ((1, (7, 1)), (2, (1,))):
             earlier = _day_of_month(days - np.timedelta64(back, "D"))
             rolled = np.isin(weekday, weekdays) & np.isin(earlier, self.roll_forward)

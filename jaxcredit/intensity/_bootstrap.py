@@ -135,5 +135,6 @@ def _highest(model: DefaultModel, panel: Panel) -> float:
     found = fit(model, panel, throw=False)
     if found.status != Status.NO_FINITE_ESTIMATE:
         return found.log_likelihood
-    # A category may draw no events. The likelihood then has a finite bound, which a faint penalty finds.
+    # A category may draw no events, and its coefficient then tends to −∞. The likelihood still rises to a finite
+    # limit, which a faint ridge penalty finds.
     return fit(model._replace(ridge=1e-6), panel, throw=False).log_likelihood

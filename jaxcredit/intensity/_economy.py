@@ -116,7 +116,8 @@ def _population(
     opens = np.where(np.arange(places) % 2, random.integers(0, max(periods * 2 // 3, 1), places), 0)
     period, place = np.nonzero(np.arange(periods)[:, None] >= opens)
     order = np.argsort(period * (firm.max() + 1) + firm[period, place], kind="stable")
-    period, place = period[order], place[order]
+    period = period[order]
+    place = place[order]
 
     covariates = _covariates(enters, timeline, random)
     # Each grid is freed as its column is made, since together they are larger than the panel.
@@ -127,7 +128,8 @@ def _population(
     frame["sector"] = pd.Categorical.from_codes(place % len(_SECTORS), pd.Index(_SECTORS))
     width = len(str(firm.max()))
     names = pd.Index([f"F{number:0{width}}" for number in range(firm.max() + 1)])
-    rows, left = RowIndex(names, firm[period, place], timeline, first + period), leaves[period, place]
+    rows = RowIndex(names, firm[period, place], timeline, first + period)
+    left = leaves[period, place]
     day = (random.random(len(period)) * timeline.days(rows.period)).astype("timedelta64[D]")
     dates = np.where(left, timeline.first_day(rows.period) + day, np.datetime64("NaT", "D"))
     return Panel(rows, frame, (left * EXITED).astype(np.int8), dates, "sector", simulated=True)
@@ -145,11 +147,10 @@ def _covariates(
         return _persistent(enters, years, timeline, random)
 
     factors = {name: shared(1, years) for name, (_, _, years) in _MACRO.items()}
-    market, sector = (
-        factors["market_return"],
-        shared(len(_SECTORS), 1.0)[:, np.arange(places) % len(_SECTORS)],
-    )
-    quality, news = own(12.0), own(0.8)
+    market = factors["market_return"]
+    sector = shared(len(_SECTORS), 1.0)[:, np.arange(places) % len(_SECTORS)]
+    quality = own(12.0)
+    news = own(0.8)
     return {
         "dtd": 4.0 + 1.7 * quality + 0.9 * own(2.0) + 0.5 * news + 0.4 * market + 0.2 * sector,
         "stock_return": 0.07 + 0.33 * news + 0.14 * market + 0.1 * sector,

@@ -143,7 +143,8 @@ class Fit(Predicting, Summarised):
         if not 0 < level < 1:
             raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
         estimate, error = self.params, self.std_errors
-        z, margin = estimate / error, special.ndtri((1 + level) / 2) * error
+        z = estimate / error
+        margin = special.ndtri((1 + level) / 2) * error
         columns = {"estimate": estimate, "std_error": error, "z": z, "p_value": 2 * special.ndtr(-z.abs())}
         lower, upper = self.model._interval(estimate.to_numpy(), margin.to_numpy())
         return pd.DataFrame({**columns, "lower": lower, "upper": upper}).rename_axis("parameter")
@@ -195,7 +196,8 @@ class Fit(Predicting, Summarised):
     @property
     def _free(self) -> Bool[np.ndarray, " params"]:
         """The estimates that move with the data: not those that are held, or lie at a bound."""
-        reported, has_error = self._estimates.reported[0], np.isfinite(self._estimates.std_errors[0])
+        reported = self._estimates.reported[0]
+        has_error = np.isfinite(self._estimates.std_errors[0])
         return reported & has_error if has_error.any() else reported
 
     def _require_estimates(self) -> None:

@@ -122,7 +122,8 @@ class RollingFit(Predicting, Summarised):
         (window,) = self._window_for(np.array([parse_period(period, self._sample.timeline)]))
         if window < 0:
             raise InputError(f"No window ends before {period}. The first forecast is for {self.periods[0]}.")
-        estimates, sample = _one(self._estimates, window), _one(self._sample, window)
+        estimates = _one(self._estimates, window)
+        sample = _one(self._sample, window)
         return Fit(self.model._holding(estimates, 0), self.cov, estimates, sample)
 
     def summary(self) -> str:

@@ -85,7 +85,8 @@ def room(count: int) -> int:
 
 def plain_rows(panel: Panel, design: Float[np.ndarray, "rows columns"]) -> Rows:
     """Rows that are at risk for their whole period, and survive it."""
-    view, count = panel.view, len(panel)
+    view = panel.view
+    count = len(panel)
     group, groups = (np.zeros(count), [None]) if view.group is None else view.categories(view.group)
     return Rows(
         design=design,

@@ -80,8 +80,10 @@ def _draw_in_turn(
     """Period by period, with the state following the first events drawn for each obligor."""
     model._require_usable(panel)
     view = panel.view
-    drawn, probability = np.zeros(len(panel), bool), np.zeros(len(panel))
-    state, gone = model.initial_state(), np.zeros(len(view.obligors), bool)
+    drawn = np.zeros(len(panel), bool)
+    probability = np.zeros(len(panel))
+    state = model.initial_state()
+    gone = np.zeros(len(view.obligors), bool)
     for place, rows in each_period(plain_rows(panel, model.design(panel)), view.bounds):
         count = place.stop - place.start
         rows.weight[:count] *= ~gone[view.obligor[place]]

@@ -110,7 +110,8 @@ def fit_rolling(
     """
     options = _checked(prices, _Options(method, other_share, horizon, drift, min_days, filters))
     require_choice("frequency", frequency, PERIODS_PER_YEAR)
-    timeline, firm = Timeline(frequency), prices._days.firm
+    timeline = Timeline(frequency)
+    firm = prices._days.firm
     window = timeline.per_year if window is None else window
     require_count("window", window)
     period = timeline.containing(prices._days.date)
@@ -119,7 +120,8 @@ def fit_rolling(
     origin = period.min()
     starts = origin + Windows.trailing(np.ptp(period) + 1, window).start
     first = np.searchsorted(key, keys(firm[last], starts[period[last] - origin]))
-    obligors, ahead = prices._obligors.take(firm[last]), period[last] + 1
+    obligors = prices._obligors.take(firm[last])
+    ahead = period[last] + 1
     result = _estimate(
         prices, first, last, pd.MultiIndex.from_arrays([obligors, timeline.labels(ahead)]), options
     )
@@ -184,11 +186,13 @@ def _estimate(
     index: pd.Index,
     options: _Options,
 ) -> MertonFit:
-    days, found = prices._days, _all_estimates(prices, first, last, options)
+    days = prices._days
+    found = _all_estimates(prices, first, last, options)
     status = np.where(prices._repeats.suspended(first, last), Status.STALE_PRICES.code, found.status)
     has_rows = last >= first
     first, last = prices._repeats.trimmed(first, last)
-    vol, share = np.asarray(found.vol), np.asarray(found.share)
+    vol = np.asarray(found.vol)
+    share = np.asarray(found.share)
     debt = days.debt[last] + share * days.other[last]
     growth = {"rate": days.rate[last] - vol**2 / 2, "estimated": found.growth, "neutral": 0 * vol}[
         options.drift

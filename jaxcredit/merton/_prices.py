@@ -118,7 +118,8 @@ class Prices:
             )
         week = trading_week(days_per_year)
         clock, carried = trading_days(firm, dates, equities, week)
-        days, in_week = Days(*(values[complete] for values in days)), np.is_busday(dates[complete], week)
+        days = Days(*(values[complete] for values in days))
+        in_week = np.is_busday(dates[complete], week)
         repeats = Repeats.of(days.firm, days.equity, carried[complete], in_week)
         _warn_of_long_weeks(days, clock[complete], days_per_year)
         return cls(
@@ -146,7 +147,8 @@ def _sorted_keys(
     frame: pd.DataFrame, obligor: str, date: str
 ) -> tuple[pd.Index, np.ndarray, np.ndarray, np.ndarray]:
     """The obligors, each sorted row's firm and date, and where that row stood in the frame."""
-    names, written = column(frame, obligor, "obligor column"), column(frame, date, "date column")
+    names = column(frame, obligor, "obligor column")
+    written = column(frame, date, "date column")
     if len(frame) == 0:
         raise InputError("The table has no rows.")
     refuse_cells(names, (names.isna() | names.isin([""])).to_numpy(), "names no obligor")

@@ -8,7 +8,10 @@ from jaxcredit._core._arguments import FRACTION, POSITIVE, one_number
 from jaxcredit._core._errors import require_count
 from jaxcredit._core._limits import require_within
 
-_RATE, _DRIFT, _DAYS_PER_YEAR, _QUARTER = 0.03, 0.06, 252, 63
+_RATE = 0.03
+_DRIFT = 0.06
+_DAYS_PER_YEAR = 252
+_QUARTER = 63
 _LIABILITY_NOISE = 0.03
 
 

@@ -14,7 +14,7 @@ from jaxcredit.merton._inputs import ROUNDING
 from jaxcredit.optim._status import Status, statuses
 
 MEASURES = "assets", "distance_to_default", "pd", "simple_distance", "default_likelihood"
-# Das, Freed, Geng and Kapadia's footnote 7.
+# The filters of Das, Freed, Geng and Kapadia's footnote 7.
 _VOLATILITY_RANGE = 0.001, 5.0
 _MOST_DEBT_RATIO = 0.95
 
@@ -114,10 +114,10 @@ def solve(
     A firm with an impossible input gets NaN and a status, and leaves the others and their gradients alone.
 
     Args:
-        equity: its market value.
+        equity: the market value of all shares, in the same unit of money as the debt.
         equity_vol: its volatility, as a fraction per year.
         debt: the face value due at `horizon`, such as `default_point` gives.
-        rate: the riskless rate, continuously compounded.
+        rate: the riskless rate, as a continuously compounded fraction per year.
         horizon: the years until the debt is due.
         drift: μ, the expected return on the assets. By default it is `rate`, so that `pd` is risk-neutral.
         filters: refuse an asset volatility outside 0.1% to 500%, and a debt above 95% of the assets.
@@ -147,7 +147,7 @@ def invert(
     possible = (equity > 0) & (equity_vol >= 0) & (debt >= 0) & (horizon > 0) & jnp.isfinite(sum(inputs))
     solvable = possible & (equity_vol > 0)
     codes = jnp.where(possible, Status.FLAT_PRICES.code, Status.INVALID_INPUT.code)
-    # The others get a harmless firm's numbers, so that they neither slow the loop nor spoil a gradient.
+    # A firm that cannot be solved gets harmless numbers, so that it neither slows the loop nor spoils a gradient.
     equity, equity_vol, debt, rate, horizon, drift = (jnp.where(solvable, value, 0.5) for value in inputs)
 
     leverage = debt / equity * jnp.exp(-rate * horizon) + LEAST_LEVERAGE
@@ -163,7 +163,8 @@ def solution(
     assets: Array, asset_vol: Array, distance: Array, debt: Array, horizon: Array, codes: Array, filters: Any
 ) -> Solution:
     """Apply the filters, and blank the firms that have no answer."""
-    ratio, (least, most) = debt / assets, _VOLATILITY_RANGE
+    ratio = debt / assets
+    (least, most) = _VOLATILITY_RANGE
     outside = (asset_vol < least) | (asset_vol > most) | (ratio > _MOST_DEBT_RATIO)
     codes = jnp.where((codes == Status.CONVERGED.code) & outside & filters, Status.FILTERED.code, codes)
     simple = (1 - ratio) / (asset_vol * jnp.sqrt(horizon))

@@ -92,7 +92,8 @@ def newton(*, convex: bool = False, radius: float = FIRST_RADIUS) -> optax.Gradi
 
     def init(params: PyTree) -> NewtonState:
         flat, _ = ravel_pytree(params)
-        infinity, first_radius = jnp.asarray(jnp.inf, flat.dtype), jnp.asarray(radius, flat.dtype)
+        infinity = jnp.asarray(jnp.inf, flat.dtype)
+        first_radius = jnp.asarray(radius, flat.dtype)
         return NewtonState(flat, infinity, jnp.zeros_like(flat), first_radius)
 
     def update(

@@ -24,7 +24,9 @@ class Status(StrEnum):
 
     def __new__(cls, value: str, usable: bool, message: str) -> Self:
         member = str.__new__(cls, value)
-        member._value_, member.usable, member.message = value, usable, message
+        member._value_ = value
+        member.usable = usable
+        member.message = message
         return member
 
     CONVERGED = "converged", True, "The estimate converged."

@@ -17,7 +17,7 @@ from jaxcredit.optim._status import Status
 from jaxcredit.regimes._fit import RegimeFit
 from jaxcredit.regimes._sample import by_period, periods_on, series_sample
 
-# One more than the three parameters.
+# An AR(1) has three parameters, and needs one more observation than that.
 _LEAST_PERIODS = 4
 _NAMES = ["beta", "theta", "v"]
 
@@ -79,7 +79,8 @@ def fit_classes(series: Any, regimes: RegimeFit | Frame) -> ClassFit:
         Each pair's β, θ and v, with their standard errors.
     """
     sample = series_sample(series)
-    labels, values = regime_of(regimes, sample.timeline, sample.periods)[1:], sample.values.to_numpy()
+    labels = regime_of(regimes, sample.timeline, sample.periods)[1:]
+    values = sample.values.to_numpy()
     rows = [
         _autoregression(values[:-1, place][labels == regime], values[1:, place][labels == regime])
         for place in range(values.shape[1])
@@ -102,15 +103,21 @@ def _autoregression(
 ) -> tuple[list[Any], list[Any], float, int, Status]:
     """Maximum likelihood is least squares here. θ's standard error is by the delta method."""
     seen = ~np.isnan(previous + values)
-    previous, values, count, unknown = previous[seen], values[seen], int(seen.sum()), [np.nan] * 3
+    previous = previous[seen]
+    values = values[seen]
+    count = int(seen.sum())
+    unknown = [np.nan] * 3
     if count < _LEAST_PERIODS:
         return unknown, unknown, np.nan, count, Status.SHORT_SERIES
-    centre, spread, noise = previous.mean(), previous.std(), 1e-13 * np.abs(values).mean()
+    centre = previous.mean()
+    spread = previous.std()
+    noise = 1e-13 * np.abs(values).mean()
     beta = np.mean((previous - centre) * (values - values.mean())) / spread**2 if spread > noise else np.nan
     v = np.std(values - beta * previous)
     if not v > noise:
         return unknown, unknown, np.nan, count, Status.NO_VARIATION
-    theta, error = centre + (values.mean() - centre) / (1 - beta), v / np.sqrt(count)
+    theta = centre + (values.mean() - centre) / (1 - beta)
+    error = v / np.sqrt(count)
     errors = [
         error / spread,
         error * np.hypot(1, (theta - centre) / spread) / abs(1 - beta),

@@ -135,8 +135,10 @@ class RegimeFit(Summarised):
         """The single most probable sequence of regimes."""
         self._require_estimates()
         model, sample = self.model, self._sample
-        # Spare periods, which say nothing and never move, let series of all lengths share one compilation.
-        periods, values = len(sample.index), with_room(sample.values.to_numpy(float))
+        # The series is padded to a standard length, so that series of many lengths share one compilation. A padded
+        # period has no observation, and the chain stays where it is.
+        periods = len(sample.index)
+        values = with_room(sample.values.to_numpy(float))
         is_real = np.arange(len(values)) < periods
         if sample.obligors is None:
             data = (np.where(is_real, values[:, 0], np.nan),)
@@ -199,13 +201,16 @@ class RegimeFit(Summarised):
                 `level` and `level_std`, and counts have each class's expected PD as `pd.CLASS`.
         """
         last, moves = self._origin(horizon, covariates)
-        model, now = self.model, self._estimates.filtered[last]
+        model = self.model
+        now = self._estimates.filtered[last]
         shares = np.array(list(_paths.regime_forecasts(now, moves)))
         if isinstance(model, SwitchingPDs):
-            names, levels = [f"pd.{name}" for name in self._sample.values], shares @ model.pd
+            names = [f"pd.{name}" for name in self._sample.values]
+            levels = shares @ model.pd
         else:
             steps = _paths.level_forecasts(model, now, self._sample.values.iat[last, 0], moves)
-            names, levels = ["level", "level_std"], np.array(list(steps))
+            names = ["level", "level_std"]
+            levels = np.array(list(steps))
         table = np.hstack([shares, levels])[-horizon:]
         return pd.DataFrame(table, index=self._sample.ahead(horizon), columns=self.regimes + names)
 
@@ -224,7 +229,9 @@ class RegimeFit(Summarised):
             The series, or the number of defaults, and the regimes, with a column for each path.
         """
         last, moves = self._origin(horizon, covariates)
-        model, sample, random = self.model, self._sample, _paths.generator(horizon, paths, seed)
+        model = self.model
+        sample = self._sample
+        random = _paths.generator(horizon, paths, seed)
         regimes = _paths.draw_regimes(self._estimates.filtered[last], moves, paths, random)
         if isinstance(model, SwitchingAR):
             values = _paths.draw_levels(model, regimes, sample.values.iat[last, 0], random)

@@ -65,8 +65,10 @@ def fit(
         >>> jc.regimes.fit(series).params[["low.theta", "high.theta"]].round(1).to_dict()
         {'low.theta': 1.0, 'high.theta': 3.0}
     """
-    options, sample = _options(regimes, starts, seed, optimizer, max_steps), series_sample(series, covariates)
-    values, rows = sample.values.to_numpy(), _covariate_rows(sample)
+    options = _options(regimes, starts, seed, optimizer, max_steps)
+    sample = series_sample(series, covariates)
+    values = sample.values.to_numpy()
+    rows = _covariate_rows(sample)
     problem = series_problem(values, np.repeat(rows, values.shape[1], axis=2), regimes)
     if start is not None:
         require_estimates(start)
@@ -113,10 +115,12 @@ def fit_rolling(
     Returns:
         The estimates, with a row for each period that they forecast.
     """
-    options, sample = _options(regimes, starts, seed, optimizer, max_steps), series_sample(series, covariates)
+    options = _options(regimes, starts, seed, optimizer, max_steps)
+    sample = series_sample(series, covariates)
     if sample.values.shape[1] != 1:
         raise InputError("A rolling fit takes one series. Choose a column.")
-    values, rows = sample.values.to_numpy()[:, 0], _covariate_rows(sample)[:, :, 0]
+    values = sample.values.to_numpy()[:, 0]
+    rows = _covariate_rows(sample)[:, :, 0]
     require_count("window", window, least=least_observations(regimes, rows.shape[1]) + 1)
     windows = Windows.sliding(len(values), window, step, expanding)
     require_within("periods", len(windows), "Each period gets a fit of its own, unless step is above 1.")

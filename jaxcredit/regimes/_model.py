@@ -42,7 +42,8 @@ class Switching(eqx.Module):
 
     def _set_chain(self, regimes: int, a: Numbers, b: Numbers | None) -> None:
         shape = regimes, regimes - 1
-        intercepts, slopes = _array(a), np.zeros((*shape, 0)) if b is None else _array(b)
+        intercepts = _array(a)
+        slopes = np.zeros((*shape, 0)) if b is None else _array(b)
         if regimes == 2 and intercepts.shape == (2,):
             intercepts = intercepts[:, None]
         if regimes == 2 and slopes.ndim in (1, 2) and len(slopes) == 2:
@@ -118,7 +119,9 @@ class SwitchingAR(Switching):
     def __init__(
         self, beta: Numbers, theta: Numbers, v: Numbers, a: Numbers, b: Numbers | None = None
     ) -> None:
-        self.beta, self.theta, self.v = _array(beta), _array(theta), _array(v)
+        self.beta = _array(beta)
+        self.theta = _array(theta)
+        self.v = _array(v)
         if self.beta.ndim != 1 or not self.beta.shape == self.theta.shape == self.v.shape:
             raise InputError("beta, theta and v must each have one value for each regime.")
         if not is_traced(self.v) and (self.v <= 0).any():

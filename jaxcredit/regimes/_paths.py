@@ -48,10 +48,13 @@ def level_forecasts(
     model: SwitchingAR, now: Probabilities, level: float, moves: Moves
 ) -> Iterator[tuple[float, float]]:
     """Each step's mean and standard deviation, from the first two moments of the change within each regime."""
-    drift, beta = (1 - model.beta) * (model.theta - level), model.beta
+    drift = (1 - model.beta) * (model.theta - level)
+    beta = model.beta
     first = second = np.zeros_like(now)
     for move in moves:
-        now, first, second = now @ move, first @ move, second @ move
+        now = now @ move
+        first = first @ move
+        second = second @ move
         second = (drift**2 + model.v**2) * now + 2 * drift * beta * first + beta**2 * second
         first = drift * now + beta * first
         yield level + first.sum(), np.sqrt(second.sum() - first.sum() ** 2)

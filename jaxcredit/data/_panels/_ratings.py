@@ -78,7 +78,8 @@ def from_ratings(
     if history.changes_only:
         rows, source, days = _between_actions(frame, layout, states)
     else:
-        (rows, source), days = sorted_rows(frame, layout), None
+        (rows, source) = sorted_rows(frame, layout)
+        days = None
     covariates, group = covariates_of(
         frame, key_names(layout.obligor, layout.period, layout.weight), layout.group
     )
@@ -103,7 +104,7 @@ def from_ratings(
     if not history.changes_only:
         _require_every_period(panel._rows, frame)
     if days is not None:
-        # The day of a live rating is no event's.
+        # Only a default or a withdrawal is an event, so only those keep their date.
         panel = dataclasses.replace(
             panel, _dates=np.where(states[source] == SURVIVED, np.datetime64("NaT", "D"), days)
         )
@@ -134,12 +135,15 @@ def _between_actions(
     are_days = actions.timeline.dated and spelled_frequency(labels) is None
     end = actions.period.max() + 1
     places = np.flatnonzero(~_superseded(actions, moments, states, are_days))
-    actions, moments, states = actions.take(places), moments[places], states[places]
+    actions = actions.take(places)
+    moments = moments[places]
+    states = states[places]
     if layout.after_default == "keep_cured":
         actions = actions.later(_follows_a_default(actions, moments, states).astype(np.int64))
     order = _last_in_each_period(actions, moments, states)
     order = order[actions.period[order] < end]
-    whose, start = actions.obligor[order], actions.period[order]
+    whose = actions.obligor[order]
+    start = actions.period[order]
     stop = np.where(np.append(whose[1:] == whose[:-1], False), np.roll(start, -1), end)
     lengths = np.where(states[order] == SURVIVED, stop - start, 1)
     source = np.repeat(order, lengths)

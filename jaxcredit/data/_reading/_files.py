@@ -73,7 +73,9 @@ def read_table(path: FilePath, *, text: Collection[str] = (), **options: Any) ->
     chosen = options_for(path, options)
     require_file(path)
     try:
-        data, separator, proven = unpacked(path), None, None
+        data = unpacked(path)
+        separator = None
+        proven = None
         if (frame := read_typed(data, chosen, path.name)) is None:
             frame, separator, proven = read_delimited(data, text, chosen, path.name)
         del data

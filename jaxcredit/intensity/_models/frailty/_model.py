@@ -47,7 +47,7 @@ class FrailtyIntensity(DefaultModel):
 
     Args:
         covariates: columns of the panel, splines and interactions.
-        timing: as in `Intensity`. Y is constant within a period.
+        timing: "discrete" or "continuous", as in `Intensity`. Y is constant within a period.
         persistence: Y's correlation from one period to the next, to hold it there. By default it is estimated.
         ridge: as in `Intensity`, on the slopes.
         offset: a column with a fixed coefficient of 1.

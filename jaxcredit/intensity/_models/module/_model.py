@@ -34,13 +34,13 @@ class ModuleIntensity(DefaultModel):
     Args:
         module: maps one row's z to one number. Training starts from its weights, in every window.
         covariates: columns of the panel, splines and interactions. A text column gives one input for each dummy.
-        timing: as in `Intensity`.
+        timing: "discrete" or "continuous", as in `Intensity`.
         event: "exit" models leaving for other reasons instead.
         offset: a column with a fixed coefficient of 1.
         holdout: the share of each window's obligors that is not trained on. Training stops when their
             log-likelihood no longer rises, and keeps the weights that suited them best. 0 trains for all steps.
         batch_size: rows in each step, of which a quarter have the event. Weights undo that imbalance.
-        seed: of the held-out obligors and the batches.
+        seed: for the choice of the held-out obligors and of the batches.
 
     Examples:
         >>> import equinox as eqx
@@ -97,7 +97,8 @@ class ModuleIntensity(DefaultModel):
             The log of each row's yearly intensity.
         """
         require_float64()
-        design, size = jnp.asarray(design), len(self._module_inputs)
+        design = jnp.asarray(design)
+        size = len(self._module_inputs)
         mean, sd = jnp.asarray(self._coefficients[self._n_trained :]).reshape(2, 1, size)
         inputs = design.reshape(-1, design.shape[-1])[:, 1 : 1 + size]
         outputs = jax.vmap(self.module)((inputs - mean) / sd).reshape(design.shape[:-1])
@@ -165,7 +166,8 @@ class ModuleIntensity(DefaultModel):
         return model
 
     def _require_matching_module(self) -> None:
-        inputs, module = self._module_inputs, self._template.module(self._template.initial)
+        inputs = self._module_inputs
+        module = self._template.module(self._template.initial)
         wanted = f"The module must map an array of {counted(len(inputs), 'number')} ({listing(inputs)}) to one number"
         try:
             output = jax.eval_shape(lambda values: module(values), np.zeros(len(inputs)))
