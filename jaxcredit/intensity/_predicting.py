@@ -102,6 +102,9 @@ class Predicting:
         | "curves" | a single fit's splines, its frailty's path, and the curves of a model's own `exhibits` |
         | "shocks" | each period's defaults, above the probability that each shock struck |
 
+        Ranges and intervals of counts here take defaults as independent. For a model with shocks or frailty, draw
+        its `jaxcredit.diagnostics.backtest` to see the range that the model itself gives.
+
         Args:
             panel: the rows to apply the estimates to. Every kind but "coefficients" needs it.
             kind: which figure. By default "coefficients" without a panel, and "defaults" with one.

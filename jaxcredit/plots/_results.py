@@ -211,14 +211,15 @@ def _forecast(
 
 def _tornado(forecast: risk.Forecast, measure: Measure) -> Figure:
     table = forecast.sensitivities(measure)
-    is_fitted = bool(forecast._fits) and forecast._fits[0] is not None
-    if is_fitted and forecast._fits[1] is None:
+    default_fit, exit_fit = forecast._fits or (None, None)
+    has_errors = default_fit is not None and "standard errors" not in default_fit.model.refusals
+    if has_errors and exit_fit is None:
         # A given exit rate has no standard error to be drawn by.
         names = table.index.get_level_values("name").astype(str)
         table = table[
             ~((table.index.get_level_values("kind") == "parameter") & names.str.startswith("exit."))
         ]
-    return _portfolio.tornado(table, is_fitted)
+    return _portfolio.tornado(table, has_errors)
 
 
 @draw.register

@@ -39,9 +39,14 @@ class CountDistribution(eqx.Module):
     truncated_mass: Float[Array, "*batch"]
 
     def tail(self, k: Int[ArrayLike, "..."]) -> Float[Array, "..."]:
-        """P(N ≥ k), with the truncated mass. `k` broadcasts against the batch.
+        """The probability of `k` or more defaults.
 
-        A `k` beyond the counts kept is refused, or gives NaN under a JAX transformation.
+        Args:
+            k: whole numbers, which broadcast against the batch. One beyond the counts kept is refused, or gives NaN
+                under a JAX transformation.
+
+        Returns:
+            P(N ≥ k), with the truncated mass.
         """
         require_float64()
         counts = whole_numbers("k", k)
@@ -51,9 +56,14 @@ class CountDistribution(eqx.Module):
         return tail
 
     def quantile(self, level: Float[ArrayLike, "..."]) -> Int[Array, "..."]:
-        """The least k with P(N ≤ k) ≥ level. `level` broadcasts against the batch.
+        """A quantile of the number of defaults.
 
-        One beyond the counts kept is refused, or gives max_count + 1 under a JAX transformation.
+        Args:
+            level: probabilities such as 0.99, which broadcast against the batch.
+
+        Returns:
+            The least k with P(N ≤ k) ≥ level. One beyond the counts kept is refused, or is max_count + 1 under a
+                JAX transformation.
         """
         require_float64()
         quantile = _quantile(self, checked_level(level))
@@ -121,12 +131,21 @@ def count_distribution(
     """Kernel: the distribution of the number of defaults, accurate in relative terms down to 1e-300.
 
     Args:
-        pds: each obligor's own probability of default, apart from shocks. Pad `pds` and impacts with zeros.
+        pds: each obligor's own probability of default, apart from shocks. Leading axes are a batch: pad its smaller
+            books with PDs and impacts of 0.
         common: a shock that can strike every obligor.
         group: a shock for each group.
         max_count: the largest count to keep, by default the largest possible. Cost is linear in it.
-        method: "additive" is appendix 6.1 B of Duan (2010). It adds up the layers' counts, so that an
+        method: "exact", or "additive" for appendix 6.1 B of Duan (2010). That adds up the layers' counts, so an
             obligor can default more than once.
+
+    Returns:
+        The probability of each count from 0 to `max_count`, and the mass beyond.
+
+    Examples:
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> print(jc.portfolio.count_distribution(np.array([0.1, 0.2])).pmf)  # 0.9·0.8, the rest, and 0.1·0.2
+        [0.72 0.26 0.02]
     """
     require_float64()
     require_choice("method", method, get_args(Method))

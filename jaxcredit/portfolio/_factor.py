@@ -35,12 +35,19 @@ def normal_nodes(count: int, reach: float = 8.0) -> tuple[np.ndarray, np.ndarray
 class FactorIntensity(eqx.Module):
     """Intensities λ = mean + volatility·(loading·Y + √(1 − loading²)·ε), with Y and ε standard normal.
 
-    This is the paper's eq. 12. The three arrays broadcast, and a leading axis can stand for regimes.
+    Y is common to all obligors, and ε is each one's own. This is eq. 12 of Das, Freed, Geng and Kapadia. The three
+    arrays broadcast, and a leading axis can stand for regimes.
 
     Attributes:
         mean: θ, per year.
         volatility: v*, the intensity's unconditional standard deviation.
         loading: ρ. Two obligors' intensities have the product of their loadings as their correlation.
+
+    Examples:
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> certain = jc.portfolio.FactorIntensity(mean=np.full(2, np.log(2)), volatility=0.0, loading=0.0)
+        >>> print(certain.count_distribution().pmf)  # two independent obligors, each with a PD of a half
+        [0.25 0.5  0.25]
     """
 
     mean: Float[ArrayLike, "*#batch #obligors"]
@@ -50,9 +57,14 @@ class FactorIntensity(eqx.Module):
     def conditional_pds(
         self, horizon: Float[ArrayLike, ""] = 1.0, nodes: int = 65
     ) -> tuple[Float[Array, "nodes *batch obligors"], Float[np.ndarray, " nodes"]]:
-        """Kernel: the PDs within `horizon` years on a grid of values of Y, and the grid's weights.
+        """Kernel: the PDs given Y, on a grid of its values. Given Y, obligors are independent.
 
-        Given Y, obligors are independent. A PD that eq. 12 makes negative is set to 0.
+        Args:
+            horizon: in years.
+            nodes: how many values of Y to use, evenly spaced from −8 to 8. Thousands of obligors need more.
+
+        Returns:
+            The PDs with the grid on their first axis, and the grid's weights. A PD that eq. 12 makes negative is 0.
         """
         require_float64()
         values, weights = normal_nodes(nodes)
@@ -61,7 +73,16 @@ class FactorIntensity(eqx.Module):
     def count_distribution(
         self, horizon: Float[ArrayLike, ""] = 1.0, *, max_count: int | None = None, nodes: int = 65
     ) -> CountDistribution:
-        """Kernel: `pmf[n]` is the probability of exactly n defaults, and `tail(n)` that of at least n."""
+        """Kernel: the distribution of the number of defaults, averaged over Y.
+
+        Args:
+            horizon: in years.
+            max_count: the largest count to keep, by default the number of obligors.
+            nodes: how many values of Y to use, evenly spaced from −8 to 8. Thousands of obligors need more.
+
+        Returns:
+            The distribution, whose `tail(n)` is the probability that an n-th-to-default basket is hit.
+        """
         pds, weights = self.conditional_pds(horizon, nodes)
         return averaged(count_distribution(pds, max_count=max_count), weights)
 
@@ -74,7 +95,18 @@ class FactorIntensity(eqx.Module):
         points: int = 4096,
         nodes: int = 65,
     ) -> LossDistribution:
-        """Kernel: as `jaxcredit.portfolio.loss_distribution`, averaged over the factor."""
+        """Kernel: the distribution of the loss, averaged over Y.
+
+        Args:
+            losses: what each obligor's default costs: its exposure times its loss given default.
+            horizon: in years.
+            unit: the lattice's spacing, in the money of `losses`.
+            points: how many points the lattice has, so that it ends at (points − 1)·unit.
+            nodes: how many values of Y to use, evenly spaced from −8 to 8. Thousands of obligors need more.
+
+        Returns:
+            The probability of each loss on the lattice.
+        """
         pds, weights = self.conditional_pds(horizon, nodes)
         return averaged(loss_distribution(pds, losses, unit=unit, points=points), weights)
 
@@ -104,21 +136,28 @@ def poisson_lognormal(
     *,
     max_count: int | None = None,
 ) -> CountDistribution:
-    """Kernel: Poisson defaults at a random aggregate intensity, as in the paper's Exhibits 15 and 16.
+    """Kernel: Poisson defaults at a random total intensity, as in Das, Freed, Geng and Kapadia's Exhibit 15.
 
-    The aggregate is lognormal, with the mean and variance of the sum of the obligors' intensities.
+    The total is lognormal, with the mean and variance of the sum of the obligors' intensities.
 
     Args:
         mean: each obligor's mean intensity, per year.
-        covariance: of the intensities.
-        max_count: by default the number of obligors, which a Poisson count can exceed.
+        covariance: the covariance matrix of the intensities.
+        horizon: in years.
+        max_count: the largest count to keep. By default it is the number of obligors, which a Poisson count can
+            exceed.
+
+    Returns:
+        The distribution of the number of defaults.
     """
     require_float64()
-    means, covariances = within("mean", mean, NOT_NEGATIVE), as_array("covariance", covariance)
+    means = within("mean", mean, NOT_NEGATIVE)
+    covariances = as_array("covariance", covariance)
     if means.ndim == 0:
         raise InputError("mean must have an axis of obligors, its last, but is a single number.")
     require_shape("covariance", covariances, (*means.shape, means.shape[-1]))
-    total, variance = means.sum(-1), covariances.sum((-2, -1))
+    total = means.sum(-1)
+    variance = covariances.sum((-2, -1))
     if not is_traced(total, variance) and not np.all((total > 0) & (variance >= 0) & np.isfinite(variance)):
         raise InputError("The sum of the intensities needs a positive mean, and a variance of 0 or more.")
     most = means.shape[-1] if max_count is None else max_count
@@ -130,12 +169,14 @@ def poisson_lognormal(
 @functools.partial(jax.jit, static_argnames="max_count")
 def _poisson_lognormal(mean: Array, variance: Array, horizon: Array, max_count: int) -> CountDistribution:
     log_variance = jnp.log1p(variance / mean**2)
-    centre, spread = mean * horizon * jnp.exp(-log_variance / 2), jnp.sqrt(log_variance)
+    centre = mean * horizon * jnp.exp(-log_variance / 2)
+    spread = jnp.sqrt(log_variance)
     counts = jax.lax.broadcasted_iota(float, (*mean.shape, max_count + 1), mean.ndim)
 
     def add(total: tuple[Array, Array], node: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
         rate = centre * jnp.exp(spread * node[0])
-        pmf, beyond = stats.poisson.pmf(counts, rate[..., None]), special.gammainc(max_count + 1.0, rate)
+        pmf = stats.poisson.pmf(counts, rate[..., None])
+        beyond = special.gammainc(max_count + 1.0, rate)
         return (total[0] + node[1] * pmf, total[1] + node[1] * beyond), None
 
     # The probability of n defaults is a peak of width 1 / (spread·√n) in the normal variable.

@@ -27,6 +27,11 @@ def basel_correlation(pds: Float[ArrayLike, "*obligors"]) -> Float[Array, "*obli
 
     Returns:
         A correlation for each PD, which falls from 0.24 for the safest to 0.12.
+
+    Examples:
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> print(f"{jc.portfolio.basel_correlation(0.01):.4f}")  # 0.12 + 0.12·exp(−0.5)
+        0.1928
     """
     require_float64()
     return _basel_correlation(possible("pds", pds, FRACTION))
@@ -43,12 +48,18 @@ def gaussian_quantile(
     Args:
         pds: each obligor's probability of default.
         losses: what each obligor's default costs: its exposure times its loss given default.
-        level: of the quantile.
-        correlation: of assets, as one number or one for each obligor; by default `basel_correlation(pds)`.
+        level: the quantile's probability, such as 0.999.
+        correlation: the asset correlation, as one number or one for each obligor; by default
+            `basel_correlation(pds)`.
 
     Returns:
-        The expected loss when the factor is at its quantile. Basel's capital takes the plain expected loss
-        off this, and adjusts for maturity.
+        The expected loss when the factor is at its quantile. Basel's capital takes the plain expected loss off
+            this, and adjusts for maturity.
+
+    Examples:
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> print(f"{jc.portfolio.gaussian_quantile(np.array([0.01]), np.array([100.0])):.2f}")
+        14.03
     """
     require_float64()
     chances = possible("pds", pds, FRACTION)

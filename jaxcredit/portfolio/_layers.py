@@ -14,13 +14,18 @@ from jaxcredit._core._errors import InputError
 class ShockLayer(eqx.Module):
     """One kind of shock, of which a period has at most one (Duan 2010, eq. 22).
 
-    A common layer has one shock for all obligors. A group layer has one for each group, and they are
-    independent.
+    A common layer has one shock for all obligors. A group layer has one for each group, and they are independent.
 
     Attributes:
-        probability: That the shock arrives within the period: one figure, or one for each group.
-        impact: Each obligor's probability of default from the shock, given that it arrives.
-        group: In a group layer, each obligor's position in `probability`. The batch axes may be left out.
+        probability: that the shock arrives within the period: one figure, or one for each group.
+        impact: each obligor's probability of default from the shock, given that it arrives.
+        group: in a group layer, each obligor's position in `probability`. The batch axes may be left out.
+
+    Examples:
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> shock = jc.portfolio.ShockLayer(probability=0.2, impact=np.array([0.5, 0.5]))
+        >>> print(jc.portfolio.count_distribution(np.zeros(2), common=shock).pmf)  # both default with 0.2·0.5·0.5
+        [0.85 0.1  0.05]
     """
 
     probability: Float[ArrayLike, "*batch"] | Float[ArrayLike, "*batch groups"]

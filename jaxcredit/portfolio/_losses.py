@@ -25,12 +25,13 @@ NEGLIGIBLE = 1e-9
 class LossDistribution(eqx.Module):
     """The distribution of a loss L on the lattice 0, unit, 2·unit and so on.
 
-    Arguments of the methods broadcast against the batch. A figure that depends on what lies beyond the
-    lattice is refused, or is NaN under a JAX transformation.
+    Arguments of the methods broadcast against the batch. A figure that depends on what lies beyond the lattice is
+    refused, or is NaN under a JAX transformation.
 
     Attributes:
         pmf: P(L = k·unit). It is not renormalised.
-        expected_loss: exact, whatever the lattice.
+        unit: the lattice's spacing.
+        expected_loss: the mean, which is exact whatever the lattice.
     """
 
     pmf: Float[Array, "*batch points"]
@@ -50,32 +51,58 @@ class LossDistribution(eqx.Module):
         return jnp.sqrt(self._rounding_variance)
 
     def tail(self, loss: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
-        """P(L ≥ loss)."""
+        """The probability of losing an amount or more.
+
+        Args:
+            loss: the amount.
+
+        Returns:
+            P(L ≥ loss).
+        """
         require_float64()
         return self._known(_tail(self, within("loss", loss, NOT_NEGATIVE)), "a loss of", loss)
 
     def value_at_risk(self, level: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
-        """The least lattice point x with P(L ≤ x) ≥ level.
+        """A quantile of the loss.
 
         It moves in steps, so its gradient is zero and says nothing. Differentiate `expected_shortfall`.
+
+        Args:
+            level: a probability, such as 0.99.
+
+        Returns:
+            The least lattice point x with P(L ≤ x) ≥ level.
         """
         require_float64()
         return self._known(_value_at_risk(self, checked_level(level)), "the quantile at", level)
 
     def expected_shortfall(self, level: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
-        """The mean of the worst 1 − level of outcomes. The lattice need only reach the value at risk."""
+        """The mean loss in the tail. The lattice need only reach the value at risk.
+
+        Args:
+            level: a probability, such as 0.99.
+
+        Returns:
+            The mean of the worst 1 − level of outcomes.
+        """
         require_float64()
         return self._known(_expected_shortfall(self, checked_level(level)), "the quantile at", level)
 
     def tranche_loss(
         self, attachment: Float[ArrayLike, "..."], detachment: Float[ArrayLike, "..."]
     ) -> Float[Array, "..."]:
-        """The expected part of the loss that falls between the two amounts."""
+        """The expected part of the loss that falls between the two amounts.
+
+        Args:
+            attachment: the loss at which the tranche starts to lose, in money.
+            detachment: the loss at which it has lost all.
+
+        Returns:
+            The tranche's expected loss, in money.
+        """
         require_float64()
-        low, high = (
-            within("attachment", attachment, NOT_NEGATIVE),
-            within("detachment", detachment, NOT_NEGATIVE),
-        )
+        low = within("attachment", attachment, NOT_NEGATIVE)
+        high = within("detachment", detachment, NOT_NEGATIVE)
         if not is_traced(low, high) and np.any(low >= high):
             raise InputError(
                 f"A tranche's attachment must lie below its detachment, not at {low} and {high}."
@@ -84,7 +111,8 @@ class LossDistribution(eqx.Module):
 
     def _known(self, figure: Array, what: str, argument: Any) -> Array:
         if not is_traced(figure) and np.isnan(figure).any():
-            points, unit = self.pmf.shape[-1], float(np.max(self.unit))
+            points = self.pmf.shape[-1]
+            unit = float(np.max(self.unit))
             raise InputError(
                 f"The lattice is too short for {what} {np.max(argument):g}: its {points:,} points end at "
                 f"{(points - 1) * unit:g}, and leave {np.max(self.truncated_mass):.2g} of the probability "
@@ -161,8 +189,22 @@ def loss_distribution(
     Args:
         pds: each obligor's own probability of default, apart from shocks.
         losses: what each obligor's default costs: its exposure times its loss given default.
-        group: its codes are the same throughout the batch.
+        common: a shock that can strike every obligor.
+        group: a shock for each group. Its codes are the same throughout the batch.
         unit: the lattice's spacing, in the money of `losses`.
+        points: how many points the lattice has, so that it ends at (points − 1)·unit.
+
+    Returns:
+        The probability of each loss on the lattice, from which the risk figures follow.
+
+    Examples:
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> pds, losses = np.array([0.1, 0.2]), np.array([1.0, 2.0])
+        >>> loss = jc.portfolio.loss_distribution(pds, losses, unit=1.0, points=4)
+        >>> print(loss.pmf)
+        [0.72 0.08 0.18 0.02]
+        >>> print(loss.value_at_risk(0.9), f"{loss.expected_shortfall(0.9):.2f}")  # (0.08·2 + 0.02·3) / 0.1
+        2.0 2.20
     """
     return _distribution(*_checked(pds, losses, common, group, unit, points))
 
@@ -178,10 +220,27 @@ def shortfall_contributions(
     points: int = 4096,
     weights: Float[ArrayLike, " scenarios"] | None = None,
 ) -> Float[Array, " obligors"]:
-    """Kernel: each obligor's mean loss in the worst 1 − level of outcomes. They add up to expected shortfall.
+    """Kernel: share the expected shortfall out among the obligors.
 
     Args:
-        weights: the probabilities of the scenarios on a first axis of `pds` and the layers.
+        pds: each obligor's own probability of default, apart from shocks.
+        losses: what each obligor's default costs: its exposure times its loss given default.
+        common: a shock that can strike every obligor.
+        group: a shock for each group.
+        level: that of the expected shortfall, such as 0.99.
+        unit: the lattice's spacing, in the money of `losses`.
+        points: how many points the lattice has, so that it ends at (points − 1)·unit.
+        weights: the probabilities of scenarios, if `pds` and the layers have a first axis of them.
+
+    Returns:
+        Each obligor's mean loss in the worst 1 − level of outcomes. They add up to the expected shortfall.
+
+    Examples:
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> pds, losses = np.array([0.1, 0.2]), np.array([1.0, 2.0])
+        >>> # The second obligor defaults in all of the worst tenth of outcomes, and the first in a fifth of them.
+        >>> print(jc.portfolio.shortfall_contributions(pds, losses, level=0.9, unit=1.0, points=4))
+        [0.2 2. ]
     """
     inputs = _checked(pds, losses, common, group, unit, points)
     own = inputs[0]
@@ -218,7 +277,8 @@ def losses_beyond(
 @jax.jit
 def body_of(distribution: LossDistribution, quantile: Array, level: Array) -> Float[Array, " points"]:
     """The share of each lattice point's mass that is not among the worst 1 − level of outcomes."""
-    point, positions = jnp.round(quantile / distribution.unit).astype(int), jnp.arange(len(distribution.pmf))
+    point = jnp.round(quantile / distribution.unit).astype(int)
+    positions = jnp.arange(len(distribution.pmf))
     share = (distribution._tails[point] - (1 - level)) / distribution.pmf[point]
     return jnp.where(positions == point, share, positions < point)
 
@@ -231,7 +291,8 @@ def _checked(
     pds, common, group = checked(pds, common, group)
     lattices = math.prod(pds.shape[:-1])
     require_within("lattice", lattices * points, f"There are {lattices:,} scenarios." if lattices > 1 else "")
-    losses, unit = within("losses", losses, NOT_NEGATIVE), within("unit", unit, POSITIVE)
+    losses = within("losses", losses, NOT_NEGATIVE)
+    unit = within("unit", unit, POSITIVE)
     require_shape("losses", losses, pds.shape[-1:])
     require_shape("unit", unit, ())
     if group is not None:

@@ -17,7 +17,17 @@ def mixture(distributions: T, weights: Float[ArrayLike, " members"]) -> T:
     """Kernel: average a batch of count or loss distributions over its first axis.
 
     Args:
+        distributions: a `CountDistribution` or a `LossDistribution`, with the members on its first axis.
         weights: the members' probabilities, such as those of next period's regimes.
+
+    Returns:
+        A distribution of the same type, without that axis.
+
+    Examples:
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> by_regime = jc.portfolio.count_distribution(np.array([[0.0, 0.0], [0.5, 0.5]]))
+        >>> print(jc.portfolio.mixture(by_regime, np.array([0.8, 0.2])).pmf)
+        [0.85 0.1  0.05]
     """
     require_float64()
     pmf = getattr(distributions, "pmf", None)

@@ -19,7 +19,9 @@ from jaxcredit._core._precision import require_float64
 
 # The chain of the pair, beside a chain for each obligor alone. Exits lead out of all three.
 _BOTH_ALIVE, _BOTH_DEFAULTED = 0, 3
-_ONE_DEFAULTED, _ALIVE, _DEFAULTED = slice(1, 3), slice(4, 6), slice(6, 8)
+_ONE_DEFAULTED = slice(1, 3)
+_ALIVE = slice(4, 6)
+_DEFAULTED = slice(6, 8)
 _START = np.array([1.0, 0, 0, 0, 1, 1, 0, 0])
 _NONE = np.zeros(2)
 # Below this hazard a quotient would lose digits, and its Taylor series of this many terms loses none.
@@ -28,7 +30,15 @@ _TAYLOR_TERMS = 13
 
 
 class PairOutcomes(NamedTuple):
-    """Probabilities by a horizon. A default counts only if it comes before the obligor's other exit."""
+    """What becomes of a `Pair` by a horizon. A default counts only if it comes before the obligor's other exit.
+
+    Attributes:
+        first_default: the probability that the first obligor defaults.
+        second_default: the probability that the second does.
+        double_default: the probability that both do.
+        double_survival: the probability that neither defaults nor leaves.
+        correlation: that of the two indicators of default.
+    """
 
     first_default: Float[Array, "*shape"]
     second_default: Float[Array, "*shape"]
@@ -38,10 +48,25 @@ class PairOutcomes(NamedTuple):
 
 
 class Pair(eqx.Module):
-    """Yearly rates of two obligors, and their probabilities of defaulting in each kind of shock.
+    """Two obligors under common and group shocks, in continuous time. Its methods are kernels.
 
-    Arguments in the plural have a last axis of 2. Leading axes are a batch, and broadcast. In the
-    `same_group`, one group shock strikes both, at the first obligor's group rate.
+    Arguments in the plural have a last axis of 2. Leading axes are a batch, and broadcast. Rates are per year.
+
+    Args:
+        own_rates: the rate at which each defaults on its own.
+        common_rate: the rate of common shocks.
+        common_impacts: each one's probability of default in a common shock.
+        group_rates: the rate of shocks to each one's group.
+        group_impacts: each one's probability of default in such a shock.
+        exit_rates: the rate at which each leaves for another reason.
+        same_group: whether one group shock strikes both, at the first obligor's group rate.
+
+    Examples:
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> pair = jc.portfolio.Pair(np.zeros(2), common_rate=0.1, common_impacts=np.ones(2))
+        >>> outcomes = pair.outcomes(1.0)  # both default at the first shock, which comes with 1 − exp(−0.1)
+        >>> print(f"{outcomes.double_default:.4f}, correlation {outcomes.correlation:.2f}")
+        0.0952, correlation 1.00
     """
 
     own_rates: Float[Array, "*batch 2"]
@@ -77,7 +102,8 @@ class Pair(eqx.Module):
         self.own_rates, common, self.common_impacts, groups, self.group_impacts, self.exit_rates = (
             jnp.broadcast_to(array, shape) for array in arrays.values()
         )
-        self.common_rate, self.same_group = common[..., 0], same_group
+        self.common_rate = common[..., 0]
+        self.same_group = same_group
         self.group_rates = jnp.broadcast_to(groups[..., :1], shape) if same_group else groups
 
     @property
@@ -97,22 +123,39 @@ class Pair(eqx.Module):
 
     @property
     def kill_rate(self) -> Float[Array, "*batch"]:
-        """The rate of the first default of either: α in eq. 10."""
+        """The rate of the first default of either: α in Duan's eq. 10."""
         return self.marginal_rates.sum(-1) - self.joint_rate
 
     def standard(self) -> "Pair":
-        """The matching standard model: the same marginal rates, and no shocks."""
+        """The matching standard model.
+
+        Returns:
+            A pair with the same marginal rates and exits, and no shocks.
+        """
         return Pair(self.marginal_rates, exit_rates=self.exit_rates, same_group=self.same_group)
 
     def outcomes(self, horizon: Float[ArrayLike, "*horizons"]) -> PairOutcomes:
-        """At constant rates. Each result has the batch's axes and then the horizons'."""
+        """What becomes of the pair at constant rates.
+
+        Args:
+            horizon: in years. It may be an array.
+
+        Returns:
+            The probabilities and the correlation, each with the batch's axes and then the horizons'.
+        """
         return _at_constant_rates(self, _checked("horizon", horizon))
 
     def outcomes_over_paths(self, step: Float[ArrayLike, ""]) -> tuple[PairOutcomes, PairOutcomes]:
-        """For varying rates: the outcomes after each step, and their Monte Carlo standard errors.
+        """What becomes of the pair at rates that vary.
 
-        The batch axes are simulated paths and then steps of `step` years, within which rates are constant.
-        Given a path the probabilities are exact, so only the paths add error.
+        The batch axes must be simulated paths and then steps, within which rates are constant. Given a path the
+        probabilities are exact, so only the paths add error.
+
+        Args:
+            step: the length of a step, in years.
+
+        Returns:
+            The outcomes after each step, and their Monte Carlo standard errors.
         """
         if self.common_rate.ndim != 2:
             raise InputError(

@@ -23,10 +23,11 @@ _FEWEST_STEPS = 3
 class Dynamics:
     """Each covariate follows x′ = constant + persistence·x + shock, from one period to the next.
 
-    The shock has a part common to all obligors, a part shared within a group, and an obligor's own part.
-    Each part is normal, and correlated across covariates.
+    The shock has a part common to all obligors, a part shared within a group, and an obligor's own part. Each part
+    is normal, and correlated across covariates.
 
     Attributes:
+        covariates: the names of those that move.
         frequency: the period that one step covers.
     """
 
@@ -39,7 +40,11 @@ class Dynamics:
 
     @property
     def params(self) -> pd.DataFrame:
-        """A row for each covariate, with the standard deviation of each part of its shock."""
+        """The estimates, with a row for each covariate.
+
+        The columns are its `constant`, `persistence` and long-run `mean`, and the standard deviation of each part
+        of its shock: `common_std`, `group_std` and `own_std`.
+        """
         gap = np.where(self._persistence < 1, 1 - self._persistence, np.nan)
         spreads = np.sqrt(np.diagonal(self._covariances, axis1=1, axis2=2))
         columns = {"constant": self._constant, "persistence": self._persistence, "mean": self._constant / gap}
@@ -58,9 +63,23 @@ class Dynamics:
 
 
 def fit_dynamics(panel: Panel, covariates: Iterable[str]) -> Dynamics:
-    """Estimate by least squares on obligors' consecutive rows. A macro series counts each period once.
+    """Estimate how covariates move from one period to the next, so that a forecast can simulate them.
 
-    Persistence is kept within ±1, so that no path explodes.
+    Each gets an autoregression, by least squares on obligors' consecutive rows. A macro series counts each period
+    once. Persistence is kept within ±1, so that no path explodes.
+
+    Args:
+        panel: a history without weights or counts.
+        covariates: the names of numeric columns.
+
+    Returns:
+        The dynamics, for `forecast`.
+
+    Examples:
+        >>> rows = {"obligor": "a", "period": range(2001, 2006), "event": 0, "debt": [18, 10, 6, 4, 3]}
+        >>> dynamics = jc.risk.fit_dynamics(jc.Panel.from_frame(pd.DataFrame(rows)), ["debt"])
+        >>> dynamics.params.loc["debt", ["persistence", "mean"]].round(3).to_dict()  # half-way to 2 each year
+        {'persistence': 0.5, 'mean': 2.0}
     """
     require_panel(panel)
     if panel.view.weight is not None:
@@ -79,13 +98,17 @@ def fit_dynamics(panel: Panel, covariates: Iterable[str]) -> Dynamics:
         raise InputError(
             f"Dynamics need obligors that are seen in consecutive periods, over at least {_FEWEST_STEPS + 1}."
         )
-    lines, residuals, lagged, row_weights = [], [], [], []
+    lines = []
+    residuals = []
+    lagged = []
+    row_weights = []
     for name in names:
         if holds_categories(column(panel.view.covariates, name, "covariate")):
             raise InputError(f"The covariate {name!r} is text, which has no autoregression. Leave it out.")
         values = panel.view.numbers(name)
         weights = 1 / np.bincount(period)[period] if is_macro(values, panel) else np.ones(len(later))
-        before, after = values[earlier[later]], values[later]
+        before = values[earlier[later]]
+        after = values[later]
         constant, persistence = _line(before, after, weights)
         lagged.append(before)
         row_weights.append(weights)
@@ -124,9 +147,13 @@ def _shock_covariances(
 ) -> Float[np.ndarray, "3 covariates covariates"]:
     """A nested analysis of variance: each level's means are cleared of the noise from the levels below."""
     _, first, cell = np.unique(period * (group.max() + 1) + group, return_index=True, return_inverse=True)
-    (cell_means, in_cell), (period_means, in_period) = _means(residuals, cell), _means(residuals, period)
-    rows, cells, periods = len(residuals), len(in_cell), len(in_period)
-    within, between = residuals - cell_means[cell], cell_means - period_means[period[first]]
+    (cell_means, in_cell) = _means(residuals, cell)
+    (period_means, in_period) = _means(residuals, period)
+    rows = len(residuals)
+    cells = len(in_cell)
+    periods = len(in_period)
+    within = residuals - cell_means[cell]
+    between = cell_means - period_means[period[first]]
     own = within.T @ within / max(rows - cells, 1)
     squares = np.bincount(period[first], in_cell**2.0)
     shared = between.T * in_cell @ between - (cells - periods) * own

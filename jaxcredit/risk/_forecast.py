@@ -42,13 +42,20 @@ class Forecast:
     Attributes:
         horizon: in years.
         without_exposure: the obligors at risk that were left out because they have no exposure.
+
+    Examples:
+        >>> panel = jc.Panel.from_frame(pd.DataFrame({"obligor": ["a", "b"], "period": 2001, "event": 0}))
+        >>> model = jc.Intensity().with_params({"intercept": np.log(-np.log(0.9))})  # a yearly PD of 10%
+        >>> jc.risk.forecast(model, panel).counts["probability"].round(2).tolist()
+        [0.81, 0.18, 0.01]
     """
 
     horizon: float
     without_exposure: pd.Index
     _valuation: Valuation
     _periods: pd.DataFrame
-    # Each lever's value and step. A column without a row here is not one of the model's inputs.
+    # The value and the step of each input that figures have a slope in. A column without a row here is not one of
+    # the model's inputs.
     _parameters: pd.DataFrame
     _columns: pd.DataFrame
     _fits: tuple[Fit | None, ...] = ()
@@ -104,10 +111,15 @@ class Forecast:
 
     @in_float64
     def figures(self, measures: Iterable[Measure] | None = None) -> pd.DataFrame:
-        """Each measure's `value` and `simulation_error`.
+        """Compute risk figures.
 
-        By default: expected defaults and loss, and value at risk and expected shortfall at 99%. If the lattice's
-        rounding could move any of them by 1%, there is also a column `rounding_error`.
+        Args:
+            measures: those to compute. By default: expected defaults and loss, and value at risk and expected
+                shortfall at 99%.
+
+        Returns:
+            Each one's `value` and `simulation_error`. If the lattice's rounding could move any of them by 1%, there
+                is also a column `rounding_error`.
         """
         if measures is None:
             measures = ExpectedDefaults(), ExpectedLoss(), ValueAtRisk(), ExpectedShortfall()
@@ -116,7 +128,16 @@ class Forecast:
 
     @in_float64
     def contributions(self, level: float = 0.99, by: Literal["obligor", "group"] = "obligor") -> pd.DataFrame:
-        """Parts of the expected loss and of the expected shortfall, which add up to those figures."""
+        """Share the expected loss and the expected shortfall out among obligors or groups.
+
+        Args:
+            level: that of the expected shortfall.
+            by: "obligor", or "group" if the exposures or the panel have a group column.
+
+        Returns:
+            Each one's `exposure`, and its parts of the `expected_loss` and the `expected_shortfall`, which add up
+                to those figures.
+        """
         require_choice("by", by, ("obligor", "group"))
         valuation, book = self._valuation, self._valuation.sample.book
         if by == "group" and book.groups is None:
@@ -131,8 +152,11 @@ class Forecast:
         """The loss quantile of the one-factor Gaussian model with this forecast's PDs, as a yardstick.
 
         Args:
-            level: of the quantile.
-            correlation: of assets; by default Basel's for corporates, from each obligor's PD per year.
+            level: the quantile's probability.
+            correlation: the asset correlation; by default Basel's for corporates, from each obligor's PD per year.
+
+        Returns:
+            The quantile, in the money of the exposures. It takes no account of large names.
         """
         pds = np.minimum(self._valuation.mean_pds, 1.0)
         chosen = (
@@ -146,8 +170,12 @@ class Forecast:
 
         Args:
             moves: what to add to each covariate, for all obligors. The factor model's parameters can move too.
+
+        Returns:
+            The forecast after the moves.
         """
-        levers, columns = self._valuation.sample.levers, self._columns.copy()
+        levers = self._valuation.sample.levers
+        columns = self._columns.copy()
         shift = levers.shift.copy()
         if not isinstance(moves, Mapping | pd.Series):
             raise InputError(
@@ -163,19 +191,26 @@ class Forecast:
 
     @in_float64
     def sensitivities(self, measure: Measure) -> pd.DataFrame:
-        """The measure's slopes, by `kind` ("parameter", "covariate" or "exposure") and `name`.
+        """A figure's slope in every parameter, covariate and exposure.
 
-        A covariate moves for all obligors and in all periods at once. `effect` is the derivative times
-        `step`: a parameter's standard error, a covariate's standard deviation in the panel, or else a tenth
-        of the value. That is to first order: `shifted` gives a large move's effect in full.
+        A covariate moves for all obligors and in all periods at once. Effects are to first order: `shifted` gives a
+        large move's effect in full.
+
+        Args:
+            measure: a figure, such as `ExpectedShortfall(0.99)`. Value at risk has no gradient, and is refused.
+
+        Returns:
+            A row for each input, by `kind` ("parameter", "covariate" or "exposure") and `name`. It has the input's
+                `value`, the `derivative`, the `elasticity`, a `step`, and the `effect`, which is the derivative
+                times the step. The step is a parameter's standard error, a covariate's standard deviation in the
+                panel, or else a tenth of the value.
         """
         require_gradient(measure)
-        (figure, levers, by_loss), book = self._valuation.gradient(measure), self._valuation.sample.book
-        parameters, columns, exposure = (
-            self._parameters,
-            self._columns,
-            pd.Series(book.exposure, book.obligors),
-        )
+        (figure, levers, by_loss) = self._valuation.gradient(measure)
+        book = self._valuation.sample.book
+        parameters = self._parameters
+        columns = self._columns
+        exposure = pd.Series(book.exposure, book.obligors)
         shift, stretch = (part[columns["place"].to_numpy(int)] for part in (levers.shift, levers.stretch))
         tables = {
             "parameter": slope_table(
@@ -191,13 +226,24 @@ class Forecast:
 
     @in_float64
     def interval(self, measure: Measure, level: float = 0.95) -> pd.Series:
-        """The measure's `value`, with the `std_error`, `lower` and `upper` bounds from all of its `uncertainty`.
+        """A confidence interval for a figure, from all the sources of its `uncertainty`.
 
-        The delta method works on the log of an amount and on the logit of a probability, and the bounds allow
-        for the bias. Value at risk takes the interval of the tail probability there, and reads it back as
-        quantiles.
+        The delta method works on the log of an amount and on the logit of a probability, and the bounds allow for
+        the bias. Value at risk takes the interval of the tail probability there, and reads it back as quantiles.
+
+        Args:
+            measure: any figure, such as `ExpectedShortfall(0.99)`.
+            level: the interval's confidence.
+
+        Returns:
+            The figure's `value` and `std_error`, and the `lower` and `upper` bounds.
+
+        Raises:
+            InputError: unless the forecast was made from a fit with standard errors, and without
+                `parameter_uncertainty`.
         """
-        quantile, error = normal_quantile(level), np.linalg.norm(self.uncertainty(measure)["std_error"])
+        quantile = normal_quantile(level)
+        error = np.linalg.norm(self.uncertainty(measure)["std_error"])
         value = self.figures([measure])["value"].item()
         lower, upper = bounds(self._valuation, self._errors(), measure, quantile)
         return pd.Series(
@@ -208,8 +254,12 @@ class Forecast:
     def uncertainty(self, measure: Measure) -> pd.DataFrame:
         """Where the measure's error comes from: the "coefficients", "exits", "dynamics" and "simulation".
 
+        Args:
+            measure: any figure, such as `ExpectedShortfall(0.99)`.
+
         Returns:
-            For each source its `std_error`, the `bias` that it leaves in the figure, and its `share` of the variance.
+            For each source its `std_error`, the `bias` that it leaves in the figure, and its `share` of the
+                variance.
         """
         require_measure(measure)
         return sources_of_error(self._valuation, self._errors(), measure)
@@ -219,6 +269,13 @@ class Forecast:
         """How the measure moves, through the fit, with the weight of each of the panel's periods or obligors.
 
         Leaving one out of the fit changes the measure by about minus its influence.
+
+        Args:
+            measure: a figure, such as `ExpectedShortfall(0.99)`. Value at risk has no gradient, and is refused.
+            by: "period" or "obligor".
+
+        Returns:
+            The slope of the figure in each one's weight.
         """
         require_choice("by", by, get_args(By))
         require_gradient(measure)
@@ -232,6 +289,9 @@ class Forecast:
         """How the measure moves, through the fit, with each numeric covariate in each of the panel's rows.
 
         It shows which cells of the data a figure rests on. The forecast's own covariates stay as they are.
+
+        Args:
+            measure: a figure, such as `ExpectedShortfall(0.99)`. Value at risk has no gradient, and is refused.
 
         Returns:
             The columns obligor and period, and one of slopes for each covariate.
@@ -252,13 +312,22 @@ class Forecast:
     ) -> Stress:
         """The most plausible move in the macro covariates that takes the measure to `target`.
 
-        The move is added to the covariates in every period of the forecast, as by `shifted`. The most plausible
-        one has the least Mahalanobis distance.
+        The move is added to the covariates in every period of the forecast, as by `shifted`. The most plausible one
+        has the least Mahalanobis distance.
 
         Args:
+            measure: a figure, such as `ExpectedShortfall(0.99)`. Value at risk has no gradient, and is refused.
+            target: the value that the figure is to reach.
             covariates: those that may move; by default all of the model's that obligors share.
-            covariance: of the moves; by default that of the panel's moves of the same shape, which are each
-                horizon's mean less the value before it.
+            covariance: the covariance matrix of the moves, with the covariates' names on both axes. By default it
+                is that of the panel's moves of the same shape, which are each horizon's mean less the value before
+                it.
+
+        Returns:
+            The move, how unusual it is, and the figure before and after.
+
+        Raises:
+            EstimationError: if the search finds no move that reaches the target.
         """
         require_gradient(measure)
         if self._panel is None:

@@ -54,25 +54,39 @@ def forecast(
     """Forecast the defaults and losses of the obligors that are at risk after the panel's last period.
 
     Args:
-        model: a fit, or a model with parameters, which gives no intervals or influence.
-        exposures: a frame or file with the columns obligor, exposure, lgd and, if you like, group. By
-            default every obligor loses 1.
-        horizon: in years; by default one period.
+        model: a fit, or a model with parameters. The latter gives no intervals or influence.
+        panel: the history up to now. The forecast starts from its newest covariates.
+        exposures: a frame or file with the columns `obligor`, `exposure`, `lgd` (the share lost in a default) and,
+            if you like, `group`. By default every obligor loses 1.
+        horizon: in years, and a whole number of periods; by default one period.
         exits: a model of other exits, from `Intensity(..., event="exit")`, or their yearly rate.
-        dynamics: from `fit_dynamics`. Other covariates stay at their last values.
+        dynamics: how covariates move, from `fit_dynamics`. Those without dynamics stay at their last values.
         scenario: a frame or file with a period column, perhaps an obligor column, and covariates' values.
-        paths: how many to simulate, where there are dynamics, or shocks or a state over several periods. By
-            default 512, and more for a figure that misses the `precision`, up to 8,192.
-        seed: needed if anything is simulated.
-        unit: the lattice's spacing; by default as fine as each figure needs.
+        paths: how many to simulate, where there are dynamics, or shocks or a state over several periods. By default
+            512, and more for a figure that misses the `precision`, up to 8,192.
+        seed: for the paths. It is required if anything is simulated.
+        unit: the spacing of the lattice of losses; by default as fine as each figure needs.
         points: the most that a lattice may have.
-        precision: the simulation error to reach, as a share of the figure. Probabilities, tranches and
-            correlations may have five times as much.
+        precision: the simulation error to reach, as a share of the figure. Probabilities, tranches and correlations
+            may have five times as much.
         parameter_uncertainty: let each path draw its own coefficients and dynamics, so that the distribution
             averages over what is not known of them.
+
+    Returns:
+        The forecast. Its figures, distributions and gradients are computed when you ask for them.
+
+    Examples:
+        >>> panel = jc.Panel.from_frame(pd.DataFrame({"obligor": ["a", "b"], "period": 2001, "event": 0}))
+        >>> model = jc.Intensity().with_params({"intercept": np.log(-np.log(0.9))})  # a yearly PD of 10%
+        >>> loans = pd.DataFrame({"obligor": ["a", "b"], "exposure": [100, 200], "lgd": 0.5})
+        >>> figures = jc.risk.forecast(model, panel, loans).figures()
+        >>> figures["value"].round(2).to_dict()  # the worst 1% is that both default
+        {'expected defaults': 0.2, 'expected loss': 15.0, '99% value at risk': 100.0,
+         '99% expected shortfall': 150.0}
     """
     fits = tuple(part if isinstance(part, Fit) else None for part in (model, exits))
-    defaults, leaving = _model_of(model, panel, "default"), _exit_model(exits, panel)
+    defaults = _model_of(model, panel, "default")
+    leaving = _exit_model(exits, panel)
     periods = horizon_periods(horizon, panel)
     _require_horizon(periods * panel.period_length)
     _require_lattice(unit, points)
@@ -90,7 +104,8 @@ def forecast(
         for name, values in zip(part._input_names, part._inputs(ahead).T, strict=True)
     }
     state = inputs | {name: ahead.view.numbers(name) for name in _moving(dynamics, panel)}
-    columns, today = list(state), np.stack(list(state.values()))
+    columns = list(state)
+    today = np.stack(list(state.values()))
     pinned = None if scenario is None else pinned_by(scenario, columns, ahead, periods)
     motion = Motion.of(columns, today, periods, dynamics, pinned)
     origin = Origin.of(defaults, fits[0], panel, ahead)
@@ -148,8 +163,22 @@ def factor_forecast(
     """Forecast under the factor model, or under a mixture of one such model for each regime.
 
     Args:
-        model: its arrays follow the obligors of `exposures`, in the order in which they first appear.
-        probabilities: of the regimes by name, such as a row of a regime fit's `forecast()`.
+        model: a `FactorIntensity`, or one for each regime by name. Its arrays follow the obligors of `exposures`,
+            in the order in which they first appear.
+        exposures: a frame or file with the columns `obligor`, `exposure`, `lgd` and, if you like, `group`.
+        probabilities: those of the regimes, by name, such as a row of a regime fit's `forecast()`.
+        horizon: in years.
+        unit: the spacing of the lattice of losses; by default as fine as each figure needs.
+        points: the most that a lattice may have.
+
+    Returns:
+        The forecast, in which nothing is simulated. It has sensitivities, but no intervals or influence.
+
+    Examples:
+        >>> bonds = pd.DataFrame({"obligor": range(10), "exposure": 100.0, "lgd": 0.6})
+        >>> model = jc.portfolio.FactorIntensity(mean=-np.log(0.95), volatility=0.0, loading=0.0)  # a PD of 5%
+        >>> print(f"{jc.risk.factor_forecast(model, bonds).counts['probability'][0]:.4f}")  # 0.95¹⁰
+        0.5987
     """
     _require_horizon(horizon)
     _require_lattice(unit, points)
@@ -161,7 +190,8 @@ def factor_forecast(
         values, weights, np.float64(horizon), _enough_nodes(values * [[horizon], [horizon], [1]])
     )
     names = [f"{regime}.{name}".removeprefix(".") for regime in regimes for name in _FACTOR_PARAMETERS]
-    means, levers = values.mean(-1).ravel(), Levers(np.zeros(0), np.zeros(len(names)), np.zeros(len(names)))
+    means = values.mean(-1).ravel()
+    levers = Levers(np.zeros(0), np.zeros(len(names)), np.zeros(len(names)))
     columns = pd.DataFrame(
         {"value": means, "step": STEP_SHARE * np.abs(means), "place": range(len(names))}, names
     )

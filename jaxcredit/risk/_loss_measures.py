@@ -16,7 +16,7 @@ from jaxcredit.risk._lattices import Rounding
 from jaxcredit.risk._levers import Cases
 from jaxcredit.risk._measures import LOOSER, Measure, Range, require_measure
 
-# A case that reaches a figure's tail this much less often than the average case adds nothing to its slopes.
+# A case is left out of a figure's slopes if its chance of reaching the tail is under this share of the average.
 _IDLE = 1e-9
 
 
@@ -57,7 +57,11 @@ class OfLosses(Measure):
 
 @dataclass(frozen=True)
 class LossAtLeast(OfLosses):
-    """The probability of losing `amount` or more."""
+    """A measure for `Forecast`: the probability of losing an amount or more.
+
+    Attributes:
+        amount: in the money of the exposures.
+    """
 
     amount: float
     _range: ClassVar[Range] = "probability"
@@ -90,7 +94,13 @@ class _AtLevel(OfLosses):
 
 
 class ValueAtRisk(_AtLevel):
-    """The quantile of the loss. It has no sensitivities, because it moves in steps of the lattice."""
+    """A measure for `Forecast`: the least loss x with P(L ≤ x) ≥ level.
+
+    It has no sensitivities, because it moves in steps of the lattice.
+
+    Attributes:
+        level: a probability, such as 0.99.
+    """
 
     def __str__(self) -> str:
         return f"{100 * self.level:g}% value at risk"
@@ -103,7 +113,11 @@ class ValueAtRisk(_AtLevel):
 
 
 class ExpectedShortfall(_AtLevel):
-    """The mean loss in the worst 1 − level of outcomes."""
+    """A measure for `Forecast`: the mean loss in the worst 1 − level of outcomes.
+
+    Attributes:
+        level: a probability, such as 0.99.
+    """
 
     def __str__(self) -> str:
         return f"{100 * self.level:g}% expected shortfall"
@@ -117,7 +131,12 @@ class ExpectedShortfall(_AtLevel):
 
 @dataclass(frozen=True)
 class TrancheLoss(OfLosses):
-    """The expected part of the loss that falls between two amounts."""
+    """A measure for `Forecast`: the expected part of the loss that falls between two amounts.
+
+    Attributes:
+        attachment: the portfolio's loss at which the tranche starts to lose, in money.
+        detachment: the loss at which it has lost all.
+    """
 
     attachment: float
     detachment: float

@@ -84,7 +84,11 @@ def _chosen(
 
 @dataclass(frozen=True)
 class ExpectedDefaults(Measure):
-    """Among `obligors`, or in the whole portfolio. For one obligor it is that obligor's PD."""
+    """A measure for `Forecast`: the mean number of defaults. For one obligor, that is its PD.
+
+    Attributes:
+        obligors: the names of a basket. By default, the whole portfolio.
+    """
 
     obligors: Any = None
     _is_marginal: ClassVar[bool] = True
@@ -101,7 +105,7 @@ class ExpectedDefaults(Measure):
 
 @dataclass(frozen=True)
 class ExpectedLoss(Measure):
-    """The mean loss, which needs no lattice."""
+    """A measure for `Forecast`: the mean loss, which needs no lattice."""
 
     _is_marginal: ClassVar[bool] = True
 
@@ -133,7 +137,12 @@ class _OfCounts(Measure):
 
 
 class DefaultsAtLeast(_OfCounts):
-    """The probability of `count` or more defaults among `obligors`, or in the whole portfolio."""
+    """A measure for `Forecast`: the probability of `count` or more defaults.
+
+    Attributes:
+        count: how many, as in an n-th-to-default basket.
+        obligors: the names of a basket. By default, the whole portfolio.
+    """
 
     def __str__(self) -> str:
         return f"probability of {self.count:,} or more defaults{_among(self.obligors)}"
@@ -143,7 +152,12 @@ class DefaultsAtLeast(_OfCounts):
 
 
 class DefaultsExactly(_OfCounts):
-    """The probability of exactly `count` defaults among `obligors`, or in the whole portfolio."""
+    """A measure for `Forecast`: the probability of exactly `count` defaults.
+
+    Attributes:
+        count: how many.
+        obligors: the names of a basket. By default, the whole portfolio.
+    """
 
     def __str__(self) -> str:
         return f"probability of exactly {counted(self.count, 'default')}{_among(self.obligors)}"
@@ -154,7 +168,12 @@ class DefaultsExactly(_OfCounts):
 
 @dataclass(frozen=True)
 class DefaultCorrelation(Measure):
-    """The correlation of two obligors' default indicators over the horizon."""
+    """A measure for `Forecast`: the correlation of two obligors' indicators of default over the horizon.
+
+    Attributes:
+        first: one obligor's name.
+        second: the other's.
+    """
 
     first: Hashable
     second: Hashable

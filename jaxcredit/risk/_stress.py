@@ -27,11 +27,12 @@ from jaxcredit.risk._loss_measures import ExpectedShortfall
 from jaxcredit.risk._measures import Measure
 from jaxcredit.risk._valuation import Valuation
 
-# How much harder the target pulls than the prior. Each round of multipliers cuts the miss by about as much.
+# The weight of the penalty for missing the target, relative to the move's own length. Each round of the method of
+# multipliers cuts the miss by about this factor.
 _STIFFNESS = 1e3
 _ROUNDS, _STEPS = 8, 12
 _SETTLED, _ON_TARGET = 1e-3, 1e-6
-# No move this many standard deviations away is a scenario.
+# The search gives up on a move of more standard deviations than this, which is no plausible scenario.
 _ABSURD = 100.0
 
 
@@ -40,7 +41,8 @@ class Stress:
     """The result of a reverse stress test.
 
     Attributes:
-        moves: for each covariate, its last value, the move, and the move in its own standard deviations.
+        moves: for each covariate, its `last` value, the `move`, and the move in its own standard deviations
+            (`std_devs`).
         baseline: the figure without the move.
         value: the figure with it.
         distance: the move's Mahalanobis length, in standard deviations.
@@ -78,7 +80,8 @@ def reverse_stress(
     assert isinstance(engine, Paths)
     history = _macro_history(engine, panel, covariates)
     periods = engine.projection.motion.periods
-    # The move is held over the whole horizon. Its like in the past is a horizon's mean less the value before it.
+    # The move is held over the whole horizon. So it is compared with past moves of the same shape: the mean over a
+    # horizon, less the value just before it.
     changes = (history.rolling(periods).mean() - history.shift(periods)).dropna()
     root = _root(changes, covariance, periods, panel)
     baseline, _, _, plan = valuation.estimate(measure)
@@ -104,7 +107,8 @@ def reverse_stress(
         value = found.value if found.value > 0 else np.nan
         return Point(move, np.log(value / target), found.levers.shift @ loadings / value)
 
-    move, miss = np.zeros(len(root)), np.log(baseline / target)
+    move = np.zeros(len(root))
+    miss = np.log(baseline / target)
     with working("Reverse stress test"):
         # Shocks drawn for calm times say little about a stress, so they are drawn again at the first answer.
         for _ in range(2 if _moves_drawn_shocks(engine, history.columns) else 1):
@@ -177,7 +181,8 @@ def _root(
 
 
 _OPTIMIZER = newton(convex=True, radius=4.0)
-_start, _update = jax.jit(_OPTIMIZER.init), jax.jit(_OPTIMIZER.update)
+_start = jax.jit(_OPTIMIZER.init)
+_update = jax.jit(_OPTIMIZER.update)
 
 
 def _nearest(evaluate: Callable[[np.ndarray], Point], start: np.ndarray) -> Point:
@@ -188,7 +193,8 @@ def _nearest(evaluate: Callable[[np.ndarray], Point], start: np.ndarray) -> Poin
     best = evaluate(start)
     if not (steepness := float(best.slope @ best.slope)) > 0:
         return best
-    stiffness, multiplier = _STIFFNESS / steepness, -float(best.move @ best.slope) / steepness
+    stiffness = _STIFFNESS / steepness
+    multiplier = -float(best.move @ best.slope) / steepness
     for _ in range(_ROUNDS):
         best = _descend(evaluate, best, stiffness, multiplier)
         if abs(best.miss) < _ON_TARGET or np.linalg.norm(best.move) > _ABSURD:
@@ -205,7 +211,8 @@ def _descend(
     def merit(point: Point) -> float:
         return float(point.move @ point.move) / 2 + point.miss * (multiplier + stiffness * point.miss / 2)
 
-    here, state = best, _start(best.move)
+    here = best
+    state = _start(best.move)
     for step in range(_STEPS):
         gradient = here.move + (multiplier + stiffness * here.miss) * here.slope
         hessian = np.eye(len(gradient)) + stiffness * np.outer(here.slope, here.slope)

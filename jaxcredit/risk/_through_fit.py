@@ -27,9 +27,22 @@ OfModel = Callable[[Any], Any]
 
 @in_float64
 def sensitivities(function: OfModel, fit: Fit) -> pd.DataFrame:
-    """The slopes of your own scalar `function(model)` in each parameter of `fit.model`.
+    """The slopes of your own function of a model, in each of a fit's parameters.
 
-    The columns are those of `Forecast.sensitivities`.
+    Args:
+        function: takes the model and gives one number, computed with JAX so that it can be differentiated.
+        fit: the result of `jaxcredit.fit`.
+
+    Returns:
+        For each parameter its `value`, the `derivative`, the `elasticity`, its standard error as the `step`, and
+            the `effect`, which is the derivative times the step.
+
+    Examples:
+        >>> counts = pd.DataFrame({"period": [2001, 2002], "obligors": 1000, "defaults": [10, 30]})
+        >>> fit = jc.fit(jc.Intensity(), jc.Panel.from_counts(counts))
+        >>> table = jc.risk.sensitivities(lambda model: model.probability(np.ones(1), 1.0), fit)
+        >>> table["derivative"].round(4).to_dict()  # of a PD of 2%: −0.98·log(0.98)
+        {'intercept': 0.0198}
     """
     value, slopes = _scalar_gradient(function, fit)
     return slope_table(value, fit.model.params, slopes, fit.std_errors).rename_axis("parameter")
@@ -37,7 +50,23 @@ def sensitivities(function: OfModel, fit: Fit) -> pd.DataFrame:
 
 @in_float64
 def interval(function: OfModel, fit: Fit, level: float = 0.95) -> pd.DataFrame:
-    """Delta-method intervals for your own `function(model)`: a row for each number that it returns."""
+    """Confidence intervals for your own function of a model, by the delta method.
+
+    Args:
+        function: takes the model, and computes with JAX so that it can be differentiated.
+        fit: the result of `jaxcredit.fit`.
+        level: the intervals' confidence.
+
+    Returns:
+        A row for each number that the function returns, with its `value`, `std_error`, `lower` and `upper`.
+
+    Examples:
+        >>> counts = pd.DataFrame({"period": [2001, 2002], "obligors": 1000, "defaults": [10, 30]})
+        >>> fit = jc.fit(jc.Intensity(), jc.Panel.from_counts(counts))
+        >>> table = jc.risk.interval(lambda model: model.probability(np.ones(1), 1.0), fit)
+        >>> table[["value", "std_error"]].round(5).to_dict("records")  # the error is √(0.02 · 0.98 / 2000)
+        [{'value': 0.02, 'std_error': 0.00313}]
+    """
     quantile = normal_quantile(level)
     value, jacobian = _jacobian(function, fit)
     error = standard_errors(transformed(jacobian, known_covariance(fit)))
@@ -54,8 +83,14 @@ def influence(fit: Fit, panel: Panel, by: By = "period", *, of: OfModel | None =
     Leaving one out changes the estimates by about minus its influence.
 
     Args:
+        fit: the result of `jaxcredit.fit`.
         panel: the panel that was fitted.
-        of: your own scalar function of the model. The result is then a Series of influences on that.
+        by: "period" or "obligor".
+        of: your own function of the model, which gives one number.
+
+    Returns:
+        A frame with a row for each period or obligor, and a column for each parameter. With `of`, a Series of the
+            influences on that function.
     """
     require_choice("by", by, get_args(By))
     table = data_slopes(fit, panel)[by]
@@ -67,6 +102,7 @@ def covariate_slopes(fit: Fit, panel: Panel, of: str | OfModel) -> pd.DataFrame:
     """How an estimate moves with each numeric covariate in each row, were the model fitted again.
 
     Args:
+        fit: the result of `jaxcredit.fit`.
         panel: the panel that was fitted.
         of: a parameter's name, or your own scalar function of the model.
 
