@@ -2,7 +2,6 @@
 
 import html
 import re
-from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -12,8 +11,9 @@ from mkdocs.structure.files import File, Files
 
 import jaxcredit
 import jaxcredit.study
+from docs.scripts.notebook import as_notebook
+from docs.scripts.pages import ROOT
 
-ROOT = Path(__file__).parents[2]
 # Pages that stand at the project's root, and their names on the site.
 ROOT_PAGES = {"README.md": "index.md", "CONTRIBUTING.md": "CONTRIBUTING.md"}
 
@@ -35,10 +35,13 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
         files.append(File.generated(config, name, content=text))
     for package in public_packages():
         files.append(File.generated(config, f"reference/{package}.md", content=f"::: {package}\n"))
+    tutorial = (ROOT / "docs" / "tutorial.md").read_text("utf-8")
+    files.append(File.generated(config, "tutorial.ipynb", content=as_notebook(tutorial)))
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
     """Points links at the root pages' copies. The site has no other file of the project, so those become text."""
+    markdown = markdown.replace("<!-- notebook -->", "[Download this page as a notebook](tutorial.ipynb).")
     for source, name in ROOT_PAGES.items():
         markdown = re.sub(rf"\]\((\.\./)?{source}", f"]({name}", markdown)
     return re.sub(r"\[`?([^][`]+)`?\]\(\.\./[^)]*\)", r"`\1`", markdown)
