@@ -55,13 +55,17 @@ plugins:
 nav:
   - Home: index.md
   - Start here:
+      - Tutorial: tutorial.md
+      - Case study: case_study.md
       - choosing.md
       - data.md
+      - terms.md
   - Default models:
       - intensity.md
       - hierarchical.md
       - frailty.md
       - own_model.md
+      - likelihoods.md
   - Testing a model:
       - validation.md
       - clustering.md
@@ -82,5 +86,6 @@ nav:
   - Reference:
       - api.md
   - About:
+      - bibliography.md
       - upgrading.md
       - CONTRIBUTING.md
