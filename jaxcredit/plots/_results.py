@@ -223,7 +223,9 @@ def _tornado(forecast: risk.Forecast, measure: Measure) -> Figure:
 
 
 @draw.register
-def _regime_fit(fit: regimes.RegimeFit, horizon: int | None) -> Figure:
+def _regime_fit(
+    fit: regimes.RegimeFit, horizon: int | None, rolling: regimes.RollingRegimes | None
+) -> Figure:
     sample = fit._sample
     forecast = fit.forecast(sample.timeline.per_year if horizon is None else horizon)
     if sample.obligors is None:
@@ -231,7 +233,20 @@ def _regime_fit(fit: regimes.RegimeFit, horizon: int | None) -> Figure:
     else:
         series = (sample.values.sum(axis=1) / sample.obligors.sum(axis=1)).rename("Default rate")
     is_rate = sample.obligors is not None
-    return _regimes.regimes_over_time(fit, series.set_axis(sample.index), forecast, None, is_rate)
+    real_time = None if rolling is None else _real_time(rolling, fit)
+    return _regimes.regimes_over_time(fit, series.set_axis(sample.index), forecast, real_time, is_rate)
+
+
+def _real_time(rolling: regimes.RollingRegimes, fit: regimes.RegimeFit) -> pd.Series:
+    """The highest regime's probability in each window's last period, which comes before the window's label."""
+    is_alike = (
+        isinstance(rolling, regimes.RollingRegimes)
+        and rolling.regimes == fit.regimes
+        and rolling._sample.index.equals(fit._sample.index)
+    )
+    if not is_alike:
+        raise InputError("rolling must come from fit_rolling, with this fit's periods and number of regimes.")
+    return rolling.filtered[fit.regimes[-1]].set_axis(fit._sample.index[rolling._stops - 1])
 
 
 @draw.register

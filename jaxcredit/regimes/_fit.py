@@ -240,16 +240,18 @@ class RegimeFit(Summarised):
             values = random.binomial(sample.obligors.iloc[-1].to_numpy(int), model.pd[regimes]).sum(2)
         return _paths.labelled_paths(values[-horizon:], regimes[-horizon:], sample.ahead(horizon))
 
-    def plot(self, horizon: int | None = None) -> Figure:
+    def plot(self, horizon: int | None = None, *, rolling: Any = None) -> Figure:
         """Draw the series with its regimes shaded, above the probability of the highest regime.
 
         Args:
             horizon: how many periods of forecast to add. By default a year's.
+            rolling: the result of `fit_rolling` on the same series. Its probabilities, which were known in real
+                time, are added as dots.
 
         Returns:
             A matplotlib figure.
         """
-        return figure_of(self, horizon)
+        return figure_of(self, horizon, rolling)
 
     def summary(self) -> str:
         """Describe the estimates and the regimes' spells, with any reason to doubt them.

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from jaxcredit._core._errors import InputError, require_count
 from jaxcredit._core._limits import require_within
 from jaxcredit._core._precision import in_float64
+from jaxcredit._core._text import Table, html_of
 from jaxcredit.regimes._chain import long_run_shares
 from jaxcredit.regimes._model import SwitchingAR, require_estimates
 from jaxcredit.regimes._sample import series_sample
@@ -31,6 +32,10 @@ class Simulation:
 
     values: pd.DataFrame
     regimes: pd.DataFrame
+
+    def _repr_html_(self) -> str:
+        values, regimes = (Table(table, max_rows=10, max_cols=10) for table in (self.values, self.regimes))
+        return html_of("Simulated values", values, "Their regimes", regimes)
 
 
 def labelled_paths(values: np.ndarray, regimes: RegimePaths, index: pd.Index) -> Simulation:

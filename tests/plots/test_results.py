@@ -178,12 +178,23 @@ def test_regimes_and_firms_are_shown_and_drawn(firms, regime_fit):
     figure = regime_fit.plot()
     assert FORMULA in texts(figure)
     np.testing.assert_array_equal(drawn(figure.axes[1], "smoothed"), regime_fit.smoothed["high"])
+    assert "Simulated values" in Page(regime_fit.simulate(3, seed=0)).texts
     assert "high.theta" in Page(regime_fit).texts
     for kind in ("means", "correlations"):
         assert {MARKUP, FORMULA, r"a\x1b"} <= set(texts(firms.plot(kind, regimes=regime_fit)))
     classes = jc.regimes.fit_classes(firms.group_means(), regime_fit)
     assert {MARKUP, FORMULA, r"a\x1b"} <= set(Page(classes).texts)
     assert repr(firms).replace("\x1b", r"\x1b") in Page(firms).texts
+
+
+def test_real_time_probabilities_stand_at_the_last_period_of_their_window(firms, regime_fit):
+    rolling = jc.regimes.fit_rolling(firms.mean(), 164, expanding=True)
+    lines = {line.get_label(): line for line in regime_fit.plot(rolling=rolling).axes[1].lines}
+    np.testing.assert_array_equal(lines["real time"].get_xdata(), lines["filtered"].get_xdata()[-3:])
+    # The last window holds the whole series.
+    assert lines["real time"].get_ydata()[-1] == pytest.approx(regime_fit.filtered["high"].iloc[-1])
+    with pytest.raises(jc.InputError, match="must come from fit_rolling"):
+        regime_fit.plot(rolling=regime_fit)
 
 
 def test_fits_to_market_data_are_shown_and_drawn():
