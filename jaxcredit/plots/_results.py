@@ -230,6 +230,8 @@ def _regime_fit(
     forecast = fit.forecast(sample.timeline.per_year if horizon is None else horizon)
     if sample.obligors is None:
         series = sample.values.iloc[:, 0]
+        if not isinstance(series.name, str):  # such as a simulated path's number
+            series = series.rename(f"Series {series.name}")
     else:
         series = (sample.values.sum(axis=1) / sample.obligors.sum(axis=1)).rename("Default rate")
     is_rate = sample.obligors is not None
