@@ -13,8 +13,8 @@ import jaxcredit as jc
 from experiments.timing import require_agreement, timed
 from experiments.verdict_panels import Cell, simulate
 from jaxcredit.diagnostics._histories import _windows_within, forecast_quickly, simulate_histories
-from jaxcredit.diagnostics._quick_refits import Expansion
 from jaxcredit.diagnostics._tally import Distributions
+from jaxcredit.intensity._quick._expansion import Expansion
 
 CELL = Cell("month", 20, 1042, 0.02, True, 0.1, 60)
 HISTORIES, IN_FULL = 199, 3

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxcredit._core._drawing import Figure, figure_of
 from jaxcredit._core._errors import InputError, counted, require_count
@@ -11,7 +12,13 @@ from jaxcredit._core._precision import in_float64
 from jaxcredit._core._text import Summary, Table, in_words
 from jaxcredit.data._panels._panel import Panel, require_panel
 from jaxcredit.diagnostics import _backtest_tests as battery
-from jaxcredit.diagnostics._histories import NoHistoriesError, Refit, history_count, simulate_histories
+from jaxcredit.diagnostics._histories import (
+    Histories,
+    NoHistoriesError,
+    Refit,
+    history_count,
+    simulate_histories,
+)
 from jaxcredit.diagnostics._p_values import adjusted_p_values, require_resolution, simulated_p_value
 from jaxcredit.diagnostics._tally import Distributions, Tally
 from jaxcredit.intensity import Fit, RollingFit
@@ -32,7 +39,9 @@ class Backtest(Summarised):
             simulated one, and two that allow for the number of tests: `adjusted_p_value` takes the forecast as given,
             and `refitted_p_value` allows for estimation.
         histories: how many histories stand behind `p_value`.
+        significance: the level at which the verdict goes against the model.
         not_refitted: why estimation is not allowed for, if it is not.
+        event: what is counted, "default" or "exit".
     """
 
     by_period: pd.DataFrame
@@ -66,6 +75,11 @@ class Backtest(Summarised):
         return f"{self._on_quantiles} {self._on_model}"
 
     def summary(self) -> str:
+        """The verdict and the tests.
+
+        Returns:
+            Text, which a notebook shows as a table.
+        """
         shown = self.tests.dropna(axis=1, how="all").rename_axis(None)
         if not any(shown["not_run"]):
             shown = shown.drop(columns="not_run")
@@ -123,7 +137,6 @@ class Backtest(Summarised):
         )
 
 
-@in_float64
 def backtest(
     fit: Fit | RollingFit,
     panel: Panel,
@@ -142,14 +155,40 @@ def backtest(
         fit: the result of `fit` or `fit_rolling`, for any model.
         panel: the panel that it was estimated on. A whole-panel fit may also be tested on other rows.
         histories: how many to simulate from the model and estimate again; by default 199 at the 5% level.
-        refit: "quick" estimates them from sums by period, which needs independent obligors. "full" runs the model's
-            own estimator on each. "none" takes the forecast as given.
+        refit: how each history is estimated. "quick" works from sums by period, for every model of this package.
+            "full" runs the model's own estimator on each. "none" takes the forecast as given.
         significance: how often the verdict may go against a right model.
         seed: of the simulations.
 
     Returns:
         The `verdict` in words, with the `tests` and the counts `by_period`.
+
+    Examples:
+        Ten quiet years and two bad ones are too much for one constant default rate.
+
+        >>> table = pd.DataFrame({"period": range(2001, 2013), "obligors": 500, "defaults": [5] * 10 + [30] * 2})
+        >>> counts = jc.Panel.from_counts(table, period="period")
+        >>> result = jc.diagnostics.backtest(jc.fit(jc.Intensity(), counts), counts)
+        >>> result.rejected, int(result.tests.at["beyond_99", "statistic"])
+        (True, 2)
     """
+    return backtest_given(
+        fit, panel, None, histories=histories, refit=refit, significance=significance, seed=seed
+    )
+
+
+@in_float64
+def backtest_given(
+    fit: Fit | RollingFit,
+    panel: Panel,
+    whole: Fit | None,
+    *,
+    histories: int | None = None,
+    refit: Refit = "quick",
+    significance: float = 0.05,
+    seed: int = 0,
+) -> Backtest:
+    """`backtest`, for a caller that may already hold the model's fit to the `whole` panel."""
     if not isinstance(fit, Fit | RollingFit):
         raise InputError(f"Expected the result of fit or fit_rolling, not a {type(fit).__name__}.")
     require_panel(panel)
@@ -162,9 +201,14 @@ def backtest(
         raise InputError("No window has estimates to forecast with.")
     random = np.random.default_rng([seed, 4])
     seen, given = forecast.tally(), forecast.tally(forecast.draw(_SIMULATIONS, random))
-    refitted, not_refitted = None, ""
+    lags = battery.lags_for(len(forecast.places), panel.view.timeline.per_year)
+    tests, not_refitted = _tests(seen, given, lags, fit.model.event), ""
     try:
-        refitted = simulate_histories(fit, panel, forecast.places, count, refit, random).tally
+        refitted = simulate_histories(fit, panel, forecast.places, count, refit, random, whole)
+        if run := list(tests.index[tests["not_run"] == ""]):
+            p_values = _refitted_p_values(seen, refitted, run, lags)
+            refitted.require_support(p_values, significance)
+            tests.loc[run, "refitted_p_value"] = p_values
     except NoHistoriesError as reason:
         count, not_refitted = _SIMULATIONS, str(reason)
 
@@ -174,8 +218,6 @@ def backtest(
         **{name: forecast.quantile(level) for name, level in _QUANTILES.items()},
         "score": seen.scores[0],
     }
-    lags = battery.lags_for(len(forecast.places), panel.view.timeline.per_year)
-    tests = _tests(seen, given, refitted, lags, fit.model.event)
     for test, level in battery.LEVELS.items():
         # Counts are whole numbers, so a quantile is exceeded less often than its level says.
         tests.at[test, "expected"] = forecast.tally(forecast.quantile(level)[None]).above.sum()
@@ -183,7 +225,7 @@ def backtest(
     return Backtest(by_period, tests, count, significance, not_refitted, fit.model.event)
 
 
-def _tests(seen: Tally, given: Tally, refitted: Tally | None, lags: int, noun: str) -> pd.DataFrame:
+def _tests(seen: Tally, given: Tally, lags: int, noun: str) -> pd.DataFrame:
     observed = {test: float(values[0]) for test, values in battery.statistics(seen, lags).items()}
     reasons = pd.Series({test: battery.why_not_run(test, seen, noun) for test in observed})
     run = [test for test in observed if not reasons[test]]
@@ -196,24 +238,31 @@ def _tests(seen: Tally, given: Tally, refitted: Tally | None, lags: int, noun: s
         "refitted_p_value",
     ]
     table = pd.DataFrame(np.nan, pd.Index(list(observed), name="test"), columns)
-    for column, null in {"adjusted_p_value": given, "refitted_p_value": refitted}.items():
-        if null is None or not run:
-            continue
-        simulated = battery.statistics(null, lags)
-        pooled = np.array([np.append(observed[test], simulated[test]) for test in run])
-        pooled[0] = _level_distance(pooled[0], np.sqrt(seen.variance.sum()) / (seen.mean.sum() + 0.5))
-        table.loc[run, column] = adjusted_p_values(pooled[:, 0], pooled[:, 1:])
-        if null is given:
-            table.loc[run, "expected"] = [np.nanmean(simulated[test]) for test in run]
-            table.loc[run, "simulated_p_value"] = [simulated_p_value(one[0], one[1:]) for one in pooled]
+    if run:
+        real, simulated = _evidence(seen, seen, run, lags)[:, 0], _evidence(given, seen, run, lags)
+        usual = battery.statistics(given, lags)
+        table.loc[run, "expected"] = [np.nanmean(usual[test]) for test in run]
+        table.loc[run, "simulated_p_value"] = list(map(simulated_p_value, real, simulated))
+        table.loc[run, "adjusted_p_value"] = adjusted_p_values(real, simulated)
     table.loc[run, "statistic"] = [observed[test] for test in run]
     table.loc[run, "p_value"] = [battery.textbook_p_value(test, observed[test], seen, lags) for test in run]
     return table.assign(not_run=reasons)
 
 
-def _level_distance(excess: np.ndarray, chance: float) -> np.ndarray:
-    """How far each total lies from its forecast, or 0 if it is within one standard deviation of `chance`.
+def _refitted_p_values(
+    seen: Tally, histories: Histories, tests: list[str], lags: int
+) -> Float[np.ndarray, " tests"]:
+    real = _evidence(seen, seen, tests, lags)
+    if histories.likeness is not None:
+        # The histories can only judge what their own estimator makes of the data, so both must show a sign.
+        real = np.fmin(real, _evidence(histories.likeness, seen, tests, lags))
+    return adjusted_p_values(real[:, 0], _evidence(histories.tally, seen, tests, lags))
 
-    A fit reproduces its own total almost exactly, and what is left of the difference is no evidence.
-    """
-    return np.where(np.abs(excess) > chance, np.abs(excess), 0.0)
+
+def _evidence(tally: Tally, seen: Tally, tests: list[str], lags: int) -> Float[np.ndarray, "tests histories"]:
+    """The statistics, each of which speaks against the forecast when it is large."""
+    found = battery.statistics(tally, lags)
+    # A fit reproduces its own total almost exactly, so a miss within one standard deviation is no evidence.
+    chance = np.sqrt(seen.variance.sum()) / (seen.mean.sum() + 0.5)
+    found["level"] = np.where(np.abs(found["level"]) > chance, np.abs(found["level"]), 0.0)
+    return np.array([found[test] for test in tests])

@@ -293,7 +293,9 @@ def clustering(
     refitted, not_refitted = None, ""
     if (source := rescaled._estimated) is not None:
         try:
-            refitted = refitted_tests(source, rescaled, battery.plan, rows, series, count, refit, random)
+            refitted = refitted_tests(
+                source, rescaled, battery.plan, rows, series, count, refit, significance, random
+            )
         except NoHistoriesError as reason:
             not_refitted = str(reason)
     tests = tables.tests_table(rows, simulations)

@@ -132,6 +132,11 @@ class Comparison(Summarised):
         return " ".join(one.in_words(name.replace("_", " ")) for name, one in self._contests.items())
 
     def summary(self) -> str:
+        """The verdict, the accuracy ratios and the differences.
+
+        Returns:
+            Text, which a notebook shows as tables.
+        """
         differences = ["", Table(self.differences)] if len(self.differences) else []
         return Summary(self.verdict, "", Table(self.accuracy_ratios), *differences)
 
@@ -158,6 +163,12 @@ def compare(
 
     Returns:
         The `accuracy_ratios`, the `differences`, and the `best` model by each measure if there is one.
+
+    Examples:
+        >>> forecast = jc.fit(jc.Intensity(["dtd"]), panel).predict(panel)
+        >>> result = jc.diagnostics.compare({"model": forecast, "flat": forecast.assign(pd=0.01)}, panel)
+        >>> result.best
+        {'accuracy_ratio': 'model', 'log_score': 'model'}
     """
     require_panel(panel)
     if not (isinstance(forecasts, Mapping) and forecasts):

@@ -26,7 +26,8 @@ def row_pds(source: PDSource, panel: Panel, pd_horizon: float | None) -> Float[n
     """Each row's probability of default within its period, or NaN if the source gives none."""
     if panel.view.weight is not None and not panel.view.is_counts:
         raise InputError(
-            "These tests count defaults, so they cannot use sampling weights. Use the full panel."
+            "Tests by grade and of cumulative PDs cannot use sampling weights: a weighted count has the "
+            "sampling's noise as well as that of the defaults. Use the full panel."
         )
     if isinstance(source, Fit | RollingFit):
         if source.model.event != "default":

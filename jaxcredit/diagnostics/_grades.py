@@ -133,7 +133,8 @@ def validate_grades(
         require_within("simulations", simulations * len(table), "Each grade keeps its own simulations.")
         # Enough that the smallest p-value still reaches the significance once it allows for the number of grades.
         simulations = max(simulations, int(np.ceil(2 * len(table) / significance)))
-        draws = simulated_defaults(dependent, graded, simulations, np.random.default_rng([seed, 5]))
+        random = np.random.default_rng([seed, 5])
+        draws = simulated_defaults(dependent, graded, simulations, random, is_lent=dependent is not source)
         deciding = "correlated_p_value"
         table[deciding] = list(map(simulated_p_value, observed.sum(0), draws.T))
     table["adjusted_p_value"] = _holm(table[deciding].to_numpy())

@@ -13,9 +13,10 @@ from jaxcredit._core._progress import track
 from jaxcredit._core._windows import Windows
 from jaxcredit.data._panels._events import EVENT_CODES
 from jaxcredit.data._panels._panel import Panel
-from jaxcredit.diagnostics._quick_refits import CERTAIN, Expansion, Moves
 from jaxcredit.diagnostics._tally import ByPeriod, Distributions, Tally, row_hazards
-from jaxcredit.intensity import Fit, RollingFit, fit, fit_rolling
+from jaxcredit.intensity import DefaultModel, Fit, RollingFit, fit, fit_rolling
+from jaxcredit.intensity._quick._estimator import Events, QuickEstimator, counts_of
+from jaxcredit.intensity._quick._expansion import CERTAIN, Expansion, Moves
 from jaxcredit.intensity._sample import Sample
 from jaxcredit.intensity._simulate import redrawn
 
@@ -33,15 +34,26 @@ class Histories:
     """Events drawn afresh on the panel's rows, with the forecasts that estimating on them gives.
 
     Attributes:
-        hazard: each row's true hazard in these histories.
         events: the rows that have the event in each history.
-        stretch: each period's forecast hazard over its true one.
+        hazard: each row's true hazard in these histories, if obligors are independent.
+        stretch: each period's forecast hazard over its true one, likewise.
+        likeness: the real events as the quick estimator forecasts them, if it only resembles the model's own.
+        is_partial: whether only the level and linear slopes were estimated again.
     """
 
     tally: Tally
-    hazard: Float[np.ndarray, " rows"]
-    events: list[Int[np.ndarray, " events"]]
-    stretch: ByPeriod
+    events: list[Events]
+    hazard: Float[np.ndarray, " rows"] | None = None
+    stretch: ByPeriod | None = None
+    likeness: Tally | None = None
+    is_partial: bool = False
+
+    def require_support(self, p_values: Float[np.ndarray, " tests"], significance: float) -> None:
+        """Part of the noise can clear a model, but only all of it can reject one. Raises `NoHistoriesError`."""
+        if self.is_partial and (p_values <= significance).any():
+            raise NoHistoriesError(
+                'only refit = "full" trains this model again, and the noise in a linear model would be too small'
+            )
 
 
 def history_count(histories: int | None, refit: Refit, significance: float) -> int:
@@ -62,26 +74,40 @@ def simulate_histories(
     count: int,
     refit: Refit,
     random: np.random.Generator,
+    whole: Fit | None = None,
 ) -> Histories:
-    """Of the periods at `places`, on a panel with a row for each obligor. Raises `NoHistoriesError`."""
+    """Of the periods at `places`, on a panel with a row for each obligor. Raises `NoHistoriesError`.
+
+    Args:
+        whole: a rolled model's fit to the whole panel, if it is at hand.
+    """
     if refit == "none":
         raise NoHistoriesError('refit = "none"')
     model = source.model
-    if refit == "quick" and (not model.has_independent_rows or "standard errors" in model.refusals):
+    if refit == "quick" and not (model.has_independent_rows or model._states("_quick_estimator")):
         raise NoHistoriesError('this model has no quick refit, and refit = "full" is not set')
-    if refit == "quick" and len(model.names) > _MOST_COEFFICIENTS:
+    if refit == "quick" and len(model.columns if _is_partial(model) else model.names) > _MOST_COEFFICIENTS:
         raise NoHistoriesError(f"a quick refit takes at most {_MOST_COEFFICIENTS} coefficients")
     require_within("simulations", count * len(panel.periods), "Each period of each history counts as one.")
     windows = _windows_within(source, panel)
     if windows is None and (isinstance(source, RollingFit) or refit == "full"):
         raise NoHistoriesError("the panel does not hold the rows that the model was estimated on")
     with warnings.catch_warnings(action="ignore", category=EstimationWarning):
-        truth = source if isinstance(source, Fit) else fit(model, panel, throw=False)
+        truth = source if isinstance(source, Fit) else whole or fit(model, panel, throw=False)
         if not truth.converged:
             raise NoHistoriesError("the model has no estimates on the whole panel to simulate from")
         if refit == "full":
             return _refitted_in_full(source, truth, panel, places, count, random)
-    return _refitted_quickly(source, truth, panel, windows, places, count, random)
+    if model.has_independent_rows:
+        return _refitted_quickly(source, truth, panel, windows, places, count, random)
+    estimator = truth.model._quick_estimator(truth, panel)
+    events = [estimator.draw(random) for _ in range(count)]
+    return forecast_tied(source, truth, panel, windows, places, estimator, events, random)
+
+
+def _is_partial(model: DefaultModel) -> bool:
+    """Without standard errors, the coefficients have no quadratic likelihood to take Newton steps on."""
+    return "standard errors" in model.refusals
 
 
 def _windows_within(source: Fit | RollingFit, panel: Panel) -> Windows | None:
@@ -104,7 +130,7 @@ def _refitted_quickly(
     count: int,
     random: np.random.Generator,
 ) -> Histories:
-    expansion = Expansion.of(truth, panel)
+    expansion = (Expansion.linear_in_columns if _is_partial(truth.model) else Expansion.of)(truth, panel)
     ladder = np.minimum(expansion.hazard, CERTAIN).cumsum()
     # A Poisson process along the rows' hazards strikes each row with that row's probability.
     events = [
@@ -121,15 +147,13 @@ def forecast_quickly(
     windows: Windows | None,
     places: Int[np.ndarray, " periods"],
     expansion: Expansion,
-    events: list[Int[np.ndarray, " events"]],
+    events: list[Events],
     random: np.random.Generator,
 ) -> Histories:
     """What estimating on these events would have forecast."""
-    counts = np.array([np.diff(np.searchsorted(rows, expansion.bounds)) for rows in events])
+    counts = counts_of(events, expansion.bounds)
     linear = np.stack([expansion.linear_terms(rows) for rows in events], axis=1)
-    serving = np.zeros(len(places), int)
-    if isinstance(source, RollingFit):
-        serving = source._window_for(panel.view.period[0] + places)
+    serving = _serving(source, panel, places)
     forecasts = np.empty((3, len(events), len(places)))
     for window in track(list(np.unique(serving)), "Estimating again"):
         if windows is None:
@@ -142,11 +166,56 @@ def forecast_quickly(
             forecasts[..., column] = expansion.forecast(moves, places[column])
     mean, variance, stretch = forecasts
     tally = Tally.from_moments(counts[:, places].astype(float), mean, variance)
-    return Histories(tally, expansion.hazard, events, stretch)
+    return Histories(tally, events, expansion.hazard, stretch, is_partial=_is_partial(truth.model))
+
+
+def forecast_tied(
+    source: Fit | RollingFit,
+    truth: Fit,
+    panel: Panel,
+    windows: Windows | None,
+    places: Int[np.ndarray, " periods"],
+    estimator: QuickEstimator,
+    events: list[Events],
+    random: np.random.Generator,
+) -> Histories:
+    """As `forecast_quickly`, for a model that ties obligors together. The real events go through it too."""
+    pooled = [np.flatnonzero(panel.view.event == EVENT_CODES[truth.model.event]), *events]
+    sums, counts = estimator.sums(pooled), counts_of(pooled, panel.view.bounds)
+    if windows is None:
+        coefficients = np.tile(truth.model._coefficients, (len(pooled), 1))
+        errors = _errors_of_other_data(truth, len(events), random)
+        coefficients[1:, truth._free] += errors * truth.std_errors.to_numpy()[truth._free]
+        cases = list(
+            estimator.forecasts(sums, estimator.given(truth.model._clipped(coefficients)), 0, places)
+        )
+    else:
+        serving, cases = _serving(source, panel, places), []
+        used = list(np.unique(serving))
+        spans = [slice(windows.start[window], windows.stop[window]) for window in used]
+        guesses = estimator.estimates(sums, spans)
+        for window, span, guess in zip(track(used, "Estimating again"), spans, guesses, strict=True):
+            # A window without events has no estimates.
+            known = np.where(counts[:, span].any(1, keepdims=True), 1.0, np.nan)
+            for one in estimator.forecasts(sums, guess, span.start, places[serving == window]):
+                cases.append(one._replace(mean=one.mean * known))
+    tally = Tally.from_cases(counts[:, places].astype(float), cases)
+    return Histories(tally.take(slice(1, None)), events, likeness=tally.take(slice(1)))
+
+
+def _serving(
+    source: Fit | RollingFit, panel: Panel, places: Int[np.ndarray, " periods"]
+) -> Int[np.ndarray, " periods"]:
+    """The window that forecasts each period."""
+    if isinstance(source, RollingFit):
+        return source._window_for(panel.view.period[0] + places)
+    return np.zeros(len(places), int)
 
 
 def _errors_of_other_data(truth: Fit, count: int, random: np.random.Generator) -> Moves:
     """The errors of an estimate from other rows do not depend on this panel's events."""
+    if _is_partial(truth.model):
+        raise NoHistoriesError("the fit has no standard errors")
     free = truth._free
     errors = truth.std_errors.to_numpy()[free]
     correlation = truth.covariance.to_numpy()[np.ix_(free, free)] / np.outer(errors, errors)
@@ -177,7 +246,7 @@ def _refitted_in_full(
             forecast = Distributions.of(again, drawn)
             tallies[:, history, forecast.places] = np.concatenate(forecast.tally())
             stretch[history] = by_period(row_hazards(again, drawn)) / by_period(hazard)
-    return Histories(Tally(*tallies[..., places]), hazard, events, stretch)
+    return Histories(Tally(*tallies[..., places]), events, hazard, stretch)
 
 
 def _estimated_as(source: Fit | RollingFit, panel: Panel) -> Fit | RollingFit | None:

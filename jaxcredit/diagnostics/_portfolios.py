@@ -78,11 +78,20 @@ class Mixtures(NamedTuple):
 
 
 def portfolios_of(
-    applied: Applied, counts: Int[np.ndarray, " periods"]
+    applied: Applied, counts: Int[np.ndarray, " periods"], at_risk: Float[np.ndarray, " rows"] | None = None
 ) -> tuple[Int[np.ndarray, " forecast"], Portfolios | Mixtures]:
-    """The periods that have a forecast, and their predictions. `counts` are those seen in each period."""
+    """The periods that have a forecast, and their predictions.
+
+    Args:
+        counts: those seen in each period.
+        at_risk: the share of its period in which each row could have had the event; by default all of it.
+    """
+    shares = np.ones(len(applied.panel)) if at_risk is None else at_risk
     first = applied.panel.view.period[0]
-    predictions = {one.number: _predicted(one, int(counts[one.number - first])) for one in applied.periods()}
+    predictions = {
+        one.number: _predicted(one, int(counts[one.number - first]), shares[one.place])
+        for one in applied.periods()
+    }
     if not predictions:
         raise InputError("No window has estimates to forecast with.")
     periods = np.array(list(predictions))
@@ -92,7 +101,7 @@ def portfolios_of(
     return periods, Portfolios(*jax.tree.map(lambda *leaves: np.stack(leaves), *cases))
 
 
-def _predicted(period: Period, count: int) -> Prediction:
+def _predicted(period: Period, count: int, at_risk: Float[np.ndarray, " rows"]) -> Prediction:
     """In NumPy, with padding that cannot default."""
     model = period.model._sharpened(period.state, period.rows, count)
     found = jax.device_get(predicted(model, period.state, period.rows))
@@ -101,4 +110,6 @@ def _predicted(period: Period, count: int) -> Prediction:
         layer and ShockLayer(layer.probability, layer.impact * real, layer.group)
         for layer in (found.common, found.group)
     )
-    return Prediction(found.pds * real, np.asarray(found.weights), common, group)
+    pds, left = found.pds * real, np.flatnonzero(at_risk < 1)
+    pds[:, left] = 1 - (1 - pds[:, left]) ** at_risk[left]
+    return Prediction(pds, np.asarray(found.weights), common, group)

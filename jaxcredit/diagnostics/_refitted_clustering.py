@@ -12,11 +12,11 @@ from jaxcredit.diagnostics._battery import Row, deciding_statistic
 from jaxcredit.diagnostics._clock import accumulate, has_date
 from jaxcredit.diagnostics._histories import Histories, Refit, simulate_histories
 from jaxcredit.diagnostics._p_values import adjusted_p_values, two_sided_p_value
-from jaxcredit.diagnostics._quick_refits import CERTAIN
 from jaxcredit.diagnostics._rescale import Rescaled
 from jaxcredit.diagnostics._simulated import GAPS, Batch, Plan
 from jaxcredit.diagnostics._tally import Tally, row_hazards
 from jaxcredit.intensity import Fit, RollingFit
+from jaxcredit.intensity._quick._expansion import CERTAIN
 
 
 class Refitted(NamedTuple):
@@ -36,6 +36,7 @@ def refitted_tests(
     macro: Mapping[str, Float[np.ndarray, " periods"]],
     count: int,
     refit: Refit,
+    significance: float,
     random: np.random.Generator,
 ) -> Refitted:
     """`tests` has an entry for each row, which is NaN unless that test has a say in the verdict."""
@@ -47,6 +48,7 @@ def refitted_tests(
         times = [rescaled.times, *_rescaled_times(histories, rescaled, places, random)]
         statistics = _statistics(plan, times, [rows[place] for place in deciding])
         tests[deciding] = adjusted_p_values(statistics[:, 0], statistics[:, 1:])
+    histories.require_support(tests, significance)
 
     pds = -np.expm1(-row_hazards(source, panel))
     columns = (panel.view.event == DEFAULTED, pds, pds * (1 - pds))
@@ -65,6 +67,8 @@ def _rescaled_times(
     histories: Histories, rescaled: Rescaled, places: np.ndarray, random: np.random.Generator
 ) -> list[Float[np.ndarray, " defaults"]]:
     """Each history's defaults on the clock of its own forecasts, scaled to end where the observed clock does."""
+    assert histories.hazard is not None
+    assert histories.stretch is not None
     view = rescaled._panel.view
     position, true_hazard = view.position, np.minimum(histories.hazard, CERTAIN)
     totals = np.bincount(position, true_hazard)

@@ -6,11 +6,13 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import fft, special
 
-from jaxcredit._core._windows import Windows
-from jaxcredit.data._panels._events import EVENT_CODES, SURVIVED
+from jaxcredit.data._panels._events import EVENT_CODES
 from jaxcredit.data._panels._panel import Panel
-from jaxcredit.diagnostics._counts import count_forecast
-from jaxcredit.intensity import DefaultModel, Fit, RollingFit
+from jaxcredit.diagnostics._portfolios import portfolios_of
+from jaxcredit.intensity import Fit, RollingFit
+from jaxcredit.intensity._quick._estimator import Cases
+from jaxcredit.intensity._quick._expansion import years_at_risk
+from jaxcredit.intensity._rows import room
 
 # Smaller tail probabilities are lost in rounding.
 _LEAST_TAIL = 1e-12
@@ -35,14 +37,22 @@ class Tally(NamedTuple):
     @classmethod
     def from_moments(cls, counts: ByPeriod, mean: ByPeriod, variance: ByPeriod) -> "Tally":
         """For independent obligors, whose count is very nearly the binomial of that mean and variance."""
-        share = np.clip(1 - variance / np.maximum(mean, 1e-300), 1e-12, 1)
-        trials = mean / share
+        below, above = 1 - _at_least(counts, mean, variance), _at_least(counts + 1, mean, variance)
+        return cls(counts, mean, variance, below, above)
 
-        def at_least(count: ByPeriod) -> ByPeriod:
-            tail = special.betainc(np.maximum(count, 1), np.maximum(trials - count + 1, 1e-300), share)
-            return np.where(count > 0, tail, 1.0)
+    @classmethod
+    def from_cases(cls, counts: ByPeriod, periods: list[Cases]) -> "Tally":
+        weights, means, variances = (np.stack(part, axis=1) for part in zip(*periods, strict=True))
+        mean = np.vecdot(weights, means)
+        variance = np.vecdot(weights, variances + (means - mean[..., None]) ** 2)
+        reached, above = (
+            np.vecdot(weights, _at_least(count[..., None], means, variances))
+            for count in (counts, counts + 1)
+        )
+        return cls(counts, mean, variance, 1 - reached, above)
 
-        return cls(counts, mean, variance, 1 - at_least(counts), at_least(counts + 1))
+    def take(self, histories: slice) -> "Tally":
+        return Tally(*(part[histories] for part in self))
 
     @property
     def scores(self) -> ByPeriod:
@@ -74,9 +84,12 @@ class Distributions(NamedTuple):
         view = panel.view
         counts = np.bincount(view.position, view.event == EVENT_CODES[fit.model.event]).astype(int)
         if not fit.model.has_independent_rows:
-            forecast = count_forecast(fit, panel)
-            places = panel.periods.get_indexer(forecast.observed.index)
-            return cls(places, counts[places], forecast.pmf.to_numpy())
+            applied = fit._applied_to(panel)
+            at_risk = years_at_risk(fit.model, panel)[-len(applied.panel) :] / panel.period_length
+            periods, portfolios = portfolios_of(applied, counts[-len(applied.panel.periods) :], at_risk)
+            places = periods - view.period[0]
+            most = room(max(portfolios.enough_counts(), counts[places].max(), 32))
+            return cls(places, counts[places], np.exp(portfolios.log_pmf(most)))
         pds = -np.expm1(-row_hazards(fit, panel))
         places = np.unique(view.position[~np.isnan(pds)])
         bounds = view.bounds
@@ -115,18 +128,13 @@ def row_hazards(fit: Fit | RollingFit, panel: Panel) -> Float[np.ndarray, " rows
     return intensity * years_at_risk(fit.model, panel)
 
 
-def years_at_risk(model: DefaultModel, panel: Panel) -> Float[np.ndarray, " rows"]:
-    """How long each row could have had the model's event: in continuous timing, until it left for another reason."""
-    if model.timing == "discrete":
-        return np.full(len(panel), panel.period_length)
-    outcomes = model._outcomes(panel)
-    (weights,) = outcomes.window_weights(Windows.whole(len(panel.periods)))
-    share = outcomes.exposure(weights) / panel.period_length
-    left = (panel.view.event != SURVIVED) & ~outcomes.happened & (share < 1)
-    # A row with the event might have left in the rest of its period, so it loses the share expected of that.
-    leaving = left.sum() / share.sum()
-    share[outcomes.happened] = np.exp(-leaving * (1 - share[outcomes.happened]) ** 2 / 2)
-    return share * panel.period_length
+def _at_least(count: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The tail of the binomial with these moments, or of the negative binomial if the variance is the larger."""
+    ratio = variance / np.maximum(mean, 1e-300)
+    is_wide = ratio > 1
+    share = np.clip(1 - np.where(is_wide, 1 / np.maximum(ratio, 1), ratio), 1e-12, 1)
+    rest = np.where(is_wide, mean * (1 - share) / share, mean / share - count + 1)
+    return np.where(count > 0, special.betainc(np.maximum(count, 1), np.maximum(rest, 1e-300), share), 1.0)
 
 
 def _count_pmf(pds: Float[np.ndarray, " obligors"]) -> Float[np.ndarray, " counts"]:

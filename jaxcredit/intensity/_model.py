@@ -398,6 +398,16 @@ class DefaultModel(Parametrised):
         """The likelihood ratio of the data and of each simulated history, if there is a faster way than two fits."""
         return None
 
+    def _quick_estimator(self, fit: Any, panel: Panel) -> Any:
+        """A `QuickEstimator` near this model's `fit`, if the model ties obligors together and has one."""
+        return None
+
+    def _lasting_factors(
+        self, fit: Any, panel: Panel, paths: int, random: np.random.Generator
+    ) -> Float[np.ndarray, "periods paths"] | None:
+        """Draws of the factor on all hazards, with a mean of 1, if the model has one that can outlast a period."""
+        return None
+
     def _hazard(self, design: Float[ArrayLike, "*rows columns"], horizon: float) -> Float[Array, "*rows"]:
         """Kernel: −log(1 − `probability`)."""
         return -jnp.log1p(-jnp.minimum(self.probability(design, horizon), 1 - 1e-16))

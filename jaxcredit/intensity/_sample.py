@@ -52,6 +52,13 @@ class Sample:
         same_counts = all(np.array_equal(getattr(self, part), getattr(other, part)) for part in parts)
         return same_counts and (self.timeline, self.weighting) == (other.timeline, other.weighting)
 
+    def lies_within(self, panel: Panel) -> bool:
+        """Whether the panel spans all these periods."""
+        first, last = panel.view.period[[0, -1]]
+        return bool(
+            panel.view.timeline == self.timeline and first <= self.start[0] and self.stop[-1] <= last + 1
+        )
+
     def span(self, window: int) -> str:
         return f"{self.timeline.name(self.start[window])} to {self.timeline.name(self.stop[window] - 1)}"
 

@@ -13,8 +13,8 @@ import jaxcredit as jc
 from experiments.verdict_panels import Cell, simulate
 from jaxcredit.diagnostics import backtest, clustering, rescale
 from jaxcredit.diagnostics._histories import _windows_within, forecast_quickly, simulate_histories
-from jaxcredit.diagnostics._quick_refits import Expansion
 from jaxcredit.diagnostics._tally import Distributions, Tally
+from jaxcredit.intensity._quick._expansion import Expansion
 
 YEARLY = Cell("year", 20, 300, 0.05, False, 0.1, 5)
 MODEL = jc.Intensity(["firm", "macro"])

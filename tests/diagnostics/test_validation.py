@@ -96,19 +96,42 @@ def test_drawn_factors_have_the_variance_of_the_shocks():
         assert factors[:, grade].var() == pytest.approx(exact, rel=0.02)
 
 
-def test_correlation_widens_the_test_of_a_column():
+@pytest.fixture(scope="module")
+def frail():
+    """Twelve years under frailty, with a column of one PD that is a fifth too low."""
     rows = simulate(Cell("year", 12, 500, 0.05, False, 0, 0), np.random.default_rng(0), "frailty")
-    level = 0.8 * (rows["event"] == 1).mean()
-    panel = jc.Panel.from_frame(rows.assign(pd=level), frequency="year")
-    frailty = jc.fit(jc.FrailtyIntensity(["firm"], persistence=0), panel)
-    result = validate_grades("pd", panel, correlation=frailty)
-    ((binomial, correlated),) = result.by_grade[["binomial_p_value", "correlated_p_value"]].to_numpy()
-    # Twelve independent lognormal factors, with binomial counts around them.
-    spread, random = frailty.params["frailty.sd"], np.random.default_rng(1)
-    factors = np.exp(spread * random.normal(size=(20_000, 12)) - spread**2 / 2)
-    peer = (random.binomial(500, level * factors).sum(1) >= panel.n_defaults).mean()
+    return jc.Panel.from_frame(rows.assign(pd=0.8 * (rows["event"] == 1).mean()), frequency="year")
+
+
+@pytest.mark.parametrize("persistence", [0, 0.8])
+def test_a_lent_factor_lasts_from_period_to_period(frail, persistence):
+    """On fewer periods than the lender was estimated on, its estimates stand."""
+    frailty = jc.fit(jc.FrailtyIntensity(["firm"], persistence=persistence), frail)
+    tested = frail.between(last=2010)
+    result = validate_grades("pd", tested, correlation=frailty, simulations=9999)
+    ((level, binomial, correlated),) = result.by_grade[
+        ["mean_pd", "binomial_p_value", "correlated_p_value"]
+    ].to_numpy()
+    random, years = np.random.default_rng(1), np.arange(11)
+    paths = random.multivariate_normal(0 * years, persistence ** abs(years - years[:, None]), 20_000)
+    pds = 1 - (1 - level) ** np.exp(frailty.params["frailty.sd"] * paths)
+    peer = (random.binomial(500, pds * level / pds.mean()).sum(1) >= tested.n_defaults).mean()
     assert correlated == pytest.approx(peer, abs=0.015)
-    assert binomial < correlated / 10
+    assert binomial < correlated / 2
+
+
+def test_a_lent_factor_is_as_uncertain_as_the_panel_leaves_it():
+    """Large counts show each year's effect. Under a flat prior, their squares over sd² are then χ² on T − 2."""
+    effects = np.random.default_rng(0).normal(0, 0.3, 12)
+    table = pd.DataFrame({"period": range(2001, 2013), "obligors": 20_000})
+    table["defaults"] = (20_000 * -np.expm1(-0.05 * np.exp(effects))).round()
+    counts = jc.Panel.from_counts(table, period="period")
+    fit, rows = jc.fit(jc.FrailtyIntensity(persistence=0), counts), counts.view.expanded()
+    sd, _ = fit.model._quick_estimator(fit, rows).plausible_factors(rows, 20_000, np.random.default_rng(0))
+    assert (sd**-2).mean() == pytest.approx(10 / (12 * effects.var()), rel=0.04)
+
+
+def test_only_a_model_with_dependence_can_lend_it(panel):
     with pytest.raises(jc.InputError, match="default together"):
         validate_grades("pd", panel, correlation=jc.fit(jc.Intensity(), panel))
 

@@ -40,6 +40,8 @@ def test_counts_are_judged_as_their_rows(counts_and_rows):
             judge.log_score(forecast, panel).to_frame(),
             judge.accuracy(forecast, panel).by_period,
             judge.count_forecast(fit, panel).pmf,
+            judge.backtest(fit, panel, histories=19).by_period,
+            judge.validate_grades(fit, panel, "grade").by_period,
             pd.DataFrame([[fit.n_rows, fit.n_events, fit.bic, judge.rescale(fit, panel).observed]]),
         ]
         found.append(tables)
@@ -72,6 +74,9 @@ def test_a_summary_says_which_errors_suit_sampling_weights(sample):
     [
         (judge.rescale, "Time rescaling needs a row for every obligor"),
         (judge.count_forecast, "A count forecast needs a row for every obligor"),
+        (judge.backtest, "A backtest of counts needs a row for every obligor, so it cannot use sampling"),
+        (judge.validate_grades, "cannot use sampling weights: a weighted count"),
+        (judge.cumulative_backtest, "cannot use sampling weights: a weighted count"),
         (jc.risk.forecast, "holds a weighted sample"),
         (lambda fit, panel: jc.simulate_events(fit.model, panel, seed=0), "cannot use sampling weights"),
         (lambda fit, panel: jc.risk.fit_dynamics(panel, ["dtd"]), "cannot use weights or counts"),

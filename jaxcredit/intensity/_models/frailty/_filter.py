@@ -84,6 +84,16 @@ class Known(NamedTuple):
     level: Float[Any, "*periods"]
 
 
+def drawn_levels(
+    persistence: Any, periods: int, random: np.random.Generator
+) -> Float[np.ndarray, "periods *paths"]:
+    """A stationary path of Y for each persistence."""
+    levels = random.standard_normal((periods, *np.shape(persistence)))
+    for period in range(1, periods):
+        levels[period] = persistence * levels[period - 1] + np.sqrt(1 - persistence**2) * levels[period]
+    return levels
+
+
 def log_transition(
     persistence: Any, levels: Float[Any, "*batch now"], before: Float[Any, "*batch before"]
 ) -> Float[Array, "*batch now before"]:

@@ -32,7 +32,7 @@ from jaxcredit.optim._solve import Minima, Quadratic
 from jaxcredit.optim._status import Status, usable
 
 # With fewer periods than this, persistence is held at 0.
-_FEWEST_PERIODS = 6
+FEWEST_PERIODS = 6
 # Newton decrements.
 _ROUGH_TOLERANCE, _TOLERANCE = 1e-4, 1e-10
 _ROUGH_STEPS = 30
@@ -103,7 +103,7 @@ def estimate(model: Any, panel: Panel, windows: Windows, settings: FitSettings) 
     design = Design.build(model._features, panel, model.offset)
     units = window_units(design, windows, penalised=model.ridge > 0)
     periods = windows.total(design.counts > 0)
-    is_short = (periods < _FEWEST_PERIODS) & (model.persistence is None)
+    is_short = (periods < FEWEST_PERIODS) & (model.persistence is None)
     held = np.where(is_short, 0.0, np.nan if model.persistence is None else model.persistence)
     search = _Search(FrailtyData(design, units, model._outcomes(panel), windows), model.ridge, held)
 

@@ -21,9 +21,17 @@ from jaxcredit.intensity._engine._estimates import Estimates, FitSettings
 from jaxcredit.intensity._engine._outcomes import Timing
 from jaxcredit.intensity._exhibits import Exhibits
 from jaxcredit.intensity._model import Ability, DefaultModel
-from jaxcredit.intensity._models.frailty._filter import MOST_PERSISTENCE, Belief, Evidence, Known, update
+from jaxcredit.intensity._models.frailty._filter import (
+    MOST_PERSISTENCE,
+    Belief,
+    Evidence,
+    Known,
+    drawn_levels,
+    update,
+)
 from jaxcredit.intensity._models.frailty._fit import estimate
 from jaxcredit.intensity._models.frailty._paths import exhibits_of, factor_paths
+from jaxcredit.intensity._models.frailty._quick import QuickFrailty
 from jaxcredit.intensity._models.standard._model import Intensity
 from jaxcredit.intensity._parameters import predictor_by_row
 from jaxcredit.intensity._prediction import Prediction
@@ -277,13 +285,23 @@ class FrailtyIntensity(DefaultModel):
         self, panel: Panel, random: np.random.Generator
     ) -> tuple[Bool[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
         sd, persistence = self._factor()
-        levels = random.standard_normal(len(panel.periods))
-        for period in range(1, len(levels)):
-            levels[period] = persistence * levels[period - 1] + np.sqrt(1 - persistence**2) * levels[period]
+        levels = drawn_levels(persistence, len(panel.periods), random)
         only_set = np.asarray(self._coefficients)[None], np.zeros(len(panel), int)
         predictor = predictor_by_row(self._features, panel, *only_set, self.offset)
         rate = np.exp(np.minimum(predictor + sd * levels[panel.view.position], 300.0))
         return random.exponential(size=len(panel)) < rate * panel.period_length, rate
+
+    def _lasting_factors(
+        self, fit: Any, panel: Panel, paths: int, random: np.random.Generator
+    ) -> Float[np.ndarray, "periods paths"]:
+        sd, persistence = (np.full(paths, value) for value in self._factor())
+        if fit._sample.lies_within(panel):
+            rows = panel.view.expanded()
+            sd, persistence = QuickFrailty(fit, rows).plausible_factors(rows, paths, random)
+        return np.exp(sd * drawn_levels(persistence, len(panel.periods), random) - sd**2 / 2)
+
+    def _quick_estimator(self, fit: Any, panel: Panel) -> QuickFrailty:
+        return QuickFrailty(fit, panel)
 
     def _sharpened(self, state: Belief, rows: Rows, seen: float = 0) -> Self:
         # A count of n pins sd·Y down to about 1/√n, and the cases must lie no further apart than that.

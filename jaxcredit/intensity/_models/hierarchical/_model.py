@@ -39,6 +39,7 @@ from jaxcredit.intensity._models.hierarchical._mixture import (
     INDIVIDUAL,
     SHOCKS,
 )
+from jaxcredit.intensity._models.hierarchical._quick import QuickShocks
 from jaxcredit.intensity._models.hierarchical._risks import (
     Risks,
     mean_by,
@@ -222,9 +223,7 @@ class HierarchicalIntensity(DefaultModel):
         Returns:
             The standard model with this one's individual layer. None if there is no such layer, or no shock.
         """
-        if "bootstrap" in self.refusals:
-            return None
-        return Intensity(self._blocks[INDIVIDUAL], self.link, ridge=self.ridge, offset=self.offset)
+        return None if "bootstrap" in self.refusals else self._individual_model()
 
     @property
     def description(self) -> str:
@@ -347,6 +346,12 @@ class HierarchicalIntensity(DefaultModel):
         model, probability = self._fitted_to(panel), null_fit.predict(panel)["pd"].to_numpy()
         cost = model._window_bytes(panel, len(panel.periods))
         return bootstrap_ratios(model._search, self.offset, panel, probability, replications, seed, cost)
+
+    def _individual_model(self) -> Intensity:
+        return Intensity(self._blocks[INDIVIDUAL], self.link, ridge=self.ridge, offset=self.offset)
+
+    def _quick_estimator(self, fit: Any, panel: Panel) -> QuickShocks:
+        return QuickShocks(fit, panel)
 
     def _predictors(self, design: Float[ArrayLike, "*rows columns"]) -> dict[str, Array]:
         require_float64()

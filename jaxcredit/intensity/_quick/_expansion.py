@@ -1,4 +1,4 @@
-"""Estimating a model again on many simulated histories, from sums by period instead of from the rows.
+"""A model of independent rows, estimated again from sums by period instead of from the rows.
 
 Near the estimate, a row's log hazard is linear in a move δ of the coefficients. The events then enter the
 likelihood through one sum, and the survivors through each period's Σ a·exp(slopes·δ), whose logarithm is taken to be
@@ -11,12 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
+from jaxcredit._core._windows import Windows
+from jaxcredit.data._panels._events import SURVIVED
 from jaxcredit.data._panels._panel import Panel
-from jaxcredit.diagnostics._tally import years_at_risk
-from jaxcredit.intensity import Fit
+from jaxcredit.data._panels._terms import coefficient_names
 from jaxcredit.intensity._applied import Applied, Schedule
+from jaxcredit.intensity._fit import Fit
+from jaxcredit.intensity._model import DefaultModel
 
 # A row with more hazard than this is certain of its event, and tells nothing about the coefficients.
 CERTAIN = 30.0
@@ -43,9 +46,12 @@ class Ridge(NamedTuple):
 
     @classmethod
     def of(
-        cls, fit: Fit, panel: Panel, units: Float[np.ndarray, " all"], free: Int[np.ndarray, " params"]
+        cls,
+        model: DefaultModel,
+        panel: Panel,
+        units: Float[np.ndarray, " all"],
+        free: Int[np.ndarray, " params"],
     ) -> "Ridge":
-        model = fit.model
         design = pd.DataFrame(model.design(panel), columns=model.columns)
         columns = (design - design.mean()).reindex(columns=model.names, fill_value=0.0) * units
         periods = range(len(panel.periods))
@@ -70,6 +76,7 @@ class Expansion:
         centre: each period's mean of the slopes under that weight, and `spread` their covariance.
         resting: each period's linear term, had no row had the event.
         ridge: the penalty, if the model has one.
+        free: the places of the coefficients that move, and `units` their standard errors.
     """
 
     hazard: Float[np.ndarray, " rows"]
@@ -80,12 +87,40 @@ class Expansion:
     spread: Float[np.ndarray, "periods params params"]
     resting: Float[np.ndarray, "periods params"]
     ridge: Ridge | None
+    free: Int[np.ndarray, " params"]
+    units: Float[np.ndarray, " params"]
 
     @classmethod
     def of(cls, fit: Fit, panel: Panel) -> "Expansion":
-        model, bounds = fit.model, panel.view.bounds
-        estimate, free = np.asarray(model._coefficients), np.flatnonzero(fit._free)
-        units = np.nan_to_num(fit.std_errors.to_numpy(), nan=1.0)
+        return cls.around(fit.model, panel, _units(fit), fit._free)
+
+    @classmethod
+    def of_part(cls, part: DefaultModel, fit: Fit, panel: Panel) -> "Expansion":
+        """Of a model whose coefficients are the leading ones of the fit. Its intercept always moves."""
+        size = len(part.names)
+        return cls.around(part, panel, _units(fit)[:size], np.append(True, fit._free[1:size]))
+
+    @classmethod
+    def linear_in_columns(cls, fit: Fit, panel: Panel) -> "Expansion":
+        """The fitted log intensity plus a linear model in its columns, of which only the latter moves."""
+        model = fit.model
+        design = model.design(panel)[:, 1 : len(coefficient_names(model._features))]
+        varying = design[:, np.ptp(design, axis=0) > 0]
+        slopes = np.column_stack([np.ones(len(panel)), (varying - varying.mean(0)) / varying.std(0)])
+        intensity = np.clip(fit._applied_to(panel).intensities(), 1e-200, 1e200)
+        size = slopes.shape[1]
+        hazard = intensity * years_at_risk(model, panel)
+        return cls._summed(hazard, slopes, panel.view.bounds, None, np.arange(size), np.ones(size))
+
+    @classmethod
+    def around(
+        cls,
+        model: DefaultModel,
+        panel: Panel,
+        units: Float[np.ndarray, " all"],
+        moving: Bool[np.ndarray, " all"],
+    ) -> "Expansion":
+        estimate, free = np.asarray(model._coefficients), np.flatnonzero(moving)
 
         def log_intensity(params: Float[np.ndarray, " params"]) -> Float[np.ndarray, " rows"]:
             found = Applied(Schedule(model, params[None]), panel, panel).intensities()
@@ -96,6 +131,19 @@ class Expansion:
         for place, nudge in enumerate(np.diag(_NUDGE * units)[free]):
             slopes[:, place] = (log_intensity(estimate + nudge) - base) / _NUDGE
         hazard = np.exp(base) * years_at_risk(model, panel)
+        ridge = Ridge.of(model, panel, units, free) if model.ridge else None
+        return cls._summed(hazard, slopes, panel.view.bounds, ridge, free, units[free])
+
+    @classmethod
+    def _summed(
+        cls,
+        hazard: Float[np.ndarray, " rows"],
+        slopes: Float[np.ndarray, "rows params"],
+        bounds: Int[np.ndarray, " periods+1"],
+        ridge: Ridge | None,
+        free: Int[np.ndarray, " params"],
+        units: Float[np.ndarray, " params"],
+    ) -> "Expansion":
         capped = np.minimum(hazard, CERTAIN)
         weight = capped * (capped / np.expm1(capped))
 
@@ -111,23 +159,45 @@ class Expansion:
             spread[period] = (apart.T * shares) @ apart
             resting[period] = (weight[rows] - capped[rows]) @ slopes[rows]
 
-        ridge = Ridge.of(fit, panel, units, free) if model.ridge else None
-        return cls(hazard, slopes, bounds, information, centre, spread, resting, ridge)
+        return cls(hazard, slopes, bounds, information, centre, spread, resting, ridge, free, units)
 
-    def linear_terms(self, events: Int[np.ndarray, " events"]) -> Float[np.ndarray, "periods params"]:
-        """All that the likelihood needs of one history, whose events are in these rows, in order."""
+    def moves_by(self, changes: Float[np.ndarray, "histories all"]) -> Moves:
+        """From changes in the coefficients."""
+        return changes[:, self.free] / self.units
+
+    def linear_terms(
+        self, events: Int[np.ndarray, " events"], shares: Float[np.ndarray, " events"] | float = 1.0
+    ) -> Float[np.ndarray, "periods params"]:
+        """All that the likelihood needs of one history, whose events are in these rows, in order.
+
+        Args:
+            shares: how much of each event is this model's.
+        """
         hazard = np.minimum(self.hazard[events], CERTAIN)
-        terms = self.slopes[events] * (hazard / -np.expm1(-hazard))[:, None]
+        terms = self.slopes[events] * (shares * hazard / -np.expm1(-hazard))[:, None]
         running = np.vstack([np.zeros(terms.shape[1]), terms.cumsum(0)])
         return self.resting + np.diff(running[np.searchsorted(events, self.bounds)], axis=0)
+
+    def penalty(
+        self, window: slice
+    ) -> tuple[Float[np.ndarray, "params params"], Float[np.ndarray, " params"]]:
+        """Its Hessian, and its slope at the estimate."""
+        curvature, pull = np.zeros((2, len(self.free))) if self.ridge is None else self.ridge.within(window)
+        # The small constant holds still a coefficient that the window cannot identify.
+        return np.diag(curvature + 1e-8), pull
+
+    def gain(self, linear: Moves, moves: Moves, window: slice) -> Float[np.ndarray, " histories"]:
+        """What each move adds to the window's penalised log-likelihood."""
+        stiffness, pull = self.penalty(window)
+        exponent = moves @ self.centre[window].T + np.vecdot(moves @ self.spread[window], moves).T / 2
+        survivors = np.expm1(np.minimum(exponent, 50)) @ self.information[window]
+        return np.vecdot(linear - pull - moves @ stiffness / 2, moves) - survivors
 
     def refit(self, linear: Moves, window: slice) -> Moves:
         """Each history's move from the estimate, given its linear terms summed over the window. NaN if it has none."""
         information, centre, spread = self.information[window], self.centre[window], self.spread[window]
         periods, size = centre.shape
-        curvature, pull = (np.zeros(size), 0.0) if self.ridge is None else self.ridge.within(window)
-        # The small constant holds still a coefficient that the window cannot identify.
-        stiffness = np.diag(curvature + 1e-8)
+        stiffness, pull = self.penalty(window)
         moves, running = np.zeros_like(linear), np.arange(len(linear))
         for _ in range(_MOST_STEPS):
             move = moves[running]
@@ -161,3 +231,21 @@ class Expansion:
             sums += [pds.sum(1), (pds * (1 - pds)).sum(1), hazard.sum(1)]
         sums[2] /= np.minimum(self.hazard[first:last], CERTAIN).sum()
         return sums
+
+
+def _units(fit: Fit) -> Float[np.ndarray, " all"]:
+    return np.nan_to_num(fit.std_errors.to_numpy(), nan=1.0)
+
+
+def years_at_risk(model: DefaultModel, panel: Panel) -> Float[np.ndarray, " rows"]:
+    """How long each row could have had the model's event: in continuous timing, until it left for another reason."""
+    if model.timing == "discrete":
+        return np.full(len(panel), panel.period_length)
+    outcomes = model._outcomes(panel)
+    (weights,) = outcomes.window_weights(Windows.whole(len(panel.periods)))
+    share = outcomes.exposure(weights) / panel.period_length
+    left = (panel.view.event != SURVIVED) & ~outcomes.happened & (share < 1)
+    # A row with the event might have left in the rest of its period, so it loses the share expected of that.
+    leaving = left.sum() / share.sum()
+    share[outcomes.happened] = np.exp(-leaving * (1 - share[outcomes.happened]) ** 2 / 2)
+    return share * panel.period_length
