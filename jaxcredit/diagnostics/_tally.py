@@ -43,6 +43,8 @@ class Tally(NamedTuple):
     @classmethod
     def from_cases(cls, counts: ByPeriod, periods: list[Cases]) -> "Tally":
         weights, means, variances = (np.stack(part, axis=1) for part in zip(*periods, strict=True))
+        possible = (weights > 0).any((0, 1))
+        weights, means, variances = weights[..., possible], means[..., possible], variances[..., possible]
         mean = np.vecdot(weights, means)
         variance = np.vecdot(weights, variances + (means - mean[..., None]) ** 2)
         reached, above = (

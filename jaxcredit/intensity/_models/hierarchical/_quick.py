@@ -213,7 +213,7 @@ class QuickShocks(QuickEstimator[Attribution, Guess]):
                 for place, layer in enumerate(self.layers)
             )
             # Every pair of a case of the common shock and one of the groups'.
-            first, second = [0, 0, 1, 1], [0, 1, 0, 1]
+            first, second = [0, 0, 0, 1, 1, 1], [0, 1, 2, 0, 1, 2]
             # A group's shock takes only those whom the common one has spared.
             spared = 1 - np.minimum(np.outer(guess.size[:, 0] * self.overlap[period], first), 1)
             yield Cases(
@@ -229,16 +229,19 @@ def _additions(
     frequency: Float[np.ndarray, " histories"],
     size: Float[np.ndarray, " histories"],
 ) -> Cases:
-    """What a layer adds to the count's mean and variance if no unit is struck, and if some are."""
-    chance = np.clip(frequency[:, None] * layer.chance[period], 1e-100, 1 - 1e-12)
+    """What a layer adds to the count's mean and variance if no unit is struck, if one is, and if several are."""
+    chance = np.minimum(frequency[:, None] * layer.chance[period], 1 - 1e-9)
     rise, linear, square = layer.added[:, period]
     rise, spread = size[:, None] * rise, size[:, None] * linear - size[:, None] ** 2 * square
-    some = -np.expm1(np.log1p(-chance).sum(1))
-    mean = (chance * rise).sum(1)
-    squares = (chance * (spread + (1 - chance) * rise**2)).sum(1) + mean**2
-    nothing = np.zeros(len(some))
-    return Cases(
-        np.column_stack([1 - some, some]),
-        np.column_stack([nothing, mean / some]),
-        np.column_stack([nothing, squares / some - (mean / some) ** 2]),
-    )
+    none = (1 - chance).prod(1)
+    alone = none[:, None] * chance / (1 - chance)
+    mean = np.vecdot(chance, rise)
+    # Each case's probability, and its parts of the first two moments.
+    of_all = np.array([1 + 0 * none, mean, np.vecdot(chance, spread + (1 - chance) * rise**2) + mean**2])
+    of_none = np.array([none, 0 * none, 0 * none])
+    of_one = np.array([alone.sum(1), np.vecdot(alone, rise), np.vecdot(alone, spread + rise**2)])
+    weights, first, second = np.stack([of_none, of_one, of_all - of_none - of_one], axis=-1)
+    # What is left for an impossible case is rounding error.
+    weights = np.where(weights > 1e-9, weights, 0.0)
+    means, squares = (moment / np.where(weights > 0, weights, np.inf) for moment in (first, second))
+    return Cases(weights, means, squares - means**2)
