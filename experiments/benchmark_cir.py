@@ -10,9 +10,10 @@ import numpy as np
 
 import jaxcredit as jc
 from experiments.cir_peer import appendix_b
+from experiments.size import sized
 from experiments.timing import cold_and_warm, require_agreement, timed
 
-FIRMS, MONTHS = 1_990, 166
+FIRMS, MONTHS = sized(1_990, 20), 166
 
 
 def main() -> None:

@@ -10,11 +10,12 @@ import pandas as pd
 
 import jaxcredit as jc
 from experiments import clustering_peers as peers
+from experiments.size import sized
 from experiments.timing import cold_and_warm, peak_memory, require_agreement, timed
 from jaxcredit.diagnostics._clustering import BIN_SIZES
 from jaxcredit.diagnostics._regressions import macro_by_period, macro_regressions
 
-SIMULATIONS, AT_ONCE = 10_000, 1_000
+SIMULATIONS, AT_ONCE = sized(10_000, 200), sized(1_000, 200)
 MACRO = ["industrial_production", "term_spread"]
 
 
@@ -87,7 +88,7 @@ def main() -> None:
         rescaled = jc.diagnostics.rescale(model, panel)
         return jc.diagnostics.clustering(rescaled, macro=macro, simulations=SIMULATIONS)
 
-    for macro in ([], MACRO):
+    for macro in sized([[], MACRO], [MACRO]):
         cold, warm, result = cold_and_warm(lambda: battery(truth, macro))  # noqa: B023
         seconds, theirs = timed(lambda: with_numpy(result.rescaled, panel, macro))  # noqa: B023
         check(result, theirs)

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 import jaxcredit as jc
+from experiments.size import sized
 from experiments.timing import cold_and_warm, peak_memory, require_agreement, timed
 
-FIRMS, MONTHS = 5_000, 42
+FIRMS, MONTHS = sized(5_000, 50), 42
 METHODS = {"pearson": "pearson", "rank": "spearman"}
 
 

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 from fast_poibin import PoiBin
 
+from experiments.size import sized
 from experiments.timing import cold_and_warm, require_agreement
 from jaxcredit.portfolio import CountDistribution, ShockLayer, count_distribution
 from jaxcredit.portfolio._counts import enough_counts
 
-SHAPE = (228, 6_000)
+SHAPE = sized((228, 6_000), (4, 200))
 
 
 def ours(pds: np.ndarray, common: ShockLayer | None) -> CountDistribution:

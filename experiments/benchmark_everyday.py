@@ -14,6 +14,7 @@ import pandas as pd
 import jaxcredit as jc
 from experiments.fresh_process import in_fresh_process
 from experiments.rolling_peers import Rows, exact_fit, require_exact, with_statsmodels
+from experiments.size import sized
 from experiments.timing import require_agreement, timed
 
 WINDOW = 5
@@ -70,7 +71,7 @@ def main() -> None:
     if "JAXCREDIT_DATA" not in os.environ:
         print("Skipped: set JAXCREDIT_DATA to the folder of real data.")
         return
-    path, sizes = Path(os.environ["JAXCREDIT_DATA"], "us_bankruptcies.csv"), [4, 1, 2, 3, 5, 6, 7]
+    path, sizes = Path(os.environ["JAXCREDIT_DATA"], "us_bankruptcies.csv"), sized([4, 1, 2, 3, 5, 6, 7], [1])
     print("| Model | 16 windows | statsmodels | Ratio | One fit | statsmodels | Ratio |")
     print("|---|---|---|---|---|---|---|")
     for size, row in zip(sizes, in_fresh_process(measure, path, sizes), strict=True):

@@ -6,31 +6,25 @@ Every job has a process of its own, so that its peak memory can be read.
 """
 
 import argparse
-import json
-import subprocess
-import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jax
+
+import jaxcredit as jc
+from experiments.fresh_process import in_fresh_process
+from experiments.loss_books import bank
+from experiments.size import sized
 from experiments.timing import peak_memory, require_agreement
 
-ROOT = Path(__file__).parents[1]
-PATHS = 500
-# The checkout's own package is imported first, and then today's experiments.
-WORKER = """
-import sys
-sys.path.insert(0, {checkout!r}); import jaxcredit; sys.path[0] = {root!r}
-from experiments.benchmark_forecast import work
-work(*{arguments!r})
-"""
+PATHS = sized(500, 32)
+SMALL, LARGE, HUGE = sized((5_000, 50_000, 500_000), (60, 62, 64))
 
 
 def clocked(call: Callable[[], Any]) -> tuple[dict[str, float], Any]:
     """Seconds on the wall, of the processor, and of compiling."""
-    import jax
-
     compiling = []
 
     def listen(event: str, seconds: float, **_: Any) -> None:
@@ -50,10 +44,7 @@ def clocked(call: Callable[[], Any]) -> tuple[dict[str, float], Any]:
     return times, result
 
 
-def work(obligors: int, level: float, options: dict, with_slopes: bool, calls: int) -> None:
-    import jaxcredit as jc
-    from experiments.loss_books import bank
-
+def work(obligors: int, level: float, options: dict, with_slopes: bool, calls: int) -> dict[str, Any]:
     fit, today, book, dynamics = bank(obligors)
     shortfall = jc.risk.ExpectedShortfall(level)
     measures = [jc.risk.ExpectedDefaults(), jc.risk.ExpectedLoss(), jc.risk.ValueAtRisk(level), shortfall]
@@ -74,14 +65,11 @@ def work(obligors: int, level: float, options: dict, with_slopes: bool, calls: i
         if with_slopes:
             result["slopes"], _ = clocked(lambda found=found: found.sensitivities(shortfall))
         del found
-    print(json.dumps(result | {"memory": peak_memory()}))
+    return result | {"memory": peak_memory()}
 
 
-def job(checkout: Path, *arguments: Any) -> dict[str, Any]:
-    program = WORKER.format(checkout=str(checkout.resolve()), root=str(ROOT), arguments=arguments)
-    found = json.loads(
-        subprocess.run([sys.executable, "-c", program], check=True, stdout=subprocess.PIPE).stdout
-    )
+def job(checkout: Path | None, *arguments: Any) -> dict[str, Any]:
+    found = in_fresh_process(work, *arguments, checkout=checkout)
     for times in filter(None, (found["figures"], found.get("slopes"))):
         # Compiling uses one core, which other work may have had a share of.
         busy = min(times["cpu"] / times["wall"], 1)
@@ -113,25 +101,25 @@ def main() -> None:
     earlier = parser.parse_args().earlier
     fixed = {"paths": PATHS}
 
-    large = job(ROOT, 50_000, 0.99, fixed, True, 2)
-    describe("50,000 obligors, 99%", large)
+    large = job(None, LARGE, 0.99, fixed, True, 2)
+    describe(f"{LARGE:,} obligors, 99%", large)
     print(f"  sensitivities / figures {ratios(large['slopes'], large['figures'])}")
-    precise = job(ROOT, 5_000, 0.999, {}, False, 2)
-    describe("5,000 obligors, 99.9%, default precision", precise)
-    huge = job(ROOT, 500_000, 0.99, fixed, False, 1)
-    describe("500,000 obligors, 99%", huge)
+    precise = job(None, SMALL, 0.999, sized({}, fixed), False, 2)
+    describe(f"{SMALL:,} obligors, 99.9%, default precision", precise)
+    huge = job(None, HUGE, 0.99, fixed, False, 1)
+    describe(f"{HUGE:,} obligors, 99%", huge)
     print(f"  ten times the obligors take {ratios(huge['figures'], large['figures'])}")
     if earlier is None:
         return
 
-    then = job(earlier, 50_000, 0.99, fixed, True, 1)
-    describe("earlier, 50,000 obligors, 99%", then)
+    then = job(earlier, LARGE, 0.99, fixed, True, 1)
+    describe(f"earlier, {LARGE:,} obligors, 99%", then)
     error = (then["mean_error"] ** 2 + large["mean_error"] ** 2) ** 0.5
     require_agreement("expected loss, in simulation errors", abs(then["mean"] - large["mean"]) / error, 4)
     for part, name in (("figures", "figures"), ("slopes", "sensitivities")):
         print(f"  earlier / today, {name} {ratios(then[part], large[part])}")
-    then = job(earlier, 5_000, 0.999, fixed, False, 1)
-    describe("earlier, 5,000 obligors, 99.9%", then)
+    then = job(earlier, SMALL, 0.999, fixed, False, 1)
+    describe(f"earlier, {SMALL:,} obligors, 99.9%", then)
     print(f"  earlier / today {ratios(then['figures'], precise['figures'])}")
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import jaxcredit as jc
 from experiments.benchmark_rolling import OBLIGORS, PERIODS, WINDOW
 from experiments.rolling_peers import Rows, peer_seconds, with_scikit_learn
+from experiments.size import sized
 from experiments.timing import cold_and_warm, peak_memory, require_agreement
 
 STANDARD = jc.Intensity(jc.simulated_truth().covariates)
@@ -35,8 +36,8 @@ def main() -> None:
     rows = Rows.of(panel, standard.at(standard.periods[0]), "discrete")
     peer = peer_seconds(with_scikit_learn, rows, standard, "discrete", 3, 4)
     print(f"scikit-learn rolls the standard model in {peer:.1f} s, which is {peer / warm:.1f} times as long")
-    rolled(2 * OBLIGORS, PERIODS)
-    rolled(OBLIGORS, 2 * PERIODS)
+    for obligors, periods in sized([(2 * OBLIGORS, PERIODS), (OBLIGORS, 2 * PERIODS)], []):
+        rolled(obligors, periods)
 
 
 if __name__ == "__main__":

@@ -17,10 +17,12 @@ import pandas as pd
 from scipy import optimize, special
 
 import jaxcredit as jc
-from experiments.benchmark_rolling import WINDOW
 from experiments.duan_panel import INDIVIDUAL, TRUTH, duan_panel, shock_model
 from experiments.fresh_process import in_fresh_process
+from experiments.size import sized
 from experiments.timing import cold_and_warm, peak_memory, require_agreement, timed
+
+WINDOW = sized(60, 226)
 
 
 def numpy_loss(panel: jc.Panel) -> Callable[..., Any]:

@@ -8,10 +8,12 @@ central differences along a random direction.
 import jax
 import numpy as np
 
+from experiments.size import sized
 from experiments.timing import cold_and_warm, peak_memory, require_agreement, timed
 from jaxcredit.portfolio import LossDistribution, ShockLayer, loss_distribution
 
-OBLIGORS, GROUPS, POINTS, UNIT, LEVEL = 10_000, 12, 4_096, 0.25, 0.999
+OBLIGORS, GROUPS, POINTS = sized((10_000, 12, 4_096), (40, 2, 128))
+UNIT, LEVEL = 0.25, 0.999
 RANDOM = np.random.default_rng(0)
 CODES, COMMON, ARRIVAL = RANDOM.integers(0, GROUPS, OBLIGORS), 0.1, RANDOM.uniform(0.02, 0.2, GROUPS)
 

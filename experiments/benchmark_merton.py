@@ -12,9 +12,10 @@ import numpy as np
 from scipy import optimize
 
 import jaxcredit as jc
+from experiments.size import sized
 from experiments.timing import cold_and_warm, require_agreement
 
-FIRMS, SAMPLE = 1_000_000, 10_000
+FIRMS, SAMPLE = sized(1_000_000, 100), sized(10_000, 10)
 
 
 def with_fsolve(equity: float, equity_vol: float, debt: float, rate: float) -> np.ndarray:
@@ -47,7 +48,9 @@ def inversions() -> None:
 
 
 def rolling() -> None:
-    frame = jc.merton.simulate_prices(25, 2_610, asset_vol=0.25, other_share=0.3, seed=0)
+    frame = jc.merton.simulate_prices(
+        sized(25, 1), sized(2_610, 300), asset_vol=0.25, other_share=0.3, seed=0
+    )
     prices = jc.merton.Prices.from_frame(frame, other_liabilities="other_liabilities")
     for method, share in {"inversion": 0.3, "kmv": 0.3, "duan": None}.items():
         with warnings.catch_warnings(action="ignore", category=jc.EstimationWarning):
@@ -57,7 +60,11 @@ def rolling() -> None:
         print(f"fit_rolling, {method}: {done} in {cold:.2f} s cold, {warm:.2f} s warm")
 
 
-if __name__ == "__main__":
+def main() -> None:
     jax.config.update("jax_enable_x64", True)
     inversions()
     rolling()
+
+
+if __name__ == "__main__":
+    main()

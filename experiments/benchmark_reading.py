@@ -14,9 +14,10 @@ import pyarrow as pa
 import pyarrow.csv
 
 import jaxcredit as jc
+from experiments.size import sized
 from experiments.timing import require_agreement, timed
 
-OBLIGORS, PERIODS, COVARIATES = 6_090, 228, [f"x{place}" for place in range(8)]
+OBLIGORS, PERIODS, COVARIATES = sized(6_090, 14), 228, [f"x{place}" for place in range(8)]
 # The peak of a fresh process. Linux's ru_maxrss would start from the parent's.
 MEASURE = """
 import re, sys, time, jaxcredit as jc
@@ -81,10 +82,14 @@ def growth(small: Path, large: Path) -> None:
     )
 
 
-if __name__ == "__main__":
+def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         small, large = Path(folder, "small.csv"), Path(folder, "large.csv")
         write_panel(small)
         against_pandas(small)
         write_tenfold(small, large)
         growth(small, large)
+
+
+if __name__ == "__main__":
+    main()

@@ -13,10 +13,11 @@ import pandas as pd
 
 import jaxcredit as jc
 from experiments.regime_peers import markov_regression, their_params
+from experiments.size import sized
 from experiments.timing import cold_and_warm, require_agreement, timed
 from jaxcredit.regimes._published import ECONOMY, MONTHS
 
-SERIES, PEER_SERIES = 200, 30
+SERIES, PEER_SERIES = sized(200, 2), sized(30, 2)
 PERCENT = jc.regimes.SwitchingAR(ECONOMY.beta, 100 * ECONOMY.theta, 100 * ECONOMY.v, ECONOMY.a)
 
 

@@ -14,10 +14,11 @@ import jaxcredit as jc
 from experiments import wide_panel
 from experiments.fresh_process import in_fresh_process
 from experiments.rolling_peers import Rows, peer_seconds, require_exact, with_scikit_learn, with_statsmodels
+from experiments.size import sized
 from experiments.timing import cold_and_warm, peak_memory
 
 WINDOW = 60
-OBLIGORS, PERIODS = 7_950, 228
+OBLIGORS, PERIODS = sized(7_950, 400), sized(228, 84)
 COVARIANCES: tuple[Any, ...] = "hessian", "robust", "period", "obligor"
 
 

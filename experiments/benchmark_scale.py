@@ -16,6 +16,7 @@ from unittest import mock
 import jax
 
 import jaxcredit as jc
+from experiments import benchmark_hierarchical
 from experiments.benchmark_rolling import OBLIGORS, PERIODS, WINDOW
 from experiments.duan_panel import duan_panel, shock_model
 from experiments.fresh_process import in_fresh_process
@@ -61,7 +62,9 @@ def count_steps() -> dict[str, tuple[int, int]]:
 
     jobs = _jobs(1)
     warnings.simplefilter("ignore", jc.EstimationWarning)
-    jobs["hierarchical"] = lambda: jc.fit_rolling(shock_model(["financial_dtd"]), duan_panel(), WINDOW)
+    jobs["hierarchical"] = lambda: jc.fit_rolling(
+        shock_model(["financial_dtd"]), duan_panel(), benchmark_hierarchical.WINDOW
+    )
     counts = {}
     with (
         mock.patch.object(_steps, "_device_kind", return_value="gpu"),

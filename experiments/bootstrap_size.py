@@ -9,18 +9,22 @@ import argparse
 import numpy as np
 
 import jaxcredit as jc
+from experiments.size import sized
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--panels", type=int, default=200)
+    parser.add_argument("--panels", type=int, default=sized(200, 1))
     panels = parser.parse_args().panels
     null = jc.Intensity(["dtd"], "softplus").with_params({"intercept": -0.8, "dtd": -0.5})
     model = jc.HierarchicalIntensity(["dtd"], jc.Shock([], ["dtd"]))
     population = jc.simulate_panel(null.with_params({"intercept": -50}), obligors=200, periods=48, seed=0)
     tests = [
         jc.bootstrap_likelihood_ratio(
-            model, jc.simulate_events(null, population, seed=seed), replications=19, seed=panels + seed
+            model,
+            jc.simulate_events(null, population, seed=seed),
+            replications=sized(19, 3),
+            seed=panels + seed,
         )
         for seed in range(panels)
     ]

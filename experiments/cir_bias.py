@@ -6,8 +6,11 @@ import numpy as np
 import pandas as pd
 
 import jaxcredit as jc
+from experiments.size import sized
 
-PROCESS, FIRMS = jc.cir.CIR(0.5, 0.03, 0.08), 2_000
+PROCESS, FIRMS = jc.cir.CIR(0.5, 0.03, 0.08), sized(2_000, 20)
+# The months, and the estimator of the volatility.
+CASES = sized([(60, "level"), (166, "level"), (166, "mean"), (1_200, "level")], [(166, "level")])
 
 
 def measure(simulated: pd.DataFrame, volatility: str) -> dict[str, float]:
@@ -32,7 +35,7 @@ def main() -> None:
     month = longest.groupby("obligor").cumcount()
     columns = {
         (months, volatility): measure(longest[month < months].reset_index(drop=True), volatility)
-        for months, volatility in [(60, "level"), (166, "level"), (166, "mean"), (1_200, "level")]
+        for months, volatility in CASES
     }
     print(pd.DataFrame(columns).to_string(float_format="{:.4f}".format))
 

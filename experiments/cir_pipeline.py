@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 import jaxcredit as jc
+from experiments.size import sized
 from jaxcredit._core._progress import track
 
-SAMPLES, FIRMS = 200, 200
+SAMPLES, FIRMS = sized(200, 1), 200
 
 
 def until_default(pds: pd.DataFrame, multiple: np.ndarray | float, seed: int) -> pd.DataFrame:

@@ -15,6 +15,7 @@ import pandas as pd
 from scipy import stats
 
 import jaxcredit as jc
+from experiments.size import sized
 from jaxcredit._core._progress import track
 from jaxcredit.diagnostics._battery import Battery
 from jaxcredit.diagnostics._clustering import BIN_SIZES
@@ -167,7 +168,7 @@ def report(name: str, p_values: pd.DataFrame) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scenarios", nargs="*", metavar="scenario", help=", ".join(SCENARIOS))
-    parser.add_argument("--histories", type=int)
+    parser.add_argument("--histories", type=int, default=sized(None, 1))
     options = parser.parse_args()
     if unknown := set(options.scenarios) - set(SCENARIOS):
         parser.error(f"unknown scenario {unknown.pop()!r}")

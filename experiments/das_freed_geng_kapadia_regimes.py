@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import signal, special
 
 import jaxcredit as jc
+from experiments.size import sized
 from jaxcredit.plots._comovement import means_over_time
 from jaxcredit.plots._regimes import regimes_over_time
 from jaxcredit.regimes._paths import draw_levels
@@ -116,7 +117,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("results", "das_freed_geng_kapadia"))
     out, random = parser.parse_args().out, np.random.default_rng([SEED, 1])
     out.mkdir(parents=True, exist_ok=True)
-    frame = with_balance_sheets(jc.comovement.simulate_pds(firms=900, seed=SEED), random)
+    frame = with_balance_sheets(jc.comovement.simulate_pds(firms=sized(900, 240), seed=SEED), random)
     determinants(frame)
     firm_tables(frame, out)
     switching_models(frame, random, out)

@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 
 import jaxcredit as jc
+from experiments.size import sized
 
+OBLIGORS = sized(7_850, 600)
 INDIVIDUAL = ["bailout", "market_return", "tbill", "dtd", "stock_return"]
 # Table 1, last column. The simulated covariates are not his, so only the intercepts are changed: they
 # give about his 1,021 defaults, and a shock that comes when financial firms are near default.
@@ -27,7 +29,7 @@ def shock_model(arrival: list[str], **options: float) -> jc.HierarchicalIntensit
     return jc.HierarchicalIntensity(INDIVIDUAL, jc.Shock(arrival, ["dtd"]), **options)
 
 
-def duan_panel(obligors: int = 7_850, seed: int = 0) -> jc.Panel:
+def duan_panel(obligors: int = OBLIGORS, seed: int = 0) -> jc.Panel:
     no_defaults = jc.Intensity().with_params({"intercept": -50})
     population = jc.simulate_panel(no_defaults, obligors=obligors, periods=228, start=1991, seed=seed).derive(
         bailout=jc.data.Step("2008-09"),

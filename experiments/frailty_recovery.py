@@ -8,6 +8,7 @@ import pandas as pd
 
 import jaxcredit as jc
 from experiments import frailty_histories as simulated
+from experiments.size import sized
 
 MONTHS = 180
 TRUTH = pd.Series(
@@ -18,13 +19,15 @@ TRUTH = pd.Series(
 
 def quantile(fit: jc.Fit, portfolio: jc.Panel, seed: int) -> float:
     """Of next year's defaults. Each obligor loses 1, so that is the value at risk."""
-    forecast = jc.risk.forecast(fit, portfolio, horizon=1, paths=512, seed=seed, unit=1.0, points=512)
+    forecast = jc.risk.forecast(
+        fit, portfolio, horizon=1, paths=sized(512, 32), seed=seed, unit=1.0, points=512
+    )
     return forecast.figures([jc.risk.ValueAtRisk(0.99)])["value"].item()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--histories", type=int, default=200)
+    parser.add_argument("--histories", type=int, default=sized(200, 1))
     histories = parser.parse_args().histories
     warnings.simplefilter("ignore", jc.EstimationWarning)
     tables, statuses, exceeded = [], [], []

@@ -18,6 +18,7 @@ import importlib, pathlib, pickle, sys
 checkout, here, module, name, exchange = sys.argv[1:]
 sys.path.insert(0, checkout)
 import jaxcredit
+from experiments.size import IS_TINY, sized
 sys.path[0] = here
 file = pathlib.Path(exchange)
 result = getattr(importlib.import_module(module), name)(*pickle.loads(file.read_bytes()))
@@ -29,6 +30,8 @@ def in_fresh_process(function: Callable[..., T], *arguments: Any, checkout: Path
     """Call a function of a module in this folder, with the jaxcredit of another `checkout` if one is given."""
     if checkout is not None and not (checkout / "jaxcredit" / "__init__.py").exists():
         raise SystemExit(f"{checkout} is no checkout of jaxcredit.")
+    if IS_TINY and checkout is None:
+        return function(*arguments)
     module = f"experiments.{Path(function.__code__.co_filename).stem}"
     with tempfile.TemporaryDirectory() as folder:
         exchange = Path(folder, "exchange")

@@ -12,6 +12,7 @@ from pathlib import Path
 import pandas as pd
 
 import jaxcredit as jc
+from experiments.size import sized
 
 CONFIG = tomllib.loads((Path(__file__).parents[1] / "configs" / "kramer_loeffler.toml").read_text("utf-8"))
 TESTS = {
@@ -30,7 +31,7 @@ def half_month_panel(seed: int) -> jc.Panel:
     truth = model(design["model"]["covariates"], design["model"]["baseline"]["weights"])
     return jc.simulate_panel(
         truth.with_params(design["params"]),
-        obligors=design["obligors"],
+        obligors=sized(design["obligors"], 600),
         periods=2 * design["periods"],
         frequency="half-month",
         seed=seed,
@@ -72,7 +73,7 @@ def print_tables(results: dict) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--simulations", type=int, default=10_000)
+    parser.add_argument("--simulations", type=int, default=sized(10_000, 199))
     options = parser.parse_args()
     half_months = half_month_panel(options.seed)
     months = month_end_panel(half_months)
@@ -87,7 +88,8 @@ def main() -> None:
         )
 
     fits, monthly, half_monthly = {}, {}, {}
-    for name, table in CONFIG["models"].items():
+    for name in sized(list(CONFIG["models"]), ["V"]):
+        table = CONFIG["models"][name]
         specification = model(table["covariates"])
         fits[name] = jc.fit(specification, tested)
         for estimation, source in {

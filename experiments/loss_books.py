@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 import jaxcredit as jc
+from experiments.size import sized
 
 COVARIATES = ["dtd", "stock_return", "rating", "log_size", "industrial_production"]
 
@@ -15,7 +16,7 @@ def loans(names: pd.Series, seed: int = 0) -> pd.DataFrame:
 
 def bank(obligors: int) -> tuple[jc.Fit, jc.Panel, pd.DataFrame, jc.risk.Dynamics]:
     """A fit and dynamics from five years of 5,000 firms, and a book of that many copies of the survivors."""
-    history = jc.simulate_panel(obligors=5000, periods=60, seed=0)
+    history = jc.simulate_panel(obligors=sized(5000, 1000), periods=60, seed=0)
     fit = jc.fit(jc.Intensity(COVARIATES, timing="continuous"), history)
     last = history.between(history.periods[-1]).to_frame().query("event == 0")
     rows = last.sample(obligors, replace=True, random_state=0).assign(obligor=np.arange(obligors))

@@ -15,6 +15,7 @@ from scipy import special
 
 import jaxcredit as jc
 from experiments.loss_books import loans
+from experiments.size import sized
 from jaxcredit import risk
 
 FIRMS, BOOK = 400, 192
@@ -103,7 +104,7 @@ def trial(setting: Setting, seed: int) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--histories", type=int, default=200)
+    parser.add_argument("--histories", type=int, default=sized(200, 1))
     histories = parser.parse_args().histories
     # The short lattice is for speed. Its rounding is far inside the intervals.
     warnings.filterwarnings("ignore", ".*rounded to a lattice")

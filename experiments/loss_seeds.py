@@ -11,6 +11,7 @@ import pandas as pd
 
 import jaxcredit as jc
 from experiments.loss_books import loans
+from experiments.size import sized
 from jaxcredit import risk
 
 OWN = {"intercept": -1.5, "dtd": -0.55}
@@ -43,8 +44,8 @@ def settings(panel: jc.Panel) -> dict[str, tuple[Any, risk.Dynamics | None]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=30)
-    parser.add_argument("--only", help="one of the settings")
+    parser.add_argument("--seeds", type=int, default=sized(30, 2))
+    parser.add_argument("--only", default=sized(None, "dynamics"), help="one of the settings")
     arguments = parser.parse_args()
     panel = jc.simulate_panel(jc.Intensity(["dtd"]).with_params(OWN), obligors=300, periods=120, seed=0)
     last = panel.between(panel.periods[-1]).to_frame()

@@ -5,8 +5,9 @@ import warnings
 import pandas as pd
 
 import jaxcredit as jc
+from experiments.size import sized
 
-FIRMS = 1_000
+FIRMS = sized(1_000, 4)
 # The method, the days, and the true asset volatility and share of other liabilities.
 CASES = [
     ("inversion", 253, 0.3, 0.0),
@@ -31,7 +32,11 @@ def measure(method: str, days: int, vol: float, share: float) -> dict[str, float
 
 
 def main() -> None:
-    print(pd.DataFrame({case: measure(*case) for case in CASES}).to_string(float_format="{:.4f}".format))
+    print(
+        pd.DataFrame({case: measure(*case) for case in sized(CASES, CASES[3:4])}).to_string(
+            float_format="{:.4f}".format
+        )
+    )
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ import pandas as pd
 
 import jaxcredit as jc
 from experiments import frailty_histories as simulated
+from experiments.size import sized
 
 MONTHS, FIRST_WINDOW, STEP = 180, 108, 36
 RATIOS = ["leverage", "profitability", "liquidity", "log_size"]
@@ -65,7 +66,7 @@ def on_bankruptcies(folder: Path) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--histories", type=int, default=50, help="under each truth")
+    parser.add_argument("--histories", type=int, default=sized(50, 1), help="under each truth")
     parser.add_argument("--data", type=Path)
     options = parser.parse_args()
     warnings.simplefilter("ignore", jc.EstimationWarning)

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 import jaxcredit as jc
+from experiments.size import sized
 from experiments.verdict_panels import square_root_series
 from jaxcredit.regimes._published import ECONOMY, MONTHS
 
 
-def recovery(series: int = 1_000) -> None:
+def recovery(series: int) -> None:
     simulated = jc.regimes.simulate(ECONOMY, MONTHS, paths=series, seed=1)
     with warnings.catch_warnings(action="ignore", category=jc.EstimationWarning):
         fits, from_truth = (jc.regimes.fit(simulated.values, start=start) for start in (None, ECONOMY))
@@ -29,7 +30,7 @@ def recovery(series: int = 1_000) -> None:
     print(table.to_string(float_format="{:.3g}".format))
 
 
-def false_regimes(series: int = 200) -> None:
+def false_regimes(series: int) -> None:
     noise = pd.DataFrame(np.random.default_rng(1).normal(size=(MONTHS, series)))
     with warnings.catch_warnings(action="ignore", category=jc.EstimationWarning):
         fits = jc.regimes.fit(noise)
@@ -39,7 +40,7 @@ def false_regimes(series: int = 200) -> None:
     )
 
 
-def square_root_regimes(series: int = 200) -> None:
+def square_root_regimes(series: int) -> None:
     """One regime, whose volatility grows with the level. The two most volatile processes come very near 0."""
     random = np.random.default_rng(1)
     sigmas = np.resize([0.08, 0.12, 0.17, 0.25], series)
@@ -54,7 +55,7 @@ def square_root_regimes(series: int = 200) -> None:
     )
 
 
-def covariance_test_size(trials: int = 1_000) -> None:
+def covariance_test_size(trials: int) -> None:
     """Equal covariances, with the paper's 30 months in one regime and 136 in the other."""
     random, months = np.random.default_rng(1), pd.period_range("1987-01", periods=MONTHS, freq="M")
     regimes, rows = pd.Series(np.arange(MONTHS) < 30, months), {}
@@ -70,8 +71,12 @@ def covariance_test_size(trials: int = 1_000) -> None:
     print(pd.DataFrame(rows).T.to_string(float_format="{:.1%}".format))
 
 
+def main() -> None:
+    recovery(sized(1_000, 2))
+    false_regimes(sized(200, 2))
+    square_root_regimes(sized(200, 2))
+    covariance_test_size(sized(1_000, 1))
+
+
 if __name__ == "__main__":
-    recovery()
-    false_regimes()
-    square_root_regimes()
-    covariance_test_size()
+    main()

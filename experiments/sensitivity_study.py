@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import jaxcredit as jc
+from experiments.size import sized
 from jaxcredit import risk
 
 PARAMS = {
@@ -21,7 +22,7 @@ PARAMS = {
 MODEL = jc.Intensity(list(PARAMS)[1:])
 TRUTH = MODEL.with_params(PARAMS)
 SHORTFALL = risk.ExpectedShortfall(0.99)
-PANEL = jc.simulate_panel(TRUTH, obligors=500, periods=120, seed=0)
+PANEL = jc.simulate_panel(TRUTH, obligors=sized(500, 100), periods=120, seed=0)
 
 
 def exposures() -> pd.DataFrame:
@@ -31,7 +32,7 @@ def exposures() -> pd.DataFrame:
 
 
 def outlook(model: object, book: pd.DataFrame, panel: jc.Panel = PANEL) -> risk.Forecast:
-    return risk.forecast(model, panel, book, horizon=1, exits=0.07, unit=0.5, points=2048)
+    return risk.forecast(model, panel, book, horizon=1, exits=0.07, unit=0.5, points=sized(2048, 512))
 
 
 def shortfall(model: object, book: pd.DataFrame, panel: jc.Panel = PANEL) -> float:

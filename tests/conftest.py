@@ -10,6 +10,7 @@ import jaxcredit as jc
 from jaxcredit._core._memory_maps import free_compiled_code, maps_held
 from jaxcredit.study import main
 
+os.environ["JAXCREDIT_TINY"] = "1"  # for the experiments
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # jax 0.10 still has XLA's earlier code generator, which compiles twice as fast. XLA_FLAGS="" tests the default.
 if jax.__version_info__ < (0, 11):
