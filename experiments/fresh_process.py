@@ -9,6 +9,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
+from experiments.size import IS_TINY
+
 T = TypeVar("T")
 
 _HERE = Path(__file__).parents[1]
@@ -18,7 +20,6 @@ import importlib, pathlib, pickle, sys
 checkout, here, module, name, exchange = sys.argv[1:]
 sys.path.insert(0, checkout)
 import jaxcredit
-from experiments.size import IS_TINY, sized
 sys.path[0] = here
 file = pathlib.Path(exchange)
 result = getattr(importlib.import_module(module), name)(*pickle.loads(file.read_bytes()))

@@ -25,7 +25,9 @@ def expected_shape(annotation):
 def agree(arrays, annotations):
     with jaxtyping.jaxtyped("context"):
         # A size such as "periods+1" can be checked only after another array has given the periods.
-        for name in sorted(arrays, key=lambda name: not set("+-*/").isdisjoint(annotations[name].dim_str[1:])):
+        for name in sorted(
+            arrays, key=lambda name: not set("+-*/").isdisjoint(annotations[name].dim_str[1:])
+        ):
             try:
                 if not isinstance(arrays[name], annotations[name]):
                     return False
@@ -82,5 +84,10 @@ def check_shapes_in(package):
     for owner in [*modules, *filter(is_own, classes)]:
         for name, thing in list(vars(owner).items()):
             is_function = inspect.isfunction(thing) or type(thing).__name__ == "PjitFunction"
-            if is_function and is_own(thing) and not name.startswith("__") and replacement(thing) is not thing:
+            if (
+                is_function
+                and is_own(thing)
+                and not name.startswith("__")
+                and replacement(thing) is not thing
+            ):
                 setattr(owner, name, replacement(thing))

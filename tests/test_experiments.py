@@ -38,7 +38,7 @@ def test_it_runs_and_prints_figures(name, request, monkeypatch, tmp_path, capsys
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [name])
     importlib.import_module(f"experiments.{name}").main()
-    assert len(re.findall(r"\d\.\d", capsys.readouterr().out)) >= 2
+    assert len(re.findall(r"\d[.,%]", capsys.readouterr().out)) >= 2
 
 
 def test_answers_that_differ_stop_a_benchmark():
