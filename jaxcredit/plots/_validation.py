@@ -13,7 +13,7 @@ from jaxcredit.plots._style import COLOURS, REFERENCE, colour, legend, panels, s
 
 @styled
 def count_bands(backtests: Mapping[str, Backtest]) -> Figure:
-    figure, grid = panels(len(backtests), columns=1 if len(backtests) < 3 else 2, height=2.2)
+    figure, grid = panels(len(backtests), columns=1 if len(backtests) < 4 else 2, height=1.8)
     for axes, (name, result) in zip(grid, backtests.items(), strict=False):
         table = result.by_period
         time, observed = time_axis(axes, table.index), table["observed"].to_numpy()

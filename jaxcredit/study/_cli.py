@@ -57,7 +57,6 @@ def demo(
     device: Device = None,
 ) -> None:
     """Run the main job on a simulated panel."""
-    print("The demo's data are simulated. Nothing here describes real firms.")
     with resources.as_file(resources.files("jaxcredit.study") / "templates" / "demo.toml") as config:
         _show(attempt(config, out=out, device=device))
 
@@ -188,15 +187,17 @@ def _titled(parts: dict[str, list[str]]) -> None:
 
 
 def _show(done: Attempt) -> None:
-    """Print the findings, and end with an error if anything failed."""
+    """Print the answers and cautions, and end with an error if anything failed."""
     if is_first_process():
-        _list(done.results.findings)
-        if skipped := [str(failure) for failure in done.failures if failure.error is None]:
-            _list(skipped)
+        wrapper = textwrap.TextWrapper(100, "  ", "  ", break_long_words=False, break_on_hyphens=False)
+        for answer in done.answers:
+            _say(f"{answer.question.value} {answer.verdict}.\n{wrapper.fill(printable(answer.evidence))}\n")
+        skipped = [str(failure) for failure in done.failures if failure.error is None]
+        _titled({"Cautions": done.results.cautions, "About this run": done.resumed + skipped})
         _say(
-            f"\nThe run is incomplete. {done.whereabouts}"
+            f"The run is incomplete. {done.whereabouts}"
             if done.failures
-            else f"\nReport: {done.results.report}"
+            else f"Report: {done.results.report}"
         )
     if failed := [failure.message for failure in done.failures if failure.error is not None]:
         raise JaxcreditError("\n".join(failed))

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import Field, ValidationError, create_model
+from pydantic import BeforeValidator, Field, ValidationError, create_model
 
 from jaxcredit._core._errors import InputError, listing, suggest
 from jaxcredit.data._reading._columns import shortened
@@ -19,6 +19,10 @@ from jaxcredit.study._file_settings import FileSettings, inherited, input_files,
 from jaxcredit.study._model_settings import PythonSettings
 from jaxcredit.study._settings import BACKSLASH_REMEDY, Settings, UnknownKeyError
 from jaxcredit.study._steps import all_steps
+
+Notes = Annotated[
+    list[str] | None, BeforeValidator(lambda given: [given] if isinstance(given, str) else given)
+]
 
 _DEEPEST = 20
 _TYPING_SLIPS = {
@@ -34,6 +38,7 @@ def config_type() -> type[Settings]:
     tables: dict[str, Any] = {step.table: (step.settings | None, None) for step in all_steps()}
     seed = Annotated[int, Field(ge=0, lt=2**32)]
     tables["files"] = (dict[str, FileSettings] | None, None)
+    tables["notes"] = (Notes, None)
     return create_model("Config", __base__=Settings, title=(str, ...), seed=(seed, 0), **tables)
 
 

@@ -11,16 +11,22 @@ from typing import Any
 from jaxcredit._core._writing import WriteError
 from jaxcredit.study._csv import write_csv
 from jaxcredit.study._folder import FORMAT_VERSION, RECORD, drafting, paths_from, publish
+from jaxcredit.study._opening import Opening
 from jaxcredit.study._report import lay_out, render
 from jaxcredit.study._saved_fits import save_fits
-from jaxcredit.study._sections import Section, Table
+from jaxcredit.study._sections import Section
 from jaxcredit.study._study import Study
 
 _PACKAGES = ("jaxcredit", "jax", "jaxlib", "optax", "equinox", "numpy", "pandas", "scipy")
 
 
 def write_results(
-    study: Study, sections: list[Section], warnings: list[str], devices: list[Any], folder: Path
+    study: Study,
+    sections: list[Section],
+    opening: Opening,
+    warnings: list[str],
+    devices: list[Any],
+    folder: Path,
 ) -> Path:
     """Write the result folder, and give its place, which is beside `folder` if that holds better results."""
     with drafting(folder) as draft:
@@ -30,10 +36,14 @@ def write_results(
             fits = save_fits(study, draft)
         parts = lay_out(sections, study.failures)
         written = [path.relative_to(draft).as_posix() for path in draft.rglob("*") if path.is_file()]
-        record = _record(study, devices, folder) | {"warnings": warnings, "fits": fits}
+        record = _record(study, devices, folder) | {
+            "answers": [answer.record() for answer in opening.answers],
+            "cautions": opening.cautions,
+            "warnings": warnings,
+            "fits": fits,
+        }
         record["files"] = sorted(["report.html", *written])
-        findings = [finding for section in sections for finding in section.findings]
-        page = render(study.config.title, findings, parts, study.failures, record)
+        page = render(study.config.title, opening, parts, study.failures, record)
         (draft / "report.html").write_text(page, "utf-8")
         (draft / RECORD).write_text(json.dumps(record, indent=2) + "\n", "utf-8")
         return publish(draft, folder, [failure.part for failure in study.failures.all])
@@ -54,7 +64,7 @@ def _one_output(study: Study, part: str) -> Iterator[None]:
 
 
 def _write_tables(study: Study, sections: list[Section], draft: Path) -> None:
-    for table in (block for section in sections for block in section.blocks if isinstance(block, Table)):
+    for table in (table for section in sections for table in section.tables):
         if table.name is not None:
             with _one_output(study, f"writing {table.name}.csv"):
                 write_csv(table.frame, draft / f"{table.name}.csv")

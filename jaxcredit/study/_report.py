@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jinja2
@@ -15,10 +15,12 @@ from matplotlib.text import Text
 
 from jaxcredit._core._text import printable
 from jaxcredit.data._reading._columns import shortened
+from jaxcredit.data._reading._notes import Caution
 from jaxcredit.plots._style import STYLE, Undrawn
 from jaxcredit.study._csv import flat
 from jaxcredit.study._failures import Failures
-from jaxcredit.study._sections import Chart, Section, Table
+from jaxcredit.study._opening import SIMULATED, Opening
+from jaxcredit.study._sections import Block, Chart, Folded, Section, SolverNote, Table
 
 # A table that has a file shows only its start.
 _MOST_ROWS = 60
@@ -28,36 +30,58 @@ _MOST_LETTERS = 120
 
 
 def lay_out(sections: Sequence[Section], failures: Failures) -> list[dict[str, Any]]:
-    """Draw the figures and format the tables. One that fails is noted, and leaves a line in its place."""
+    """Draw the figures and format the tables. A section with nothing to show is left out."""
     parts = []
     for section in sorted(sections, key=lambda section: section.appendix):
-        blocks = []
-        for block in section.blocks:
-            what = "figure" if isinstance(block, Chart) else "table"
-            shown = {"kind": "text", "text": f"A {what} is missing here. The top of this page says why."}
-            with failures.noting(f"a {what} under {section.title!r}"):
-                shown = _block(block)
-            blocks += [shown] if shown else []
-        parts += [{"title": section.title, "blocks": blocks}] if blocks else []
+        findings = [text for text in section.findings if not isinstance(text, Caution | SolverNote)]
+        notes = [text for text in section.findings if isinstance(text, SolverNote)]
+        blocks = _blocks([*section.blocks, Folded("What the solver reports", notes)], section.title, failures)
+        if findings or blocks:
+            parts.append({"title": section.title, "findings": findings, "blocks": blocks})
     return parts
 
 
 def render(
-    title: str,
-    findings: Sequence[str],
-    parts: list[dict[str, Any]],
-    failures: Failures,
-    record: Mapping[str, Any],
+    title: str, opening: Opening, parts: list[dict[str, Any]], failures: Failures, record: Mapping[str, Any]
 ) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxcredit.study"),
         autoescape=True,
-        finalize=printable,
+        finalize=_harmless,
         undefined=jinja2.StrictUndefined,
     )
     return environment.get_template("report.html").render(
-        title=title, failures=failures.all, findings=findings, sections=parts, record=record
+        title=title,
+        subject=opening.subject,
+        simulated=SIMULATED if record["simulated"] else "",
+        answers=opening.answers,
+        cautions=[text for text in opening.cautions if text != SIMULATED],
+        failures=failures.all,
+        sections=parts,
+        places={part["title"]: place for place, part in enumerate(parts, 1)},
+        record=record,
     )
+
+
+def _harmless(value: object) -> object:
+    """What the template's macro gives back is HTML, whose every part has been through here already."""
+    return value if hasattr(value, "__html__") else printable(value)
+
+
+def _blocks(blocks: Sequence[Block], title: str, failures: Failures) -> list[dict[str, Any]]:
+    """A figure or table that fails is noted, and leaves a line in its place."""
+    laid_out = []
+    for block in blocks:
+        if isinstance(block, Folded):
+            inner = _blocks(block.blocks, title, failures)
+            shown = {"kind": "folded", "title": block.title, "blocks": inner} if inner else None
+        else:
+            what = "figure" if isinstance(block, Chart) else "table"
+            shown = {"kind": "text", "text": f"A {what} is missing here. The top of this page says why."}
+            with failures.noting(f"a {what} under {title!r}"):
+                shown = _block(block)
+        laid_out += [shown] if shown else []
+    return laid_out
 
 
 def _block(block: str | Table | Chart) -> dict[str, Any] | None:
@@ -95,9 +119,11 @@ def _is_numeric(values: pd.Series) -> bool:
     )
 
 
-def _cell(value: Any, specification: str | None) -> str:
+def _cell(value: Any, specification: str | Callable[[Any], str] | None) -> str:
     if pd.isna(value):
         return "–"
+    if callable(specification):
+        return specification(value)
     if isinstance(value, bool) or not isinstance(value, int | float):
         return shortened(str(value), _MOST_LETTERS)
     if abs(value) >= 1e15:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from jaxcredit._core._devices import use_devices
@@ -16,9 +16,11 @@ from jaxcredit.plots._style import tolerating_faults
 from jaxcredit.study._config import load_config
 from jaxcredit.study._failures import Failure, step_part
 from jaxcredit.study._folder import require_writable
+from jaxcredit.study._opening import opening_of
 from jaxcredit.study._output import write_results
 from jaxcredit.study._parts import resumable
 from jaxcredit.study._processes import from_first_process, is_first_process
+from jaxcredit.study._questions import Answer
 from jaxcredit.study._review import review, without_wild_row_warnings
 from jaxcredit.study._sections import Section
 from jaxcredit.study._steps import all_steps
@@ -27,13 +29,23 @@ from jaxcredit.study._study import Study
 
 @dataclass(frozen=True)
 class Results:
-    """Where a study's results are, and its findings in plain sentences."""
+    """Where a study's results are, and what they say.
+
+    Attributes:
+        folder: the result folder.
+        findings: every finding of every section of the report, in plain sentences.
+        answers: those that open the report, each after its question.
+        cautions: what to know before acting on them, with the config's own `notes`.
+    """
 
     folder: Path
     findings: list[str]
+    answers: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
 
     @property
     def report(self) -> Path:
+        """The report's HTML file."""
         return self.folder / "report.html"
 
 
@@ -43,11 +55,14 @@ class Attempt:
 
     Attributes:
         intended: the folder asked for. Incomplete results go elsewhere if it holds better ones.
+        resumed: what became of an interrupted run, in words.
     """
 
     results: Results
     failures: list[Failure]
     intended: Path
+    answers: list[Answer]
+    resumed: list[str]
 
     @property
     def whereabouts(self) -> str:
@@ -73,11 +88,15 @@ def run(
     where the report is.
 
     Args:
+        config: the study's TOML file.
         data: a panel file to use in place of the config's.
         out: the result folder; by default results/ and the config's name.
         device: "cpu" or "gpu"; by default JAX's choice.
         memory: as in `use_devices`.
         models: more models by name, such as a `ModuleIntensity` or your own, which no config can describe.
+
+    Returns:
+        Where the results are, with the report's answers, cautions and findings.
     """
     done = attempt(config, data=data, out=out, device=device, memory=memory, models=models)
     for failure in done.failures:
@@ -109,15 +128,17 @@ def attempt(
         if errors and not sections:
             raise errors[0]
         warnings, listings = review(study, sections)
+        opening = opening_of(study, sections, warnings)
         if is_first_process():
             with working("Writing the report"):
-                folder = write_results(study, sections + listings, warnings, devices, intended)
+                folder = write_results(study, sections + listings, opening, warnings, devices, intended)
         if errors:
             # A process that leaves with an error ends them all, so each waits until the report is written.
             from_first_process(bytes)
-    findings = parts.notes + [finding for section in sections for finding in section.findings]
+    findings = parts.notes + [str(finding) for section in sections for finding in section.findings]
     findings += [f"Warning: {warning}" for warning in warnings]
-    return Attempt(Results(folder, findings), study.failures.all, intended)
+    results = Results(folder, findings, list(map(str, opening.answers)), opening.cautions)
+    return Attempt(results, study.failures.all, intended, opening.answers, parts.notes)
 
 
 def _run_steps(study: Study) -> list[Section]:

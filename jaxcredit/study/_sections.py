@@ -1,10 +1,13 @@
 """What a step hands back: findings in plain sentences, with the tables and figures behind them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
+
+from jaxcredit.study._questions import Answer
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,13 +16,13 @@ class Table:
 
     Attributes:
         name: None for a table that only rearranges another for the report.
-        formats: format specifications by column, such as ".1%".
+        formats: by column, a format specification such as ".1%", or a function that gives a cell's text.
     """
 
     name: str | None
     frame: pd.DataFrame
     caption: str | None = None
-    formats: Mapping[str, str] = field(default_factory=dict)
+    formats: Mapping[str, str | Callable[[Any], str]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,26 +32,44 @@ class Chart:
 
 
 @dataclass(frozen=True, eq=False)
-class Section:
-    """A part of the report. Its findings open the report and go to the terminal. A `str` is a paragraph."""
+class Folded:
+    """Detail that the report shows only when its title is clicked, and in print."""
 
     title: str
-    findings: list[str]
-    blocks: list[str | Table | Chart]
+    blocks: Sequence[str | Table | Chart]
+
+
+class SolverNote(str):
+    """A finding about how an estimate was reached, which the report folds away."""
+
+
+Block = str | Table | Chart | Folded
+
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    """A part of the report.
+
+    Attributes:
+        findings: they open the section, but a `Caution` goes to the top of the report, and a `SolverNote` to the
+            end of the section.
+        blocks: a `str` is a paragraph.
+        answers: to questions that this section settles alone.
+    """
+
+    title: str
+    findings: Sequence[str]
+    blocks: Sequence[Block]
     appendix: bool = False
+    answers: Sequence[Answer] = ()
+
+    @property
+    def tables(self) -> Iterator[Table]:
+        for block in self.blocks:
+            parts = block.blocks if isinstance(block, Folded) else [block]
+            yield from (part for part in parts if isinstance(part, Table))
 
 
 def by_model(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     """One long table, led by a `model` column."""
     return pd.concat(frames, names=["model"])
-
-
-def years(count: float) -> str:
-    """A horizon in words."""
-    months = count * 12
-    weeks = round(count * 52, 6)
-    if weeks % 1 == 0 and weeks % 13:
-        return "1 week" if weeks == 1 else f"{weeks:g} weeks"
-    if count < 1:
-        return "1 month" if round(months, 6) == 1 else f"{months:g} months"
-    return "1 year" if count == 1 else f"{count:g} years"

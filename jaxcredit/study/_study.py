@@ -16,6 +16,7 @@ from jaxcredit.data._reading._notes import noting
 from jaxcredit.data._reading._options import configured_by
 from jaxcredit.intensity._fit import Fit
 from jaxcredit.intensity._rolling import RollingFit
+from jaxcredit.study._answers._evidence import Evidence
 from jaxcredit.study._failures import Failures, UnavailableError, step_part
 from jaxcredit.study._file_settings import options_of
 from jaxcredit.study._sections import Section
@@ -28,8 +29,9 @@ class Study:
     """The config, and what the steps so far have made.
 
     Attributes:
-        config: has `title`, `seed`, and an attribute for each step's table, which is None when absent.
+        config: has `title`, `notes`, `seed`, and an attribute for each step's table, which is None when absent.
         results: what a step leaves for later ones, under the name of its table.
+        evidence: what steps leave for the answers that open the report.
         notes: what was guessed or left out in reading the files.
         before_dropping: the panel as it was before `drop_missing`.
         failures: the steps, models and figures that have no result.
@@ -39,6 +41,7 @@ class Study:
     fits: dict[str, Fit] = field(default_factory=dict)
     rolling: dict[str, RollingFit] = field(default_factory=dict)
     results: dict[str, Any] = field(default_factory=dict)
+    evidence: Evidence = field(default_factory=Evidence)
     hashes: dict[str, str] = field(default_factory=dict)
     simulated: bool = False
     notes: list[str] = field(default_factory=list)
@@ -90,6 +93,12 @@ class Study:
         """The rolling fits if they forecast any period of the panel, and otherwise the whole-panel fits."""
         rolled = self.rolling and all(result.converged.iloc[:-1].any() for result in self.rolling.values())
         return self.rolling if rolled else self.fits
+
+    def net_of_parameters(self, scores: pd.DataFrame) -> pd.DataFrame:
+        """Log scores by period and model. In sample, each parameter costs 1, which is what it gains by chance."""
+        if self.judged is self.rolling:
+            return scores
+        return scores - pd.Series({name: self.fits[name].n_params for name in scores}) / len(scores)
 
     @cached_property
     def in_sample(self) -> dict[str, pd.DataFrame]:

@@ -21,7 +21,6 @@ covariates = ["dtd", "stock_return", "tbill"]
 [rolling]
 window = 12
 """
-CONFIGS = Path(__file__).parents[2] / "configs"
 
 
 @pytest.fixture
@@ -50,8 +49,7 @@ def test_run_writes_report_tables_and_record(command, study, frame):
     ]
     assert record["config"]["rolling"] == {"window": 12, "step": 1, "expanding": False}
     page = (folder / "report.html").read_text("utf-8")
-    assert re.findall("<h2.*?>(.*?)</h2>", page)[:7] == [
-        "Findings",
+    assert re.findall("<h2.*?>(.*?)</h2>", page)[:6] == [
         "The models compared",
         "Coefficient paths",
         "Expected against observed defaults",
@@ -60,34 +58,6 @@ def test_run_writes_report_tables_and_record(command, study, frame):
         "The latest forecast",
     ]
     assert all(link.startswith(("data:", "#")) for link in re.findall('(?:src|href)="(.*?)"', page))
-
-
-def test_real_config(command, real_data):
-    assert (
-        command(
-            "run",
-            CONFIGS / "us_bankruptcies.toml",
-            "--data",
-            real_data / "us_bankruptcies.csv",
-            "--out",
-            "us",
-        )[0]
-        == 0
-    )
-    scores = pd.read_csv("us/scores.csv", index_col="model")
-    assert (round(scores.loc["base", "expected"], 1), scores.loc["base", "observed"]) == (468.0, 523)
-
-
-@pytest.mark.optimised
-def test_demo_says_that_it_is_simulated(command):
-    code, output, _ = command("demo", "--out", "demo")
-    assert code == 0
-    assert "simulated" in output
-    assert "These data are simulated" in Path("demo/report.html").read_text("utf-8")
-    assert pd.read_csv("demo/scores.csv", index_col="model")["log_score"].idxmax() == "full"
-    verdicts = pd.read_csv("demo/clustering_verdicts.csv").groupby("model")["verdict"].agg(set)
-    assert verdicts.to_dict() == {"full": {"passes"}, "no_production": {"fails"}}
-    assert Path("demo/shock_probabilities.csv").exists()
 
 
 def test_init_writes_a_config_that_runs(command, frame):

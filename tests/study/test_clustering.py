@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcredit as jc
+from tests.study.pages import words_of
 
 DATA = '[data]\npath = "firms.csv"\nevent_date = "event_date"\n'
 TABLE = "[clustering]\nsimulations = 499\n"
@@ -27,7 +28,7 @@ def run(command, coupons):
         frame.to_csv("firms.csv", index=False)
         Path("study.toml").write_text(config)
         code, output, errors = command("run", "study.toml", "--out", "out")
-        return code, " ".join((output + errors).split())
+        return code, " ".join((output + errors + words_of("out")).split())
 
     return run
 
@@ -76,7 +77,8 @@ def test_the_grid_covers_samples_and_baselines_and_skips_exit_models(run):
     tests = pd.read_csv("out/clustering_tests.csv").query("test == 'dispersion' and recentred")
     assert len(tests) == 4 * 4
     page = Path("out/report.html").read_text("utf-8")
-    assert page.count('alt="Do defaults cluster') == 2
+    assert page.count('alt="Do defaults cluster') == 3
+    assert page.count(": When defaults happen.") == 1
     assert "Not run, at bin size 100" in page
     assert "Does a macro variable explain" in page
 

@@ -13,6 +13,7 @@ from scipy import stats
 
 import jaxcredit as jc
 from tests.peers import glm
+from tests.study.pages import words_of
 from tests.study.wild import normal_firms, run_study, with_wild_value
 
 CONFIG = '[data]\npath = "firms.csv"\n{}\n[models.base]\ncovariates = ["{}"]\n[rolling]\nwindow = 5\n'
@@ -135,7 +136,8 @@ def late_accuracy(frame, firm, period, covariates):
 
 
 def test_old_covariates_are_called_old_and_judged_as_such(study):
-    output = study(ALIGNED)
+    study(ALIGNED)
+    output = words_of("out")
     assert "the covariates are a year old" in output
     assert f"accuracy ratio of {late_accuracy(ALIGNED, 'obligor', 'period', ['x']):.2f} over 1 year" in output
 
@@ -144,7 +146,8 @@ def test_real_forecasts_from_old_covariates_rank_worse(command, real_data):
     covariates = ["leverage", "profitability", "liquidity", "log_size"]
     config = CONFIG.format('obligor = "firm"\nperiod = "year"', '", "'.join(covariates))
     Path("a.toml").write_text(config)
-    output = " ".join(command("run", "a.toml", "--data", real_data / "us_bankruptcies.csv")[1].split())
+    command("run", "a.toml", "--data", real_data / "us_bankruptcies.csv")
+    output = words_of("results/a")
     assert re.search(r"ratio of (\S+) over 1 year, against (\S+)", output).groups() == ("0.61", "0.76")
     assert (
         round(late_accuracy(pd.read_csv(real_data / "us_bankruptcies.csv"), "firm", "year", covariates), 2)

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcredit as jc
+from tests.study.pages import words_of
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 MODELS = """
@@ -31,7 +32,7 @@ def run(command, frame):
     def run(config):
         Path("study.toml").write_text(config, "utf-8")
         code, output, error = command("run", "study.toml", "--out", "out")
-        return code, " ".join((output + error).split())
+        return code, " ".join((output + error + words_of("out")).split())
 
     return run
 
@@ -86,7 +87,7 @@ def test_a_study_gives_what_the_library_gives(run, panel):
 def test_a_study_shows_uncertain_parameters_and_coarse_figures(run):
     code, said = run(MODELS + LOANS + "parameter_uncertainty = true\npaths = 32\npoints = 16\n")
     assert code == 0, said
-    assert "Caution, under 'base': The 99% value at risk" in said
+    assert "- Under 'base': The 99% value at risk" in said
     figures = table("portfolio_figures").set_index(["model", "figure"])
     assert figures.loc[("base, uncertain", "expected loss"), "simulation_error"] > 0
     assert figures.loc[("base", "99% value at risk"), "rounding_error"] > 0

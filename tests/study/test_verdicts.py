@@ -8,6 +8,7 @@ import pytest
 
 from experiments.verdict_panels import Cell, simulate
 from jaxcredit.study._steps._shock_findings import Support, shock_finding
+from tests.study.pages import words_of
 
 DATA = '[data]\npath = "firms.csv"\n'
 SUPPORTED = Support(True, "bootstrap p ≤ 0.025")
@@ -23,7 +24,7 @@ def run(command):
     def run(config, verb="run"):
         Path("study.toml").write_text(DATA + config)
         code, output, errors = command(verb, "study.toml", *(["--out", "out"] if verb == "run" else []))
-        return code, " ".join((output + errors).split())
+        return code, " ".join((output + errors + words_of("out")).split())
 
     return run
 

@@ -11,6 +11,7 @@ from scipy import stats
 
 import jaxcredit as jc
 from tests.peers import glm
+from tests.study.pages import words_of
 from tests.study.wild import normal_firms, run_study, with_wild_value
 
 CONFIG = """
@@ -81,14 +82,14 @@ def test_wild_rows_elsewhere_are_named(study, value, year, event, told):
 def test_one_row_does_not_decide_which_model_is_best(study):
     frame, _ = with_wild_value(FIRMS, 35, 2011)
     output = study(frame, "[models.flat]\ncovariates = []")
-    assert "By log score, 'base' is best." in output
+    assert "By log score, 'base' is best." in words_of("out")
     assert "compared without the 1 row" in output
 
 
 def test_the_way_on_works_and_is_not_offered_twice(study):
     frame, _ = with_wild_value(FIRMS, 35, 2011)
     derive = 'derive.tame = {{ kind = "winsorise", column = "x", upper = {} }}'
-    assert "Warning" not in study(frame, derive.format(0.99), "tame")
+    assert "Cautions" not in study(frame, derive.format(0.99), "tame")
     assert "It is winsorised within each period, which is not enough" in study(
         frame, derive.format(1), "tame"
     )

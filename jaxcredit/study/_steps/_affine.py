@@ -8,12 +8,16 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxcredit._core._errors import counted, listing
+from jaxcredit._core._text import years
+from jaxcredit.data._reading._notes import Caution
 from jaxcredit.optim._tally import tally
 from jaxcredit.plots._cir import MOST_PAIRS, correlations
 from jaxcredit.study._affine_settings import AffineSettings
-from jaxcredit.study._sections import Chart, Section, Table, years
+from jaxcredit.study._questions import Answer, Question
+from jaxcredit.study._sections import Chart, Folded, Section, Table
 from jaxcredit.study._study import Study, StudyStep
 
+_TITLE = "Default correlation from common factors"
 _METHOD = (
     "Each intensity is linear in independent square-root factors, and defaults are independent given those "
     "factors. The correlation is that of two obligors' indicators of default by a horizon. Within a class it "
@@ -65,30 +69,41 @@ def _leading(table: pd.DataFrame) -> pd.Series:
     return table["correlation"].xs(table.index[0][0])
 
 
-def _findings(settings: AffineSettings, table: pd.DataFrame, classes: pd.DataFrame) -> list[str]:
-    last = _leading(table).xs(settings.horizons[-1])
+def _findings(
+    settings: AffineSettings, table: pd.DataFrame, classes: pd.DataFrame
+) -> tuple[list[str], Answer]:
+    last, horizon = _leading(table).xs(settings.horizons[-1]), years(settings.horizons[-1])
     low, high = (f"{value:.2%}" for value in (last.min(), last.max()))
     span = f"is {low}" if low == high else f"runs from {low} to {high}"
-    findings = (
-        [f"The default correlation over {years(settings.horizons[-1])} {span}."] if last.count() else []
-    )
+    findings = [f"The default correlation over {horizon} {span}."] if last.count() else []
     if "published" in table:
         miss = 100 * (table["correlation"] - table["published"]).abs()
         findings.append(
             f"The largest difference from {counted(miss.count(), 'published figure')} is {miss.max():.4f} points."
         )
+    verdict = (
+        f"{' to '.join(dict.fromkeys([low, high]))} over {horizon}" if last.count() else "It is undefined"
+    )
+    evidence = " ".join([*findings, "The closed forms take the config's parameters as given."])
+    return findings + _doubts(settings, table, classes), Answer(
+        Question.CORRELATION, verdict, evidence, _TITLE
+    )
+
+
+def _doubts(settings: AffineSettings, table: pd.DataFrame, classes: pd.DataFrame) -> list[str]:
+    doubts = []
     if undefined := int(table["correlation"].isna().sum()):
-        findings.append(
+        doubts.append(
             f"{undefined:,} of {counted(len(table), 'correlation')} are undefined: a default probability is not "
             "positive, or a negative loading makes the transform explode."
         )
     if (negative := classes["lowest_intensity"] < 0).any():
-        findings.append(
+        doubts.append(
             f"The parameters allow a negative intensity for {listing(classes.index[negative])}. Where that is "
             "likely, the closed forms are not exact probabilities."
             + ("" if settings.paths else " Set paths to see how often it happens.")
         )
-    return findings + tally(classes["status"], "default curve")
+    return [Caution(text) for text in doubts + tally(classes["status"], "default curve")]
 
 
 def _horizon_chart(settings: AffineSettings, table: pd.DataFrame) -> _Blocks:
@@ -182,10 +197,11 @@ def run(study: Study, settings: AffineSettings) -> list[Section]:
             "Cumulative default probabilities.",
             dict.fromkeys(pds, ".3%"),
         ),
-        *_simulation(study, settings, classes, _leading(table)),
+        Folded("The check by simulation", _simulation(study, settings, classes, _leading(table))),
         Table("affine_correlations", table),
     ]
-    return [Section("Default correlation from common factors", _findings(settings, table, classes), blocks)]
+    findings, answer = _findings(settings, table, classes)
+    return [Section(_TITLE, findings, blocks, answers=[answer])]
 
 
 STEP = StudyStep("affine", AffineSettings, run, order=78)

@@ -11,8 +11,9 @@ from jaxcredit._core._text import p_value_cell
 from jaxcredit.diagnostics._backtest import Backtest
 from jaxcredit.intensity._simulate import one_row_each
 from jaxcredit.plots._validation import count_bands
+from jaxcredit.study._answers._evidence import Backtests
 from jaxcredit.study._hindsight import judged_sample
-from jaxcredit.study._sections import Chart, Section, Table, by_model
+from jaxcredit.study._sections import Chart, Folded, Section, Table, by_model
 from jaxcredit.study._study import Study
 
 _METHOD = (
@@ -24,20 +25,22 @@ _METHOD = (
 )
 
 
-def backtest_section(study: Study, names: list[str], lead: str, options: dict[str, Any]) -> Section:
-    """Of the models of one event. `lead` is the one whose verdict opens the report in full."""
+def backtest_section(
+    study: Study, names: list[str], lead: str, options: dict[str, Any]
+) -> tuple[Section, Backtests]:
+    """Of the models of one event. `lead` is the one whose verdict opens the section in full."""
     event = study.fits[lead].model.event
     title = f"Backtest of {event} counts"
     try:
         panel = one_row_each(study.panel, "It")
     except InputError as error:
-        return Section(title, [f"The backtest of counts is not run. {error}"], [])
+        return Section(title, [f"The backtest of counts is not run. {error}"], []), Backtests({}, title)
     results: dict[str, Backtest] = {}
     for name in track(names, "Backtesting"):
         with study.failures.noting(f"the backtest of model {name!r}"):
             results[name] = diagnostics.backtest(study.judged[name], panel, **options, seed=study.config.seed)
     if not results:
-        return Section(title, [], [])
+        return Section(title, [], []), Backtests({}, title)
     sample = judged_sample(study, results)
     sentences = {
         name: f"Model {name!r}, {judged_sample(study, [name]).lower()}: {result.verdict[0].lower()}{result.verdict[1:]}"
@@ -49,17 +52,17 @@ def backtest_section(study: Study, names: list[str], lead: str, options: dict[st
     prefix = "" if event == "default" else "exit_"
     verdicts = pd.DataFrame([_row(result) for result in results.values()], pd.Index(results, name="model"))
     blocks: list = [
-        _METHOD,
-        *sentences.values(),
         Chart(count_bands(results), f"{sample}: each period's {event}s within the range that was forecast."),
         Table(
             None, _shown(results), f"{sample}. In brackets, how many periods should lie beyond the quantile."
         ),
+        Folded("How the counts are tested", [_METHOD]),
+        Folded("The other verdicts in full", [text for text in sentences.values() if text not in findings]),
         Table(f"{prefix}backtest_verdicts", verdicts),
         Table(f"{prefix}backtest_tests", by_model({name: one.tests for name, one in results.items()})),
         Table(f"{prefix}backtest_periods", by_model({name: one.by_period for name, one in results.items()})),
     ]
-    return Section(title, findings, blocks)
+    return Section(title, findings, blocks), Backtests(results, title)
 
 
 def _outcome(result: Backtest) -> str:

@@ -7,6 +7,7 @@ import pandas as pd
 from pydantic import Field, model_validator
 
 from jaxcredit._core._errors import EstimationWarning, InputError, counted
+from jaxcredit._core._text import years
 from jaxcredit.cir import CIR, CIRFit, fit, simulate_pds
 from jaxcredit.cir._fit import Volatility
 from jaxcredit.data import Panel
@@ -15,12 +16,14 @@ from jaxcredit.data._reading._columns import column
 from jaxcredit.data._reading._files import read_table
 from jaxcredit.optim._tally import quartiles, tally
 from jaxcredit.plots._cir import mean_intensity
-from jaxcredit.study._sections import Chart, Section, Table, years
+from jaxcredit.study._questions import Answer, Question
+from jaxcredit.study._sections import Chart, Section, SolverNote, Table
 from jaxcredit.study._settings import Count, InputPath, Settings, Years
 from jaxcredit.study._study import Study, StudyStep
 
 Positive = Annotated[float, Field(gt=0)]
 _FILE_KEYS = "obligor", "period", "frequency"
+_TITLE = "Intensities from default probabilities"
 _METHOD = (
     "Each obligor's intensity is taken to follow a square-root process, fitted to its own PDs by the iterated "
     "moments of Das, Duffie and Kapadia. The fit uses the whole series, so the intensities are in sample. In "
@@ -110,7 +113,7 @@ def run(study: Study, settings: CIRSettings) -> list[Section]:
         f"{counted(len(rows), kind)}, each over {years(result.horizon)}, became intensities averaging "
         f"{rows['intensity'].mean():.2%} a year. A square-root process was fitted to "
         f"{result.converged.sum():,} of {counted(len(result.status), 'obligor')}.",
-        *tally(result.status, "obligor"),
+        *map(SolverNote, tally(result.status, "obligor")),
     ]
     blocks = [
         _METHOD,
@@ -126,7 +129,14 @@ def run(study: Study, settings: CIRSettings) -> list[Section]:
         ),
         Table("cir_intensities", rows),
     ]
-    return [Section("Intensities from default probabilities", findings, blocks)]
+    low, high = rows["intensity"].quantile([0.25, 0.75])
+    answer = Answer(
+        Question.INTENSITIES,
+        f"{rows['intensity'].mean():.2%} a year on average",
+        f"{findings[0]} The middle half of the intensities lie between {low:.2%} and {high:.2%}.",
+        _TITLE,
+    )
+    return [Section(_TITLE, findings, blocks, answers=[answer])]
 
 
 STEP = StudyStep("cir", CIRSettings, run, order=25, extend_panel=extend_panel)

@@ -7,18 +7,23 @@ from pydantic import Field, model_validator
 
 from jaxcredit._core._errors import InputError, counted, listing
 from jaxcredit._core._progress import track
+from jaxcredit.data._reading._notes import Caution
 from jaxcredit.diagnostics._clock import Spread
 from jaxcredit.diagnostics._clustering import BIN_SIZES, clustering
 from jaxcredit.diagnostics._histories import Refit, history_count
 from jaxcredit.diagnostics._p_values import require_resolution
 from jaxcredit.diagnostics._rescale import Rescaled, rescale
 from jaxcredit.plots import _clustering as plots
+from jaxcredit.plots._calendar import bins_on_calendar, dated_events
+from jaxcredit.study._answers._clustering import usual_bin_size
+from jaxcredit.study._answers._evidence import Tested
 from jaxcredit.study._hindsight import rolled_sample
 from jaxcredit.study._model_settings import BaselineKey
-from jaxcredit.study._sections import Chart, Section
+from jaxcredit.study._sections import Chart, Folded, Section
 from jaxcredit.study._settings import Count, Settings, Years
 from jaxcredit.study._steps import _clustering_tables as tables
 from jaxcredit.study._steps._clustering_tables import Case, Results
+from jaxcredit.study._steps._exhibits import day_charts
 from jaxcredit.study._steps._models import about_model
 from jaxcredit.study._study import Study, StudyStep
 
@@ -85,13 +90,17 @@ def run(study: Study, settings: ClusteringSettings) -> list[Section]:
     judged = {(case.model, case.sample): case for case in results}
     leading = {case: results[case] for case in judged.values()}
     findings = [*_findings(leading, results), *skipped]
+    # Likewise its last sample, which is out of sample if it was rolled.
+    study.evidence.clustering = {
+        case.model: Tested(_subject(case), result, _TITLE) for case, result in leading.items()
+    }
     blocks = [
-        _METHOD,
-        *findings,
         *tables.verdicts(results),
-        *_notes(results),
-        *_charts(leading),
-        *tables.grids(results),
+        *_bins_on_calendar(study),
+        Folded("How clustering is tested", [_METHOD, *_notes(results)]),
+        Folded("Counts and gaps against chance", _charts(leading)),
+        Folded("Defaults by day", _by_day(study, settings)),
+        Folded("The tests one by one", tables.grids(results)),
         *tables.files(results),
     ]
     return [Section(_TITLE, findings, blocks)]
@@ -130,22 +139,24 @@ def _cases(study: Study, settings: ClusteringSettings, name: str) -> Iterator[tu
             yield Case(name, sample, label), rescaled
 
 
+def _subject(case: Case) -> str:
+    return f"Column {case.model!r}" if case.sample == "as given" else f"Model {case.model!r}, {case.sample}"
+
+
 def _findings(leading: Results, results: Results) -> Iterator[str]:
     for case, result in leading.items():
-        who = (
-            f"Column {case.model!r}" if case.sample == "as given" else f"Model {case.model!r}, {case.sample}"
-        )
         # A fit reproduces the number of defaults that it was fitted to, which is no finding.
         by_construction = case.sample == "in sample" and result.level_p_value > result.significance
         flat = results[case._replace(baseline="without")]
         sentences = [
-            f"{who}: {result._on_clustering}.",
+            f"{_subject(case)}: {result._on_clustering}.",
             "Without its baseline it fails." if flat.clustered and not result.clustered else "",
             "" if by_construction else result._on_level,
             result._on_macro,
-            result.rescaled._on_overdue,
         ]
         yield " ".join(filter(None, sentences))
+        if result.rescaled._on_overdue:
+            yield Caution(f"{_subject(case)}: {result.rescaled._on_overdue}")
 
 
 def _notes(results: Results) -> list[str]:
@@ -170,6 +181,30 @@ def _notes(results: Results) -> list[str]:
     for note, cases in about.items():
         by_subject.setdefault("" if len(cases) == everyone else f"For {', '.join(cases)}. ", []).append(note)
     return [subject + " ".join(notes) for subject, notes in by_subject.items()]
+
+
+def _bins_on_calendar(study: Study) -> list[Chart]:
+    """For the model that the report's answer is about."""
+    tested = study.evidence.clustering
+    subject, result, _ = tested[study.evidence.lead_among(list(tested))]
+    if (size := usual_bin_size(result)) is None:
+        return []
+    caption = (
+        f"{subject}. A bin lasts until another {size:g} defaults have been expected, so bins are short when risk is "
+        "high. About one in twenty should lie outside the range."
+    )
+    return [Chart(bins_on_calendar(result.rescaled, size), caption)]
+
+
+def _by_day(study: Study, settings: ClusteringSettings) -> list[Chart]:
+    """Nothing if a model has a baseline of its own, since this is then drawn among its exhibits."""
+    days, _ = dated_events(study.panel)
+    if not len(days) or any(fit.model.baseline is not None for fit in study.fits.values()):
+        return []
+    baseline = None if settings.baseline is None else settings.baseline.build()
+    if baseline is not None and not baseline.fixed:
+        baseline = baseline.estimate(days)
+    return day_charts(study.panel, baseline, "default", "the baseline of [clustering]")
 
 
 def _charts(leading: Results) -> list[Chart]:

@@ -112,10 +112,9 @@ def grids(results: Results) -> list[str | Table]:
     }
     others = grid(lambda tests: tests["bin_size"].isna(), lambda test: names[test.test])
     return [
-        "The tests one by one follow, with the forecast as given. "
-        "They are simulated p-values, recentred on the observed number of defaults. Stars "
-        "mark 5%, 1% and 0.1%; among so many tests, a few come by chance. clustering_tests.csv also has each "
-        "test as the papers define it, and clustering_moments.csv the moments of counts and gaps.",
+        "These take the forecast as given. They are simulated p-values, recentred on the observed number of defaults. "
+        "Stars mark 5%, 1% and 0.1%; among so many tests, a few come by chance. clustering_tests.csv also has "
+        "each test as the papers define it, and clustering_moments.csv the moments of counts and gaps.",
         *(
             Table(None, by_bin_size(name), f"{caption} Columns are bin sizes.")
             for name, caption in _GRIDS.items()

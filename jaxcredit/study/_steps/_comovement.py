@@ -1,6 +1,7 @@
 """`[comovement]`: how firms' default risks move together, by group, sub-period and regime."""
 
 import datetime
+from functools import partial
 from typing import Annotated, Any
 
 import pandas as pd
@@ -8,15 +9,16 @@ from pydantic import Field, model_validator
 
 from jaxcredit import comovement
 from jaxcredit._core._errors import InputError, counted
-from jaxcredit._core._text import in_words
+from jaxcredit._core._text import in_words, p_value_cell, years
 from jaxcredit.comovement import FirmSeries
 from jaxcredit.comovement._firms import EVERY_FIRM
 from jaxcredit.comovement._samples import LEAST_PERIODS, Shock
 from jaxcredit.plots import _comovement as plots
 from jaxcredit.regimes import RegimeFit
 from jaxcredit.regimes._published import MONTHS
+from jaxcredit.study._questions import Answer, Question
 from jaxcredit.study._regime_inputs import MarketFile, TableKeys, comovement_firms, market_series
-from jaxcredit.study._sections import Chart, Section, Table, by_model, years
+from jaxcredit.study._sections import Chart, Section, Table, by_model
 from jaxcredit.study._settings import Count, Settings
 from jaxcredit.study._study import Study, StudyStep
 
@@ -24,6 +26,7 @@ Span = Annotated[list[str | int | datetime.date], Field(min_length=2, max_length
 
 # The paper's sub-periods are 42 months long.
 _PERIODS_PER_SPAN = 42
+_SHUFFLES = 999
 _SHOCK_NAMES = {"change": "changes", "residual": "AR(1) residuals", "level": "levels"}
 
 
@@ -160,8 +163,11 @@ def _correlations(firms: FirmSeries, samples: dict[str, Any], settings: Comoveme
         Table("comovement_correlations", medians),
         Table("comovement_components", shares),
     ]
-    findings = _findings(lead.xs(EVERY_FIRM, level="group"), shocks, samples["regimes"])
-    return Section("How firms move together", findings, blocks)
+    overall, title = lead.xs(EVERY_FIRM, level="group"), "How firms move together"
+    findings = _findings(overall, shocks, samples["regimes"])
+    span = " to ".join(dict.fromkeys(f"{value:.2f}" for value in (overall.min(), overall.max())))
+    answer = Answer(Question.COMOVEMENT, f"A median correlation of {span}", " ".join(findings), title)
+    return Section(title, findings, blocks, answers=[answer])
 
 
 def _findings(medians: pd.Series, shocks: str, fit: RegimeFit | None) -> list[str]:
@@ -190,7 +196,9 @@ def _findings(medians: pd.Series, shocks: str, fit: RegimeFit | None) -> list[st
 def _covariances(firms: FirmSeries, fit: RegimeFit, settings: ComovementSettings, seed: int) -> Section:
     title, shock = "Covariances across regimes", settings.shocks[-1]
     try:
-        table = comovement.covariance_test(firms, fit, seed=seed, size=settings.test_firms, shock=shock)
+        table = comovement.covariance_test(
+            firms, fit, seed=seed, size=settings.test_firms, shock=shock, simulations=_SHUFFLES
+        )
     except InputError as error:
         if settings.test_firms is not None:
             raise InputError(f"[comovement] test_firms: {error}") from error
@@ -207,10 +215,21 @@ def _covariances(firms: FirmSeries, fit: RegimeFit, settings: ComovementSettings
     )
     formats = {
         "statistic": ",.1f",
-        **dict.fromkeys(["p_value", "simulated_p_value", "simulation_error"], ".4f"),
+        "p_value": p_value_cell,
+        "simulated_p_value": partial(p_value_cell, simulations=_SHUFFLES),
+        "simulation_error": ".4f",
     }
-    finding = f"The covariance matrix of {size} randomly chosen firms {verdict} across regimes ({in_words(p_value)})."
-    return Section(title, [finding], [Table("comovement_covariance_test", table, caption, formats)])
+    finding = (
+        f"The covariance matrix of {size} randomly chosen firms {verdict} across regimes "
+        f"({in_words(p_value, _SHUFFLES)})."
+    )
+    short = (
+        "Covariances do, though volatility alone may be why"
+        if p_value <= 0.05
+        else "The test does not show it"
+    )
+    blocks = [Table("comovement_covariance_test", table, caption, formats)]
+    return Section(title, [finding], blocks, answers=[Answer(Question.COVARIANCES, short, finding, title)])
 
 
 def _regressions(firms: FirmSeries, factors: pd.DataFrame, lags: int) -> Section:
@@ -229,12 +248,22 @@ def _regressions(firms: FirmSeries, factors: pd.DataFrame, lags: int) -> Section
         f"Changes in {full} explain {max(fits[full].adjusted_r_squared, 0):.0%} of the variance of changes in the mean "
         f"{what} (adjusted R²)."
     )
-    formats = {"t": ".2f", "p_value": ".4f", "adjusted_r_squared": ".1%"}
-    return Section(
+    formats = {"t": ".2f", "p_value": p_value_cell, "adjusted_r_squared": ".1%"}
+    title, blocks = (
         "What moves the mean",
-        [finding],
         [Table("comovement_regressions", by_model(tables), caption, formats)],
     )
+    return Section(title, [finding], blocks, answers=[_factors_answer(tables[full], finding, title)])
+
+
+def _factors_answer(table: pd.DataFrame, finding: str, title: str) -> Answer:
+    """`table` is the regression on all factors. Its clearest slope must stand out among so many."""
+    slopes = table.iloc[1:]
+    clearest = slopes["t"].abs().fillna(0).idxmax()
+    t, p_value = slopes.loc[clearest, ["t", "p_value"]]
+    verdict = repr(clearest) if p_value * len(slopes) <= 0.05 else "No factor stands out"
+    evidence = f"{finding} The clearest slope is that of {clearest!r} (t = {t:.1f})."
+    return Answer(Question.FACTORS, verdict, evidence, title)
 
 
 STEP = StudyStep("comovement", ComovementSettings, run, order=75)

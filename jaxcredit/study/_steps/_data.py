@@ -20,6 +20,7 @@ from jaxcredit.data._panels._outcomes import NO_OUTCOME
 from jaxcredit.data._panels._periods import parse_dates, spelled_frequency
 from jaxcredit.data._panels._timeline import Frequency
 from jaxcredit.data._reading._columns import column
+from jaxcredit.data._reading._notes import Caution
 from jaxcredit.intensity import simulate_panel, simulated_truth
 from jaxcredit.study._derive_settings import DerivedSettings, recipe_of
 from jaxcredit.study._model_settings import AnyModel
@@ -228,16 +229,22 @@ def load_panel(study: Study, settings: DataSettings) -> Panel:
     return panel.drop_missing(model_covariates(study)) if settings.drop_missing else panel
 
 
-def describe(panel: Panel) -> list[str]:
+def in_one_line(panel: Panel) -> str:
     first, last = panel.periods[[0, -1]].astype(str)
     unit = f"obligor-{panel.frequency}" if panel.view.is_counts else "obligor"
-    return [
+    return (
         f"The {'simulated ' if panel.simulated else ''}panel has {counted(len(panel), 'row')}: "
         f"{counted(panel.n_obligors, unit)} over {counted(len(panel.periods), panel.frequency)} from {first} "
-        f"to {last}, with {counted(panel.n_defaults, 'default')} and {counted(panel.n_exits, 'other exit')}.",
+        f"to {last}, with {counted(panel.n_defaults, 'default')} and {counted(panel.n_exits, 'other exit')}."
+    )
+
+
+def describe(panel: Panel) -> list[str]:
+    return [
+        in_one_line(panel),
         *_about_weights(panel),
         *(
-            f"As the config asks, {counted(rows, 'row')} dropped: {why}."
+            Caution(f"As the config asks, {counted(rows, 'row')} dropped: {why}.")
             for why, rows in panel.dropped.items()
             if why not in _NOT_YET_KNOWN
         ),

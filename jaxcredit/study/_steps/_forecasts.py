@@ -13,21 +13,24 @@ from pydantic import Field
 
 from jaxcredit import diagnostics
 from jaxcredit._core._errors import InputError, counted
+from jaxcredit._core._text import p_value_cell, years
 from jaxcredit.data._panels._events import Event
 from jaxcredit.data._panels._panel import Panel
+from jaxcredit.data._reading._notes import Caution
 from jaxcredit.diagnostics._accuracy import Accuracy, horizon_periods
 from jaxcredit.diagnostics._compare import Contest
 from jaxcredit.diagnostics._histories import Refit
 from jaxcredit.plots import _forecasts as plots
+from jaxcredit.study._answers._evidence import Judgement, Ranking, Scores
 from jaxcredit.study._hindsight import judged_sample
-from jaxcredit.study._sections import Chart, Section, Table, by_model, years
+from jaxcredit.study._sections import Block, Chart, Folded, Section, Table, by_model
 from jaxcredit.study._settings import Count, Settings, Years
 from jaxcredit.study._steps._backtests import backtest_section
 from jaxcredit.study._steps._latest import latest
 from jaxcredit.study._study import Study, StudyStep
 
 _INTERVALS = "The 95% intervals allow for dependence within and across periods."
-_FORMATS = dict.fromkeys(["estimate", "std_error", "lower", "upper", "p_value"], ".4f")
+_FORMATS = dict.fromkeys(["estimate", "std_error", "lower", "upper"], ".4f") | {"p_value": p_value_cell}
 
 
 class ForecastSettings(Settings):
@@ -66,16 +69,13 @@ class _Judged:
     def merits(self) -> pd.DataFrame:
         """The log scores that decide which model is best, by period.
 
-        They leave out the `certain` rows, one of which would decide alone. In sample, each parameter costs 1, which
-        is what it gains by chance.
+        They leave out the `certain` rows, one of which would decide alone.
         """
         if self.certain.any() and not self.certain.all():
             rest = {name: frame[~self.certain] for name, frame in self.forecasts.items()}
             return dataclasses.replace(self, forecasts=rest).merits
         scores = pd.DataFrame(self.scores)
-        if self.study.judged is self.study.rolling:
-            return scores
-        return scores - np.array([self.study.fits[name].n_params for name in scores]) / len(scores)
+        return self.study.net_of_parameters(scores)
 
     def file(self, name: str) -> str:
         return name if self.event == "default" else f"exit_{name}"
@@ -96,17 +96,26 @@ def run(study: Study, settings: ForecastSettings) -> list[Section]:
             sample = judged_sample(study, frames)
             judged = _Judged(study, event, {name: frame[shared] for name, frame in frames.items()}, sample)
             scores |= judged.merits.sum().to_dict()
-            options = settings.model_dump(include={"refit", "histories"})
-            sections += [
-                _level(judged, int((~shared).sum())),
-                backtest_section(study, list(frames), Contest(judged.merits).leader, options),
-                _ranking(judged, settings.horizons),
-            ]
+            sections += _judge(judged, settings, int((~shared).sum()))
     rows = Table("predictions" if rolled else "in_sample_predictions", by_model(predictions).droplevel(1))
     return [*sections, latest(study, settings.riskiest, scores, settings.horizons[0], rows)]
 
 
-def _level(judged: _Judged, left_out: int) -> Section:
+def _judge(judged: _Judged, settings: ForecastSettings, left_out: int) -> list[Section]:
+    """The sections of one kind of event. The first kind that is judged also gives the report's answers."""
+    study, contest = judged.study, Contest(judged.merits)
+    options = settings.model_dump(include={"refit", "histories"})
+    level, totals = _level(judged, left_out)
+    backtest, backtests = backtest_section(study, list(judged.forecasts), contest.leader, options)
+    power, ranking = _ranking(judged, settings.horizons)
+    if study.evidence.forecasts is None:
+        scores = Scores(contest, judged.sample, level.title)
+        study.evidence.forecasts = Judgement(judged.event, scores, totals, backtests, ranking)
+    return [level, backtest, power]
+
+
+def _level(judged: _Judged, left_out: int) -> tuple[Section, pd.DataFrame]:
+    """The section, and its table of totals."""
     tables, buckets = judged.each(diagnostics.expected_vs_observed), judged.each(diagnostics.calibration)
     scores = judged.scores
     totals = pd.DataFrame(
@@ -126,14 +135,20 @@ def _level(judged: _Judged, left_out: int) -> Section:
     if len(totals) > 1:
         findings[0] += f" {contest.in_words('log score')}"
     if len(totals) > 1 and judged.certain.any():
+        rows = counted(int(judged.certain.sum()), "row")
         findings.append(
-            f"A log score is −∞, because a forecast of 0% or 100% proved wrong. The models are compared without the "
-            f"{counted(int(judged.certain.sum()), 'row')} to which any model gave such a forecast."
+            Caution(
+                "A log score is −∞, because a forecast of 0% or 100% proved wrong. The models are compared without "
+                f"the {rows} to which any model gave such a forecast."
+            )
         )
     if left_out:
-        findings.append(
-            f"The comparison leaves out {counted(left_out, 'row')} for which a window gave no estimate."
-        )
+        rows = counted(left_out, "row")
+        findings.append(Caution(f"The comparison leaves out {rows} for which a window gave no estimate."))
+    calibration = Chart(
+        plots.calibration(buckets),
+        f"Rows in buckets of forecast probability, with 95% intervals. Buckets without {noun}s are not drawn.",
+    )
     by_period = by_model({name: table.join(scores[name]) for name, table in tables.items()})
     blocks = [
         Table(
@@ -142,19 +157,17 @@ def _level(judged: _Judged, left_out: int) -> Section:
             f"{judged.sample}. A higher log score is better.",
             {"expected": ",.1f", "log_score": ",.1f"},
         ),
-        *_differences(judged, contest),
         Chart(
             plots.expected_and_observed(tables),
-            f"{judged.sample}: {noun}s observed, and as each model expected.",
+            f"{judged.sample}: {noun}s observed, and as each model expected. The range by chance takes them to be "
+            "independent.",
         ),
-        Chart(
-            plots.calibration(buckets),
-            f"Rows in buckets of forecast probability, with 95% intervals. Buckets without {noun}s are not drawn.",
-        ),
+        Folded("Calibration, from the safest obligors to the riskiest", [calibration]),
+        Folded("Differences between the models", _differences(judged, contest)),
         Table(judged.file("expected_vs_observed"), by_period),
         Table(judged.file("calibration"), by_model(buckets)),
     ]
-    return Section(f"Expected against observed {noun}s", findings, blocks)
+    return Section(f"Expected against observed {noun}s", findings, blocks), totals
 
 
 def _differences(judged: _Judged, contest: Contest) -> list[Table]:
@@ -173,7 +186,7 @@ def _without_empty_reasons(table: pd.DataFrame) -> pd.DataFrame:
     return table if any(table["not_run"]) else table.drop(columns="not_run")
 
 
-def _ranking(judged: _Judged, horizons: list[float]) -> Section:
+def _ranking(judged: _Judged, horizons: list[float]) -> tuple[Section, Ranking | None]:
     panel, title = (
         judged.study.panel,
         "Power curves" if judged.event == "default" else "Power curves of exits",
@@ -194,7 +207,7 @@ def _ranking(judged: _Judged, horizons: list[float]) -> Section:
         if years(h) not in results
     ]
     if not results:
-        return Section(title, findings, [])
+        return Section(title, findings, []), None
     flat = {(name, horizon): result for horizon, models in results.items() for name, result in models.items()}
     by_period = pd.concat({key: result.by_period for key, result in flat.items()}, names=["model", "horizon"])
     contests = {horizon: _contest(models, panel) for horizon, models in results.items()}
@@ -220,7 +233,7 @@ def _ranking(judged: _Judged, horizons: list[float]) -> Section:
         f"{_INTERVALS}"
     )
     curves = pd.concat({key: result.power_curve for key, result in flat.items()}, names=["model", "horizon"])
-    blocks = [
+    blocks: list[Block] = [
         Chart(plots.power_curves(results), f"{judged.sample}, averaged over periods."),
         Table(judged.file("accuracy"), means, caption, dict.fromkeys(means.columns, ".3f")),
         Table(judged.file("accuracy_by_period"), by_period),
@@ -229,10 +242,9 @@ def _ranking(judged: _Judged, horizons: list[float]) -> Section:
     if len(models) > 1:
         gaps = pd.concat({horizon: one.differences for horizon, one in contests.items()}, names=["horizon"])
         caption = "Differences in accuracy ratio, with 95% intervals."
-        blocks.append(
-            Table(judged.file("accuracy_differences"), _without_empty_reasons(gaps), caption, _FORMATS)
-        )
-    return Section(title, findings, blocks)
+        table = Table(judged.file("accuracy_differences"), _without_empty_reasons(gaps), caption, _FORMATS)
+        blocks.append(Folded("Differences between the models", [table]))
+    return Section(title, findings, blocks), Ranking(horizon, contests[horizon], title)
 
 
 def _contest(results: dict[str, Accuracy], panel: Panel) -> Contest:

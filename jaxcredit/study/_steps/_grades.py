@@ -7,18 +7,25 @@ from pydantic import Field, model_validator
 from jaxcredit import diagnostics
 from jaxcredit._core._errors import InputError, listing, suggest
 from jaxcredit._core._progress import track
-from jaxcredit._core._text import p_value_cell
+from jaxcredit._core._text import p_value_cell, years
 from jaxcredit.diagnostics._calibration import EDGES
 from jaxcredit.diagnostics._grades import GradeValidation
 from jaxcredit.diagnostics._p_values import require_resolution
+from jaxcredit.plots._grades import pds_by_grade
 from jaxcredit.plots._validation import cumulative_pds
 from jaxcredit.study._hindsight import judged_sample
-from jaxcredit.study._sections import Chart, Section, Table, by_model, years
+from jaxcredit.study._questions import Answer, Question
+from jaxcredit.study._sections import Chart, Folded, Section, Table, by_model
 from jaxcredit.study._settings import Count, Settings, Years
 from jaxcredit.study._study import Study, StudyStep
 
 # The usual rule of thumb for a population that has shifted.
 _SHIFTED = 0.25
+_TITLE = "Validation by grade"
+_ABOUT_FIGURE = (
+    "The intervals take defaults to be independent, and a grade without defaults has an interval but no dot. Of many "
+    "grades, seven are followed over time."
+)
 _METHOD = (
     "Each test asks whether a grade had more defaults than its PDs allow, over all periods, and takes the PDs as "
     "given. The binomial and Jeffreys tests take defaults to be independent, so they reject too often if defaults "
@@ -79,7 +86,7 @@ def run(study: Study, settings: GradeSettings) -> list[Section]:
         )
 
     results = study.each_model("grades", validate, track(list(sources), "Validating"))
-    findings = []
+    verdicts = {}
     for name, result in results.items():
         who = (
             f"Model {name!r}, {judged_sample(study, [name]).lower()}"
@@ -89,24 +96,38 @@ def run(study: Study, settings: GradeSettings) -> list[Section]:
         verdict = result.verdict
         if lender is not None and name not in dependent:
             verdict = verdict.replace("the model's correlation", f"the correlation of {lender!r}")
-        findings.append(f"{who}: {verdict[0].lower()}{verdict[1:]}{_on_stability(result)}")
+        verdicts[name] = f"{who}: {verdict[0].lower()}{verdict[1:]}"
+    findings = [verdicts[name] + _on_stability(result) for name, result in results.items()]
     correlated = (
         "No model here has shocks or frailty, so the correlated test is not run."
         if lender is None
         else f"The correlated test uses a model's own shocks or frailty, or else those of {lender!r}."
     )
     blocks = [
-        f"{_METHOD} {correlated}",
-        *findings,
-        *(_shown(name, result) for name, result in results.items()),
+        Chart(pds_by_grade(results), _ABOUT_FIGURE),
+        Folded(
+            "The tests, grade by grade", [f"{_METHOD} {correlated}", *map(_shown, results, results.values())]
+        ),
         Table("grades", by_model({name: one.by_grade for name, one in results.items()})),
         Table("grades_by_period", by_model({name: one.by_period for name, one in results.items()})),
         Table("population_stability", by_model({name: one.stability for name, one in results.items()})),
     ]
-    sections = [Section("Validation by grade", findings, blocks)]
+    sections = [Section(_TITLE, findings, blocks, answers=[_answer(study, results, verdicts)])]
     if settings.horizons:
         sections.append(_cumulative({name: sources[name] for name in results}, settings.horizons))
     return sections
+
+
+def _answer(study: Study, results: dict[str, GradeValidation], verdicts: dict[str, str]) -> Answer:
+    lead = study.evidence.lead_among(list(results))
+    result, evidence = results[lead], verdicts[lead]
+    verdict = f"No, not in {len(result.too_low)} of {len(result.by_grade)} under {lead!r}"
+    if not result.too_low:
+        verdict = f"Yes under {lead!r}, as far as the tests can tell"
+        evidence += f" The smallest adjusted p-value is {result.by_grade['adjusted_p_value'].min():.2f}."
+    if failing := [name for name, other in results.items() if other.too_low and name != lead]:
+        evidence += f" Some grades fail under {listing(failing, 4)}."
+    return Answer(Question.GRADES, verdict, evidence, _TITLE)
 
 
 def _on_stability(result: GradeValidation) -> str:

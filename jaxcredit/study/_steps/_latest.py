@@ -5,11 +5,12 @@ import pandas as pd
 
 from jaxcredit import diagnostics
 from jaxcredit._core._errors import InputError, counted
+from jaxcredit._core._text import years
 from jaxcredit.data import Panel
 from jaxcredit.data._panels._lags import lagged
 from jaxcredit.data._reading._notes import Caution, noting
 from jaxcredit.intensity._ranges import covariates_read
-from jaxcredit.study._sections import Section, Table, by_model, years
+from jaxcredit.study._sections import Folded, Section, Table, by_model
 from jaxcredit.study._study import Study
 
 _TITLE = "The latest forecast"
@@ -45,7 +46,7 @@ def latest(
         f"latest estimates and each obligor's {age}."
     )
     blocks: list = [
-        Table(None, top, caption, dict.fromkeys(top.columns, ".2%")),
+        Folded("The riskiest obligors", [Table(None, top, caption, dict.fromkeys(top.columns, ".2%"))]),
         Table("latest_forecast", by_model(forecasts)),
         predictions,
     ]

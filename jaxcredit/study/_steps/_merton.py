@@ -13,6 +13,7 @@ from jaxcredit.data import Panel
 from jaxcredit.data._panels._timeline import Frequency
 from jaxcredit.data._reading._columns import column
 from jaxcredit.data._reading._files import read_table
+from jaxcredit.data._reading._notes import Caution
 from jaxcredit.data._reading._numbers import parse_numbers
 from jaxcredit.merton import MertonFit, Prices, fit_rolling, simulate_prices, solve
 from jaxcredit.merton._estimators import Method
@@ -22,7 +23,8 @@ from jaxcredit.merton._result import METHOD_NAMES
 from jaxcredit.merton._solve import MEASURES
 from jaxcredit.optim._tally import quartiles, tally
 from jaxcredit.plots._merton import histograms, quartile_paths
-from jaxcredit.study._sections import Chart, Section, Table
+from jaxcredit.study._questions import Answer, Question
+from jaxcredit.study._sections import Chart, Section, SolverNote, Table
 from jaxcredit.study._settings import Count, InputPath, Settings, Years
 from jaxcredit.study._study import Study, StudyStep
 
@@ -31,6 +33,7 @@ _PRICE_KEYS = {"obligor", "date", "equity", "debt", "long_debt", "other_liabilit
 _FIT_KEYS = {"method", "window", "other_share", "horizon", "drift", "min_days", "filters"}
 _DAILY_KEYS = {"simulate", "date", "book_assets", "accounts", "accounts_lag", "days_per_year", "frequency"}
 _DAILY_KEYS |= {"method", "window", "drift", "min_days"}
+_TITLE = "Distance to default"
 _METHOD = (
     "Equity is valued as a call on the firm's assets, struck at its default point. The distance to default is "
     "the number of standard deviations by which the assets are expected to exceed that point. The model's PD "
@@ -192,8 +195,8 @@ def run(study: Study, settings: MertonSettings) -> list[Section]:
     findings = [
         f"Merton's model, by {METHOD_NAMES[method]}, gives a distance to default for {distance.count():,} of "
         f"{counted(len(table), noun)}, with a median of {distance.median():.2f}.",
-        *tally(table["status"], noun),
-        *notes,
+        *map(SolverNote, tally(table["status"], noun)),
+        *map(Caution, notes),
     ]
     shown = table.assign(debt_ratio=table["default_point"] / table["assets"])
     names = ["distance_to_default", "simple_distance", "pd", "asset_vol", "debt_ratio"]
@@ -205,7 +208,15 @@ def run(study: Study, settings: MertonSettings) -> list[Section]:
     )
     summary = quartiles(shown[names]).rename(lambda name: name.replace("_", " ")).rename_axis("measure")
     blocks = [_METHOD, chart, Table(None, summary, f"Over all {noun}s."), Table("merton_distances", table)]
-    return [Section("Distance to default", findings, blocks)]
+    # Without interpolation, so that an infinite distance stays infinite.
+    low, high = distance.quantile([0.25, 0.75], interpolation="nearest")
+    answer = Answer(
+        Question.DISTANCES,
+        f"{distance.median():.2f} standard deviations, at the median",
+        f"{findings[0]} The middle half lie between {low:.2f} and {high:.2f}.",
+        _TITLE,
+    )
+    return [Section(_TITLE, findings, blocks, answers=[answer])]
 
 
 STEP = StudyStep("merton", MertonSettings, run, order=20, extend_panel=extend_panel)

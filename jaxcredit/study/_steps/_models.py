@@ -10,17 +10,19 @@ from pydantic import Field
 
 from jaxcredit._core._errors import JaxcreditError
 from jaxcredit._core._progress import track
+from jaxcredit._core._text import p_value_cell
 from jaxcredit.intensity import Fit, fit, likelihood_ratio
 from jaxcredit.intensity._fit import errors_in_words
 from jaxcredit.intensity._nested import why_not_nested
 from jaxcredit.optim import Status
 from jaxcredit.study._model_settings import AnyModel, ModelSettings
-from jaxcredit.study._sections import Section, Table, by_model
+from jaxcredit.study._sections import Folded, Section, SolverNote, Table, by_model
 from jaxcredit.study._steps._exhibits import exhibits_section
 from jaxcredit.study._study import Study, StudyStep
 
 # A difference in BIC at which the odds are about 20 to 1.
-_CLEAR_LEAD = 6.0
+CLEAR_LEAD = 6.0
+_MOST_UNFOLDED = 10
 
 
 @contextmanager
@@ -67,16 +69,15 @@ def run(study: Study, models: dict[str, ModelSettings]) -> list[Section]:
         Table("coefficients", by_model({name: result.table() for name, result in fits.items()})),
     ]
     if with_errors:
-        blocks.append(
-            Table(
-                None, _side_by_side(with_errors), f"Estimates, with standard errors in brackets: {methods}."
-            )
-        )
+        caption = f"Estimates, with standard errors in brackets: {methods}."
+        table = Table(None, _side_by_side(with_errors), caption)
+        blocks.append(table if len(table.frame) <= _MOST_UNFOLDED else Folded("The estimates", [table]))
     if len(nested := _nested_tests(fits)):
         caption = "Likelihood-ratio tests. A small p-value says that what the full model adds is needed."
-        blocks.append(Table("likelihood_ratios", nested, caption, {"statistic": ".2f", "p_value": ".4f"}))
+        table = Table("likelihood_ratios", nested, caption, {"statistic": ".2f", "p_value": p_value_cell})
+        blocks.append(Folded("Likelihood-ratio tests", [table]))
     notes = [
-        f"Model {name!r}: {result.message}"
+        SolverNote(f"Model {name!r}: {result.message}")
         for name, result in fits.items()
         if result.status != Status.CONVERGED
     ]
@@ -120,7 +121,7 @@ def _best_fit(fits: dict[str, Fit]) -> list[str]:
             best, second = sorted(names, key=lambda name: fits[name].bic)[:2]
             among = f" among the {timing}-time models" if len({timing for _, timing in kinds}) > 1 else ""
             lead = fits[second].bic - fits[best].bic
-            doubt = " That is too little to tell them apart." if lead < _CLEAR_LEAD else ""
+            doubt = " That is too little to tell them apart." if lead < CLEAR_LEAD else ""
             findings.append(
                 f"On the whole panel, {best!r} has the lowest BIC{among}, {lead:,.1f} below that of {second!r}.{doubt}"
             )

@@ -8,9 +8,12 @@ import pandas as pd
 
 from jaxcredit import risk
 from jaxcredit._core._errors import EstimationWarning, counted, listing
+from jaxcredit._core._text import amount, years
+from jaxcredit.data._reading._notes import Caution
 from jaxcredit.plots import _portfolio as plots
 from jaxcredit.risk._measures import Measure
 from jaxcredit.risk._tables import COARSE
+from jaxcredit.study._answers._evidence import Losses
 from jaxcredit.study._portfolio_inputs import (
     PortfolioSettings,
     chosen_fits,
@@ -20,10 +23,11 @@ from jaxcredit.study._portfolio_inputs import (
     fitted_forecasts,
     regime_probabilities,
 )
-from jaxcredit.study._sections import Chart, Section, Table, by_model, years
+from jaxcredit.study._sections import Chart, Folded, Section, Table, by_model
 from jaxcredit.study._steps._models import about_model
 from jaxcredit.study._study import Study, StudyStep
 
+_TITLE = "Portfolio losses"
 _LARGEST = 10
 Forecasts = dict[str, risk.Forecast]
 
@@ -39,6 +43,13 @@ def run(study: Study, settings: PortfolioSettings) -> list[Section]:
     figures, doubts = _figures(forecasts, settings)
     yardsticks, level = _yardsticks(forecasts, settings), settings.levels[0]
     first_name, first = next(iter(forecasts.items()))
+    study.evidence.losses = Losses(figures, horizon, level, first.exposures["exposure"].sum(), _TITLE)
+    counts = Chart(
+        plots.distributions(
+            {name: found.counts for name, found in forecasts.items()}, "Defaults", max(settings.levels)
+        ),
+        "The number of defaults. The curve on the right is the probability that an n-th-to-default basket is hit.",
+    )
     blocks = [
         _assumptions(study, settings, bool(fits), dynamics),
         Table("portfolio_figures", figures),
@@ -55,33 +66,26 @@ def run(study: Study, settings: PortfolioSettings) -> list[Section]:
             "The loss under each model. On the right, the dashed line crosses each curve at its value at risk, and "
             "any bands span two simulation errors.",
         ),
-        Chart(
-            plots.distributions(
-                {name: found.counts for name, found in forecasts.items()}, "Defaults", max(settings.levels)
-            ),
-            "The number of defaults. The curve on the right is the probability that an n-th-to-default basket is hit.",
-        ),
+        Folded("The number of defaults", [counts]),
         Table("portfolio_losses", by_model({name: found.losses for name, found in forecasts.items()})),
         Table("portfolio_counts", by_model({name: found.counts for name, found in forecasts.items()})),
         Table(
             "portfolio_term_structure",
             by_model({name: found.term_structure for name, found in forecasts.items()}),
         ),
-        *_contributions(first_name, first, level),
-        _lattices(forecasts),
+        Folded("Who contributes to the tail", _contributions(first_name, first, level)),
+        Folded("How the distributions were computed", [_lattices(forecasts)]),
     ]
     if dynamics is not None:
         caption = (
             f"Covariates' autoregressions by {dynamics.frequency}, with the three parts of each one's shock."
         )
-        blocks.append(Table("portfolio_dynamics", dynamics.params, caption))
+        blocks.append(
+            Folded("How the covariates move", [Table("portfolio_dynamics", dynamics.params, caption)])
+        )
     blocks.append(Table("portfolio_without_exposure", first.without_exposure.to_frame(index=False)))
-    findings = [_about_book(first, settings), *_about_tails(figures, horizon, level), *doubts]
-    return [Section("Portfolio losses", findings, blocks)]
-
-
-def amount(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 1_000 else f"{value:.4g}"
+    findings = [*_about_book(first, settings), *_about_tails(figures, horizon, level), *doubts]
+    return [Section(_TITLE, findings, blocks)]
 
 
 @contextmanager
@@ -90,7 +94,7 @@ def noting_doubts(name: str, doubts: list[str]) -> Iterator[None]:
     with about_model(name), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", EstimationWarning)
         yield
-    doubts += dict.fromkeys(f"Caution, under {name!r}: {warning.message}" for warning in caught)
+    doubts += dict.fromkeys(Caution(f"Under {name!r}: {warning.message}") for warning in caught)
 
 
 def _figures(forecasts: Forecasts, settings: PortfolioSettings) -> tuple[pd.DataFrame, list[str]]:
@@ -137,14 +141,15 @@ def _side_by_side(figures: pd.DataFrame) -> pd.DataFrame:
     return cells.unstack("model", sort=False).rename_axis(columns=None)
 
 
-def _about_book(found: risk.Forecast, settings: PortfolioSettings) -> str:
+def _about_book(found: risk.Forecast, settings: PortfolioSettings) -> list[str]:
     exposures, missing = found.exposures, found.without_exposure
     kind = "simulated" if settings.simulate else "total" if settings.exposures else None
     held = f"a {kind} exposure of {amount(exposures['exposure'].sum())}" if kind else "an exposure of 1 each"
     text = f"The portfolio has {counted(len(exposures), 'obligor')} and {held}."
-    if len(missing):
-        text += f" Left out, with no exposure: {counted(len(missing), 'obligor')} at risk ({listing(missing, 3)})."
-    return text
+    if not len(missing):
+        return [text]
+    left_out = f"{counted(len(missing), 'obligor')} at risk ({listing(missing, 3)})"
+    return [text, Caution(f"Left out of the portfolio, with no exposure: {left_out}.")]
 
 
 def _about_tails(figures: pd.DataFrame, horizon: float, level: float) -> list[str]:

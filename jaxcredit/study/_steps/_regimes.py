@@ -15,11 +15,13 @@ from jaxcredit.data._panels._periods import parse_periods
 from jaxcredit.data._panels._series import period_table
 from jaxcredit.data._panels._timeline import Timeline
 from jaxcredit.data._reading._columns import column
+from jaxcredit.data._reading._notes import Caution
 from jaxcredit.optim import Status
 from jaxcredit.plots._regimes import regimes_over_time
 from jaxcredit.regimes import RegimeFit, RollingRegimes
 from jaxcredit.regimes._fitting import MOST_REGIMES
 from jaxcredit.regimes._published import ECONOMY, FIRST_MONTH, MONTHS
+from jaxcredit.study._questions import Answer, Question
 from jaxcredit.study._regime_inputs import (
     MarketFile,
     TableKeys,
@@ -29,9 +31,12 @@ from jaxcredit.study._regime_inputs import (
     panel_groups,
     read_rows,
 )
-from jaxcredit.study._sections import Chart, Section, Table
+from jaxcredit.study._sections import Chart, Folded, Section, SolverNote, Table
 from jaxcredit.study._settings import Count, Settings
+from jaxcredit.study._steps._models import CLEAR_LEAD
 from jaxcredit.study._study import Study, StudyStep
+
+_TITLE = "Default regimes"
 
 
 class SimulateSettings(Settings):
@@ -171,7 +176,8 @@ def run(study: Study, settings: RegimeSettings) -> list[Section]:
         fit = regimes.fit_counts(source.data, **source.columns, **options, throw=False)
         series = (fit._sample.values.sum(axis=1) / _obligors(fit)).rename("Default rate")
     if fit.status == Status.ONE_REGIME:
-        return [Section("Default regimes", [f"No default regimes were found. {fit.message}"], [])]
+        answer = Answer(Question.REGIMES, "None were found", fit.message, _TITLE)
+        return [Section(_TITLE, [f"No default regimes were found. {fit.message}"], [], answers=[answer])]
     if not fit.converged:
         raise EstimationError(f"[regimes]: {fit.message}")
     study.results["regimes"] = fit
@@ -226,18 +232,32 @@ def _section(
             f"The {unit}s that each regime holds, the series' average in them, and a spell's expected {unit}s.",
             formats,
         ),
-        Table("regime_parameters", parameters, _parameters_caption(fit, source)),
         Table(
             "regime_forecast", forecast, "The forecast: each regime's probability, and what to expect.", shown
         ),
+        Folded("The estimates", [Table("regime_parameters", parameters, _parameters_caption(fit, source))]),
         Table("regime_probabilities", by_period),
     ]
-    findings = _findings(fit, spells, forecast, source)
+    past, present = _findings(fit, spells, forecast, source)
+    findings = [past, present, *map(Caution, fit._cautions())]
+    findings += [] if fit.status == Status.CONVERGED else [Caution(fit.message)]
     if rolling is not None:
         parts = [rolling.params, rolling.forecasts.add_prefix("forecast_"), rolling.status.astype(str)]
         blocks.append(Table("regime_rolling", pd.concat(parts, axis=1)))
-        findings += [] if rolling.converged.all() else [f"Rolling regimes: {rolling.message}"]
-    return Section("Default regimes", findings, blocks)
+        findings += [] if rolling.converged.all() else [SolverNote(f"Rolling regimes: {rolling.message}")]
+    return Section(_TITLE, findings, blocks, answers=_answers(fit, past, present))
+
+
+def _answers(fit: RegimeFit, past: str, present: str) -> list[Answer]:
+    lead = fit.one_regime_bic - fit.bic
+    verdict = "Yes" if lead >= CLEAR_LEAD else "Perhaps" if lead > 0 else "They may be noise"
+    bic = f"Their BIC is {abs(lead):,.1f} {'below' if lead > 0 else 'above'} that of the best single regime."
+    now = fit.filtered.iloc[-1]
+    likeliest = f"The {now.idxmax()} one, with a probability of {now.max():.0%}"
+    return [
+        Answer(Question.REGIMES, verdict, f"{bic} {past}", _TITLE),
+        Answer(Question.REGIME_NOW, likeliest, present, _TITLE),
+    ]
 
 
 def _spells(fit: RegimeFit, series: pd.Series) -> pd.DataFrame:
@@ -259,6 +279,7 @@ def _parameters_caption(fit: RegimeFit, source: _Source) -> str:
 
 
 def _findings(fit: RegimeFit, spells: pd.DataFrame, forecast: pd.DataFrame, source: _Source) -> list[str]:
+    """One finding about the past, and one about the present."""
     low, high, unit = fit.regimes[0], fit.regimes[-1], source.timeline.frequency
     levels = [
         format(spells.at[name, "average"], ".2%" if source.fractions else ".3g") for name in (high, low)
@@ -272,8 +293,6 @@ def _findings(fit: RegimeFit, spells: pd.DataFrame, forecast: pd.DataFrame, sour
         + (contrast if spells.loc[[low, high], "average"].notna().all() else ""),
         f"The probability of the {high} regime is {fit.filtered[high].iloc[-1]:.0%} in {now}, and is forecast at "
         f"{forecast[high].iloc[-1]:.0%} for {ahead}.",
-        *fit._cautions(),
-        *([] if fit.status == Status.CONVERGED else [fit.message]),
     ]
 
 
@@ -282,7 +301,7 @@ def _classes(result: regimes.ClassFit) -> Section:
     caption = (
         "Each class's AR(1) in the periods of each regime. The standard errors take the regimes as known."
     )
-    findings = [] if result.converged.all() else [f"Classes by regime: {result.message}"]
+    findings = [] if result.converged.all() else [SolverNote(f"Classes by regime: {result.message}")]
     return Section("Classes by regime", findings, [Table("regime_classes", table, caption)])
 
 

@@ -11,10 +11,12 @@ from jaxcredit.intensity import RollingFit, fit_rolling
 from jaxcredit.optim import Status
 from jaxcredit.plots._forecasts import MOST_COEFFICIENTS, coefficient_paths
 from jaxcredit.study._model_settings import ModelSettings
-from jaxcredit.study._sections import Chart, Section, Table, by_model
+from jaxcredit.study._sections import Chart, Folded, Section, SolverNote, Table, by_model
 from jaxcredit.study._settings import Count, Settings
 from jaxcredit.study._steps._models import about_model
 from jaxcredit.study._study import Study, StudyStep
+
+_MOST_UNFOLDED = 6
 
 
 class RollingSettings(Settings):
@@ -40,19 +42,23 @@ def run(study: Study, settings: RollingSettings) -> list[Section]:
 
     rolling = study.rolling = study.each_model("rolling", roll_one, track(list(study.fits), "Rolling"))
     findings = [
-        f"Model {name!r}, {result.message}"
+        SolverNote(f"Model {name!r}, {result.message}")
         for name, result in rolling.items()
         if (result.status != Status.CONVERGED).any()
     ]
     span = counted(settings.window, study.panel.frequency)
     used = f"all earlier data (at least {span})" if settings.expanding else f"the {span} before it"
     caption = f"Each point is estimated on {used}, and the bands are 95% intervals. A gap has no estimate."
-    if len({name for result in rolling.values() for name in result.model.names}) > MOST_COEFFICIENTS:
+    coefficients = len({name for result in rolling.values() for name in result.model.names})
+    if coefficients > MOST_COEFFICIENTS:
         caption += (
             f" Only the first {MOST_COEFFICIENTS} coefficients are drawn; rolling_coefficients.csv has all."
         )
+    chart = Chart(coefficient_paths(rolling), caption)
     blocks = [
-        Chart(coefficient_paths(rolling), caption),
+        chart
+        if coefficients <= _MOST_UNFOLDED
+        else Folded(f"The {coefficients} coefficients over time", [chart]),
         Table(
             "rolling_coefficients",
             by_model({name: _coefficients(result) for name, result in rolling.items()}),

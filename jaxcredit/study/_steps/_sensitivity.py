@@ -8,15 +8,19 @@ from pydantic import Field, field_validator, model_validator
 from jaxcredit import risk
 from jaxcredit._core._errors import EstimationError, InputError, suggest
 from jaxcredit._core._progress import track
+from jaxcredit._core._text import amount
 from jaxcredit.plots import _portfolio as plots
 from jaxcredit.risk._measures import Measure
 from jaxcredit.study._figure_settings import FigureSettings
-from jaxcredit.study._sections import Chart, Section, Table
+from jaxcredit.study._questions import Answer, Question
+from jaxcredit.study._sections import Chart, Folded, Section, Table
 from jaxcredit.study._settings import Settings
-from jaxcredit.study._steps._portfolio import amount, noting_doubts
+from jaxcredit.study._steps._drivers import Drivers
+from jaxcredit.study._steps._portfolio import noting_doubts
 from jaxcredit.study._study import Study, StudyStep
 
 Positive = Annotated[float, Field(gt=0)]
+_TITLE = "What moves the risk"
 _MOST_INFLUENTIAL = 5
 
 
@@ -63,22 +67,36 @@ def run(study: Study, settings: SensitivitySettings) -> list[Section]:
     doubts: list[str] = []
     with noting_doubts(name, doubts):
         exits = study.config.portfolio.exits
-        parts = [_slopes(name, found, measures, given_rate=bool(exits) and not isinstance(exits, str))]
+        tables = {
+            str(measure): found.sensitivities(measure) for measure in track(measures, "Differentiating")
+        }
+        drivers = Drivers.of(study, name, measures[0], tables[str(measures[0])])
+        given_rate = bool(exits) and not isinstance(exits, str)
+        parts = [(drivers.findings, _slopes(name, found, measures, tables, given_rate))]
+        doubt = "The parameters are taken as given."
         if name in study.fits and "standard errors" not in study.fits[name].model.refusals:
-            parts.append(_intervals(found, measures))
+            table = pd.DataFrame([found.interval(measure) for measure in measures]).rename_axis("figure")
+            study.evidence.intervals[name] = table
+            sources = pd.concat({str(one): found.uncertainty(one) for one in measures}, names=["figure"])
+            parts.append(_intervals(table, sources))
+            doubt = _main_source(sources) or doubt
             if settings.influence:
                 parts.append(_influence(found, measures[0]))
         if settings.stress is not None:
             parts.append(_stress(found, measures[0], settings.stress))
     findings, blocks = ([item for part in parts for item in part[side]] for side in (0, 1))
+    answer = Answer(Question.DRIVER, drivers.verdict, f"{drivers.in_brief} {doubt}", _TITLE)
     # A doubt about one of the portfolio's own figures is among its findings already.
-    return [Section("What moves the risk", findings, blocks + doubts)]
+    return [Section(_TITLE, findings, blocks + doubts, answers=[answer])]
 
 
 def _slopes(
-    name: str, found: risk.Forecast, measures: list[Measure], given_rate: bool
-) -> tuple[list[str], list]:
-    tables = {str(measure): found.sensitivities(measure) for measure in track(measures, "Differentiating")}
+    name: str,
+    found: risk.Forecast,
+    measures: list[Measure],
+    tables: dict[str, pd.DataFrame],
+    given_rate: bool,
+) -> list:
     values = found.figures(measures)["value"]
     blocks: list = [
         f"All slopes are under {name!r}, by automatic differentiation. Value at risk has none: it moves in steps "
@@ -95,49 +113,29 @@ def _slopes(
         # A given exit rate has no standard error to be drawn by.
         shown = table.drop(("parameter", "exit.intercept")) if fitted and given_rate else table
         blocks.append(Chart(plots.tornado(shown, fitted), caption))
-    table = next(iter(tables.values()))
     elasticities = pd.concat(
         {key: part["elasticity"].drop("exposure") for key, part in tables.items()}, axis=1
     )
-    blocks += [
-        Table(
-            None, elasticities, "Elasticities: the percentage change in a figure when an input grows by 1%."
-        ),
+    caption = "Elasticities: the percentage change in a figure when an input grows by 1%."
+    return [
+        *blocks,
+        Folded("Every elasticity", [Table(None, elasticities, caption)]),
         Table("sensitivities", pd.concat(tables, names=["figure"])),
     ]
-    kind = "covariate" if "covariate" in table.index else "parameter"
-    driver = table.loc[kind].loc[table.loc[kind, "effect"].abs().fillna(0).idxmax()]
-    return [_in_full(name, found, measures[0], kind, str(driver.name), driver["step"])], blocks
 
 
-def _in_full(name: str, found: risk.Forecast, measure: Measure, kind: str, driver: str, step: float) -> str:
-    """A step this large is far from linear, so the forecast is made again."""
-
-    def after(move: float) -> str:
-        try:
-            return amount(found.shifted({driver: move}).figures([measure])["value"].item())
-        except InputError:
-            return "more than the lattice holds"
-
-    size = "one standard deviation" if kind == "covariate" else "a tenth"
-    return (
-        f"Under {name!r}, the {kind} {driver!r} moves the {measure} most. From "
-        f"{amount(found.figures([measure])['value'].item())}, a rise of {size} ({amount(step)}) takes it to "
-        f"{after(step)}, and a fall to {after(-step)}."
-    )
+def _main_source(sources: pd.DataFrame) -> str:
+    """Of the first figure's uncertainty, in a sentence. Empty if it has none."""
+    shares = sources["share"][sources.index[0][0]]
+    return f"Of its uncertainty, {shares.max():.0%} comes from the {shares.idxmax()}." if shares.any() else ""
 
 
-def _intervals(found: risk.Forecast, measures: list[Measure]) -> tuple[list[str], list]:
-    table = pd.DataFrame([found.interval(measure) for measure in measures]).rename_axis("figure")
-    sources = pd.concat({str(measure): found.uncertainty(measure) for measure in measures}, names=["figure"])
+def _intervals(table: pd.DataFrame, sources: pd.DataFrame) -> tuple[list[str], list]:
     first = table.iloc[0]
-    shares = sources["share"][first.name]
     finding = (
         f"At 95% confidence, the {first.name} of {amount(first['value'])} lies between {amount(first['lower'])} and "
-        f"{amount(first['upper'])}."
-    )
-    if shares.any():
-        finding += f" Of that uncertainty, {shares.max():.0%} comes from the {shares.idxmax()}."
+        f"{amount(first['upper'])}. {_main_source(sources)}"
+    ).strip()
     caption = (
         "95% intervals from the errors in the fits, the dynamics and the simulation, by the delta method. They are "
         "centred on the figure less its bias. The model is taken as right."
@@ -146,10 +144,11 @@ def _intervals(found: risk.Forecast, measures: list[Measure]) -> tuple[list[str]
         "Each source's error, and its share of the variance. Least squares understates persistence, which gives "
         "the bias."
     )
-    return [finding], [
+    tables = [
         Table("sensitivity_intervals", table, caption),
         Table("sensitivity_uncertainty", sources, about_sources, {"share": ".1%"}),
     ]
+    return [finding], [Folded("How sure the figures are", tables)]
 
 
 def _influence(found: risk.Forecast, measure: Measure) -> tuple[list[str], list]:
@@ -160,7 +159,7 @@ def _influence(found: risk.Forecast, measure: Measure) -> tuple[list[str], list]
         "out of the data would change the figure by about the opposite."
     )
     return [], [
-        Chart(plots.influence(periods, largest), caption),
+        Folded("Which data the figure rests on", [Chart(plots.influence(periods, largest), caption)]),
         Table("influence_of_periods", periods.to_frame()),
         Table("influence_of_obligors", obligors.to_frame()),
     ]

@@ -1,5 +1,6 @@
 """`[shocks]`: the shocks that models found, and how the count distributions of all models compare."""
 
+from functools import partial
 from typing import Annotated, Any
 
 import jax
@@ -10,7 +11,7 @@ from pydantic import Field
 
 from jaxcredit import diagnostics
 from jaxcredit._core._errors import InputError
-from jaxcredit._core._text import in_words
+from jaxcredit._core._text import in_words, p_value_cell
 from jaxcredit.data._panels._events import DEFAULTED
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.diagnostics._compare import Contest
@@ -19,12 +20,15 @@ from jaxcredit.intensity import DefaultModel, bootstrap_likelihood_ratio
 from jaxcredit.intensity._bootstrap import BootstrapTest
 from jaxcredit.plots import _shocks as plots
 from jaxcredit.portfolio import Pair
+from jaxcredit.study._answers._evidence import Scores
 from jaxcredit.study._hindsight import judged_sample
-from jaxcredit.study._sections import Chart, Section, Table, by_model
+from jaxcredit.study._sections import Chart, Folded, Section, Table, by_model
 from jaxcredit.study._settings import Settings, Years
 from jaxcredit.study._steps._models import about_model
 from jaxcredit.study._steps._shock_findings import shock_finding, support_for
 from jaxcredit.study._study import Study, StudyStep
+
+_COUNTS = "Default counts"
 
 
 class ShockSettings(Settings):
@@ -61,13 +65,15 @@ def run(study: Study, settings: ShockSettings) -> list[Section]:
         tested, table = _bootstrap(tests, dependent, settings.replications)
         findings, blocks = findings + tested, [*blocks, table]
     if shocked:
-        blocks.append(_pairs(study, shocked, settings.horizons))
+        blocks.append(
+            Folded("How two obligors default together", [_pairs(study, shocked, settings.horizons)])
+        )
     sections = [Section("Shocks" if shocked else "Bootstrap tests", findings, blocks)]
     if study.panel.view.weight is not None and not study.panel.view.is_counts:
         left_out = (
             "Default counts are not judged: that needs every obligor, and the panel is a weighted sample."
         )
-        return [*sections, Section("Default counts", [left_out], [])]
+        return [*sections, Section(_COUNTS, [left_out], [])]
     return [*sections, _counts(study, dependent, settings.terciles_of)]
 
 
@@ -120,11 +126,9 @@ def _bootstrap(
         null = "its individual layer alone" if model._shock_layers else "the same model without them"
         verdict = "improve" if test.p_value <= 0.05 else "do not clearly improve"
         findings.append(f"{subject} {verdict} on {null} (bootstrap {in_words(test.p_value, replications)}).")
-    caption = (
-        f"Likelihood ratios against the standard model, with 5% critical values from {replications:,} histories. "
-        f"They can give no p-value below {1 / (replications + 1):.2g}, so that value is only a bound."
-    )
-    return findings, Table("bootstrap", pd.DataFrame(rows).T.rename_axis("model"), caption)
+    caption = f"Likelihood ratios against the standard model, with 5% critical values from {replications:,} histories."
+    formats = {"p_value": partial(p_value_cell, simulations=replications)}
+    return findings, Table("bootstrap", pd.DataFrame(rows).T.rename_axis("model"), caption, formats)
 
 
 @jax.jit
@@ -203,19 +207,26 @@ def _counts(study: Study, shocked: dict[str, DefaultModel], terciles_of: str | N
         }
     ).T.rename_axis("model")
     caption = f"{sample}, for each period's count. With a dispersion above 1, counts vary more than forecast."
+    formats = {"log_score": ",.1f", "dispersion": ".3f"} | dict.fromkeys(
+        table.filter(like="p_value"), p_value_cell
+    )
+    transforms = Chart(
+        plots.transforms({name: test.transforms for name, test in tests.items()}),
+        f"{sample}. A right distribution gives level bars.",
+    )
     blocks = [
-        Table("count_scores", table, caption, dict.fromkeys(table.columns, ".3f") | {"log_score": ",.1f"}),
+        Table("count_scores", table, caption, formats),
         *_signatures(forecasts, covariate, sample),
-        Chart(
-            plots.transforms({name: test.transforms for name, test in tests.items()}),
-            f"{sample}. A right distribution gives level bars.",
-        ),
-        *_distances(study, forecasts, shocked, covariate),
+        Folded("Where each count fell in its forecast", [transforms]),
+        Folded("How far the forecasts lie apart", _distances(study, forecasts, shocked, covariate)),
     ]
     if len(forecasts) < 2:
-        return Section("Default counts", [], blocks)
-    finding = Contest(scores).in_words(f"the log score of each period's count, {sample.lower()}")
-    return Section("Default counts", [finding], blocks)
+        return Section(_COUNTS, [], blocks)
+    contest = Contest(study.net_of_parameters(scores))
+    study.evidence.counts = Scores(contest, sample, _COUNTS)
+    return Section(
+        _COUNTS, [contest.in_words(f"the log score of each period's count, {sample.lower()}")], blocks
+    )
 
 
 def _signatures(

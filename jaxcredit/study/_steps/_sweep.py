@@ -12,17 +12,24 @@ from jaxcredit import diagnostics
 from jaxcredit._core._errors import InputError
 from jaxcredit._core._limits import require_within
 from jaxcredit._core._progress import track
+from jaxcredit._core._text import p_value_cell
 from jaxcredit.data import Panel
 from jaxcredit.diagnostics._compare import Contest
 from jaxcredit.intensity import RollingFit
+from jaxcredit.study._answers._forecasts import lead_in_words
 from jaxcredit.study._hindsight import rolled_sample
 from jaxcredit.study._model_settings import ModelSettings
+from jaxcredit.study._questions import Answer, Question
 from jaxcredit.study._sections import Section, Table
 from jaxcredit.study._settings import Count, Settings
 from jaxcredit.study._steps._data import load_panel
 from jaxcredit.study._steps._rolling import roll
 from jaxcredit.study._study import Study, StudyStep
 from jaxcredit.study._term_settings import TermKey
+
+_TITLE = "Sweep"
+# The column that the report shows in place of clustering_p_value, since each variant's has its own floor.
+_P_VALUE_CELL = "clustering p"
 
 
 class SweepSettings(Settings):
@@ -62,9 +69,16 @@ def run(study: Study, settings: SweepSettings) -> list[Section]:
     caption = f"{sample}, on the periods that every variant forecasts. Accuracy is one period ahead."
     if config.clustering is not None:
         caption += " Clustering is tested on all of a variant's own forecasts, and allows for estimation."
-    formats = {"expected": ",.1f", "log_score": ",.1f", "accuracy_ratio": ".3f", "clustering_p_value": ".4f"}
-    findings = _best(table, pd.concat(scores, ignore_index=True), sample)
-    return [Section("Sweep", findings, [Table("sweep", table, caption, formats)])]
+    formats = {"expected": ",.1f", "log score": ",.1f", "accuracy ratio": ".3f"}
+    findings, answers = _best(table, pd.concat(scores, ignore_index=True), sample)
+    shown = table.drop(columns="clustering_p_value", errors="ignore").rename(
+        columns=lambda name: name.replace("_", " ")
+    )
+    blocks = [
+        Table(None, shown, f"{caption} sweep.csv has the table.", formats),
+        Table("sweep", table.drop(columns=_P_VALUE_CELL, errors="ignore")),
+    ]
+    return [Section(_TITLE, findings, blocks, answers=answers[:1])]
 
 
 def _one_seed(
@@ -127,24 +141,35 @@ def _judge(result: RollingFit, panel: Panel, whole: Panel, config: Any) -> dict[
             result, whole, baseline=baseline, spread=tests.spread, seed=config.seed
         )
         options = tests.model_dump(include={"bin_sizes", "simulations", "significance", "histories", "refit"})
-        row["clustering_p_value"] = diagnostics.clustering(rescaled, **options, seed=config.seed).p_value
+        tested = diagnostics.clustering(rescaled, **options, seed=config.seed)
+        row["clustering_p_value"] = tested.p_value
+        row[_P_VALUE_CELL] = p_value_cell(tested.p_value, tested.histories)
     return row
 
 
-def _best(table: pd.DataFrame, scores: pd.DataFrame, sample: str) -> list[str]:
-    findings = []
+def _best(table: pd.DataFrame, scores: pd.DataFrame, sample: str) -> tuple[list[str], list[Answer]]:
+    """For defaults, and then for other exits."""
+    findings, answers = [], []
     for event, rows in table.dropna(subset="log_score").groupby("event"):
         variants = [_variant(*key) for key in rows.index.droplevel("seed").unique()]
         variants = [name for name in variants if name in scores]
         if len(variants) < 2:
             findings.append(f"Only one variant swept forecasts {event}s, so there is nothing to compare.")
             continue
-        verdict = Contest(scores[variants]).in_words(f"log score, {sample.lower()}")
-        findings.append(
-            f"Of {len(variants)} variants swept, the leader in forecasting {event}s looks better than it will prove. "
-            + verdict
+        contest = Contest(scores[variants])
+        doubt = (
+            f"Of {len(variants)} variants swept, the leader in forecasting {event}s looks better than it "
+            "will prove."
         )
-    return findings
+        findings.append(f"{doubt} {contest.in_words(f'log score, {sample.lower()}')}")
+        verdict = (
+            f"The data cannot tell the best {len(contest.rivals) + 1} apart"
+            if contest.rivals
+            else repr(contest.leader)
+        )
+        evidence = f"{sample}, by log score, {lead_in_words(contest)} {doubt}"
+        answers.append(Answer(Question.VARIANT, verdict, evidence, _TITLE))
+    return findings, answers
 
 
 STEP = StudyStep("sweep", SweepSettings, run, order=90, needs=("rolling",), vet=require_bounded)
