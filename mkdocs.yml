@@ -9,7 +9,7 @@ watch: [README.md, CONTRIBUTING.md, jaxcredit]
 theme:
   name: material
   font: false   # the reader's own fonts: the site fetches nothing
-  features: [content.code.copy, navigation.footer, navigation.sections, navigation.top, toc.follow]
+  features: [content.code.copy, navigation.footer, navigation.sections, toc.integrate]
   palette:
     primary: blue grey
     accent: blue
@@ -26,30 +26,36 @@ validation:
 markdown_extensions:
   - admonition
   - tables
-  - toc: {permalink: true, toc_depth: 3}
+  - toc: {permalink: true, toc_depth: 2}
   - pymdownx.arithmatex: {generic: true, inline_syntax: [dollar], block_syntax: [dollar]}
-  - pymdownx.highlight
+  - pymdownx.highlight: {pygments_lang_class: true}
   - pymdownx.superfences
 
 plugins:
   - search
   - mkdocstrings:
+      custom_templates: docs/scripts/templates
       handlers:
         python:
           paths: [.]
           options:
             docstring_section_style: list
             docstring_style: google
+            extensions: [docs/scripts/subclasses.py]
             filters: public
+            line_length: 100
             heading_level: 1
             inherited_members: true
-            members_order: source
+            members_order: [__all__, source]
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
+            show_labels: false
             show_root_heading: true
             show_source: false
             show_symbol_type_heading: true
+            signature_crossrefs: true
+            summary: {classes: true, functions: true}
 
 # docs/scripts/hooks.py adds the home page, which is README.md, and fills "Reference" with a page for each package.
 nav:

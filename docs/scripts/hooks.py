@@ -51,10 +51,16 @@ def on_page_content(content: str, **_: Any) -> str:
     """Browsers draw MathML themselves, so formulas need no script."""
 
     def inline(match: re.Match[str]) -> str:
-        return convert(html.unescape(match[1]))
+        return _as_mathml(match[1], "inline")
 
     def displayed(match: re.Match[str]) -> str:
-        return f'<div class="formula">{convert(html.unescape(match[1]), display="block")}</div>'
+        return f'<div class="formula">{_as_mathml(match[1], "block")}</div>'
 
     content = re.sub(r'<span class="arithmatex">\\\((.*?)\\\)</span>', inline, content, flags=re.DOTALL)
     return re.sub(r'<div class="arithmatex">\\\[(.*?)\\\]</div>', displayed, content, flags=re.DOTALL)
+
+
+def _as_mathml(escaped: str, display: str) -> str:
+    mathml = convert(html.unescape(escaped), display=display)
+    # The converter writes a function's name like a variable's, with no space round it.
+    return re.sub(r"<m[io]>(log|exp|det)</m[io]>", r'<mo lspace="0.17em" rspace="0.17em">\1</mo>', mathml)
