@@ -5,19 +5,28 @@ histories' events, the quick refits must give nearly the same forecasts as the f
 """
 
 import time
+import warnings
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
 import jaxcredit as jc
+from experiments.size import sized
 from experiments.timing import require_agreement, timed
 from experiments.verdict_panels import Cell, simulate
 from jaxcredit.diagnostics._histories import _windows_within, forecast_quickly, simulate_histories
 from jaxcredit.diagnostics._tally import Distributions
 from jaxcredit.intensity._quick._expansion import Expansion
 
-CELL = Cell("month", 20, 1042, 0.02, True, 0.1, 60)
-HISTORIES, IN_FULL = 199, 3
+CELL = sized(Cell("month", 20, 1042, 0.02, True, 0.1, 60), Cell("year", 20, 300, 0.05, False, 0.1, 10))
+HISTORIES = sized(199, 19)
+IN_FULL = 3
+# By the truth that makes each right.
+TIED_MODELS = {
+    "logit shocks": jc.HierarchicalIntensity(["firm", "macro"], jc.Shock(impact=["firm"]), link="exp"),
+    "frailty": jc.FrailtyIntensity(["firm", "macro"]),
+}
 
 
 def full_refits(rolling: jc.RollingFit, panel: jc.Panel) -> float:
@@ -34,9 +43,27 @@ def full_refits(rolling: jc.RollingFit, panel: jc.Panel) -> float:
     return seconds * HISTORIES / IN_FULL
 
 
+def panel_under(truth: str | None) -> jc.Panel:
+    frame = simulate(CELL, np.random.default_rng(0), truth)
+    return jc.Panel.from_frame(frame, frequency=CELL.frequency, event_date="date" if CELL.dated else None)
+
+
+def seconds_of(job: Callable[[], object]) -> dict[str, float]:
+    cold, _ = timed(job)
+    start = time.process_time()
+    warm, _ = timed(job)
+    return {"cold s": cold, "warm s": warm, "warm CPU s": time.process_time() - start}
+
+
+def tied_backtest(truth: str) -> dict[str, float]:
+    panel = panel_under(truth)
+    with warnings.catch_warnings(action="ignore", category=jc.EstimationWarning):
+        rolling = jc.fit_rolling(TIED_MODELS[truth], panel, CELL.window)
+    return seconds_of(lambda: jc.diagnostics.backtest(rolling, panel, histories=HISTORIES))
+
+
 def main() -> None:
-    frame = simulate(CELL, np.random.default_rng(0))
-    panel = jc.Panel.from_frame(frame, frequency="month", event_date="date")
+    panel = panel_under(None)
     rolling = jc.fit_rolling(jc.Intensity(["firm", "macro"]), panel, CELL.window)
     print(f"{len(panel):,} rows, {panel.n_defaults} defaults, {len(rolling.periods)} windows")
     jobs = {
@@ -45,15 +72,11 @@ def main() -> None:
             jc.diagnostics.rescale(rolling, panel), histories=HISTORIES
         ),
     }
-    rows = {}
-    for name, job in jobs.items():
-        cold, _ = timed(job)
-        start = time.process_time()
-        warm, _ = timed(job)
-        rows[name] = {"cold s": cold, "warm s": warm, "warm CPU s": time.process_time() - start}
-    table = pd.DataFrame(rows).T
+    table = pd.DataFrame({name: seconds_of(job) for name, job in jobs.items()}).T
     table["× full refits"] = full_refits(rolling, panel) / table["warm s"]
-    print(table.to_string(float_format="{:.2f}".format))
+    for truth in sized(list(TIED_MODELS), ["logit shocks"]):
+        table.loc[f"backtest, {truth}"] = pd.Series(tied_backtest(truth))
+    print(table.to_string(float_format="{:.2f}".format, na_rep=""))
 
 
 if __name__ == "__main__":

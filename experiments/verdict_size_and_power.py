@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 import jaxcredit as jc
+from experiments.size import sized
 from experiments.verdict_panels import FAULTS, Cell, simulate
 from jaxcredit import diagnostics
 
@@ -159,6 +160,7 @@ STUDIES = {
     "shocks-grades": Study(lambda trial: grades(trial, SHOCK_MODEL), "logit shocks"),
     "frailty-grades": Study(lambda trial: grades(trial, trial.frailty_model), "frailty"),
 }
+TINY_STUDIES = ["backtest", "clustering", "in-sample", "true", "best", "shocks-grades"]
 
 
 class Task(NamedTuple):
@@ -198,10 +200,12 @@ def table(results: dict[Task, Verdicts]) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--studies", nargs="+", choices=list(STUDIES), default=list(STUDIES))
-    parser.add_argument("--cells", nargs="+", choices=list(CELLS), default=list(CELLS))
-    parser.add_argument("--panels", type=int, default=100, help="for each cell's size")
-    parser.add_argument("--power-panels", type=int, default=8, help="for each cell and fault")
+    parser.add_argument(
+        "--studies", nargs="+", choices=list(STUDIES), default=sized(list(STUDIES), TINY_STUDIES)
+    )
+    parser.add_argument("--cells", nargs="+", choices=list(CELLS), default=sized(list(CELLS), ["C"]))
+    parser.add_argument("--panels", type=int, default=sized(100, 1), help="for each cell's size")
+    parser.add_argument("--power-panels", type=int, default=sized(8, 0), help="for each cell and fault")
     parser.add_argument("--results", type=Path, help="a file that keeps each panel's verdicts")
     options = parser.parse_args()
     warnings.simplefilter("ignore", jc.EstimationWarning)

@@ -165,6 +165,7 @@ def compare(
         The `accuracy_ratios`, the `differences`, and the `best` model by each measure if there is one.
 
     Examples:
+        >>> panel = jc.simulate_panel(obligors=500, periods=15, frequency="year", seed=0)
         >>> forecast = jc.fit(jc.Intensity(["dtd"]), panel).predict(panel)
         >>> result = jc.diagnostics.compare({"model": forecast, "flat": forecast.assign(pd=0.01)}, panel)
         >>> result.best

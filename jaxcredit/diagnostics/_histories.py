@@ -192,7 +192,7 @@ def forecast_tied(
     else:
         serving, cases = _serving(source, panel, places), []
         used = list(np.unique(serving))
-        spans = [slice(windows.start[window], windows.stop[window]) for window in used]
+        spans = [slice(int(windows.start[window]), int(windows.stop[window])) for window in used]
         guesses = estimator.estimates(sums, spans)
         for window, span, guess in zip(track(used, "Estimating again"), spans, guesses, strict=True):
             # A window without events has no estimates.

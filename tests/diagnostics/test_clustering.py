@@ -8,7 +8,7 @@ from scipy import stats
 import jaxcredit as jc
 from experiments import clustering_peers as peers
 from jaxcredit._core import _threads
-from jaxcredit.diagnostics import _p_values, clustering, fisher_dispersion, prahl, rescale
+from jaxcredit.diagnostics import _battery, _p_values, clustering, fisher_dispersion, prahl, rescale
 from jaxcredit.diagnostics._battery import Battery
 from jaxcredit.diagnostics._rescale import Rescaled
 
@@ -202,19 +202,22 @@ def test_adjusting_independent_tests_gives_sidaks_correction():
 
 
 @pytest.mark.usefixtures("x64")
-def test_no_simulated_p_value_rejects_true_intensities_too_often():
-    """2,000 panels with exits, daily dates, a baseline and obligors that default in droves."""
+def test_no_simulated_p_value_rejects_true_intensities_too_often(monkeypatch):
+    """2,000 histories with exits, daily dates, a baseline and obligors that default in droves."""
+    # The papers' p-values play no part here, and the exact Kolmogorov-Smirnov one is slow.
+    monkeypatch.setattr(_battery, "_papers_p_value", lambda *_: np.nan)
     baseline = jc.Baseline.intra_month([10, 1, 10, 1])
     model = jc.Intensity(["dtd"], timing="continuous", baseline=baseline)
     never = model.with_params({"intercept": -50.0, "dtd": 0.0})
-    population = jc.simulate_panel(never, obligors=300, periods=6, seed=0)
+    population = jc.simulate_panel(never, obligors=900, periods=6, seed=0)
     model, stop, by_count = model.with_params({"intercept": 2.0, "dtd": -0.6}), 40.0, {}
-    for seed in range(2000):
+    for seed in range(400):
         rescaled = rescale(model, jc.simulate_events(model, population, seed=seed), seed=seed)
-        assert rescaled.expected > stop
-        # Stopping every clock at one reading lets histories with equally many defaults share simulations.
-        times = rescaled.times[rescaled.times < stop]
-        by_count.setdefault(len(times), []).append(times)
+        assert rescaled.expected > 5 * stop
+        # Stretches of a clock are independent, and those of one length with equally many defaults share simulations.
+        for stretch in range(5):
+            times = rescaled.times[rescaled.times // stop == stretch] % stop
+            by_count.setdefault(len(times), []).append(times)
     random, p_values = np.random.default_rng(0), []
     macro = {"x": random.normal(size=20)}
     for defaults, group in by_count.items():

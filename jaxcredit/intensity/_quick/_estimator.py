@@ -11,7 +11,8 @@ from jaxcredit.intensity._quick._expansion import CERTAIN
 
 # The rows that have the event in one history, in rising order.
 Events = Int[np.ndarray, " events"]
-Sums, Guess = TypeVar("Sums"), TypeVar("Guess")
+Sums = TypeVar("Sums")
+Guess = TypeVar("Guess")
 
 
 def counts_of(
