@@ -8,7 +8,7 @@ from scipy import stats
 import jaxcredit as jc
 from experiments import clustering_peers as peers
 from jaxcredit._core import _threads
-from jaxcredit.diagnostics import _battery, _p_values, clustering, fisher_dispersion, prahl, rescale
+from jaxcredit.diagnostics import _p_values, clustering, fisher_dispersion, prahl, rescale
 from jaxcredit.diagnostics._battery import Battery
 from jaxcredit.diagnostics._rescale import Rescaled
 
@@ -205,7 +205,7 @@ def test_adjusting_independent_tests_gives_sidaks_correction():
 def test_no_simulated_p_value_rejects_true_intensities_too_often(monkeypatch):
     """2,000 histories with exits, daily dates, a baseline and obligors that default in droves."""
     # The papers' p-values play no part here, and the exact Kolmogorov-Smirnov one is slow.
-    monkeypatch.setattr(_battery, "_papers_p_value", lambda *_: np.nan)
+    monkeypatch.setattr(_p_values, "kolmogorov_smirnov_p_value", lambda *_: np.nan)
     baseline = jc.Baseline.intra_month([10, 1, 10, 1])
     model = jc.Intensity(["dtd"], timing="continuous", baseline=baseline)
     never = model.with_params({"intercept": -50.0, "dtd": 0.0})
