@@ -200,9 +200,11 @@ def backtest_given(
     if not len(forecast.places):
         raise InputError("No window has estimates to forecast with.")
     random = np.random.default_rng([seed, 4])
-    seen, given = forecast.tally(), forecast.tally(forecast.draw(_SIMULATIONS, random))
+    seen = forecast.tally()
+    given = forecast.tally(forecast.draw(_SIMULATIONS, random))
     lags = battery.lags_for(len(forecast.places), panel.view.timeline.per_year)
-    tests, not_refitted = _tests(seen, given, lags, fit.model.event), ""
+    tests = _tests(seen, given, lags, fit.model.event)
+    not_refitted = ""
     try:
         refitted = simulate_histories(fit, panel, forecast.places, count, refit, random, whole)
         if run := list(tests.index[tests["not_run"] == ""]):
@@ -210,7 +212,8 @@ def backtest_given(
             refitted.require_support(p_values, significance)
             tests.loc[run, "refitted_p_value"] = p_values
     except NoHistoriesError as reason:
-        count, not_refitted = _SIMULATIONS, str(reason)
+        count = _SIMULATIONS
+        not_refitted = str(reason)
 
     columns = {
         "observed": forecast.observed,
@@ -239,7 +242,8 @@ def _tests(seen: Tally, given: Tally, lags: int, noun: str) -> pd.DataFrame:
     ]
     table = pd.DataFrame(np.nan, pd.Index(list(observed), name="test"), columns)
     if run:
-        real, simulated = _evidence(seen, seen, run, lags)[:, 0], _evidence(given, seen, run, lags)
+        real = _evidence(seen, seen, run, lags)[:, 0]
+        simulated = _evidence(given, seen, run, lags)
         usual = battery.statistics(given, lags)
         table.loc[run, "expected"] = [np.nanmean(usual[test]) for test in run]
         table.loc[run, "simulated_p_value"] = list(map(simulated_p_value, real, simulated))

@@ -281,7 +281,8 @@ def clustering(
     sizes = list(bin_sizes) if isinstance(bin_sizes, Iterable) else [bin_sizes]
     for size in sizes or [sizes]:
         require_bin_size(size)
-    sizes, used = sorted(set(map(float, sizes))), rescaled._by_period > 0
+    sizes = sorted(set(map(float, sizes)))
+    used = rescaled._by_period > 0
     names = [macro] if isinstance(macro, str) else macro
     series = {name: macro_by_period(rescaled._panel, name, used) for name in names}
     random = np.random.default_rng([seed, 3])

@@ -125,7 +125,9 @@ def validate_grades(
     require_resolution(simulations, significance)
     require_count("seed", seed, least=0)
     graded = Graded.of(panel, row_pds(source, panel, pd_horizon), by, edges)
-    rows, expected, observed = graded.total(1.0), graded.total(graded.pds), graded.observed
+    rows = graded.total(1.0)
+    expected = graded.total(graded.pds)
+    observed = graded.observed
     table = _tested(rows.sum(0), expected.sum(0), observed.sum(0)).set_axis(graded.names)
     table["correlated_p_value"] = np.nan
     deciding = "binomial_p_value"
@@ -163,7 +165,8 @@ def _tested(
     observed: Float[np.ndarray, " cells"],
 ) -> pd.DataFrame:
     with np.errstate(invalid="ignore"):
-        mean_pd, default_rate = np.minimum(expected / rows, 1), observed / rows
+        mean_pd = np.minimum(expected / rows, 1)
+        default_rate = observed / rows
     return pd.DataFrame(
         {
             "rows": rows.astype(int),

@@ -231,11 +231,12 @@ class FrailtyIntensity(DefaultModel):
 
     def _factor(self) -> tuple[Any, Any]:
         """sd and persistence. One outside its range is refused, or is NaN under a JAX transformation."""
-        sd, persistence = self._coefficients[-2], self._coefficients[-1]
-        # The likelihood is even in sd, so an optimiser may cross 0.
-        return sd if is_traced(sd) else possible(SD, sd, NOT_NEGATIVE), possible(
-            PERSISTENCE, persistence, _PERSISTENCES
-        )
+        sd = self._coefficients[-2]
+        persistence = self._coefficients[-1]
+        # The likelihood is the same at −sd as at sd, so a traced value, as in an optimiser, may be negative.
+        if not is_traced(sd):
+            sd = possible(SD, sd, NOT_NEGATIVE)
+        return sd, possible(PERSISTENCE, persistence, _PERSISTENCES)
 
     def _pds(
         self, design: Float[ArrayLike, "*rows columns"], horizon: Any, levels: Float[Any, " cases"]
@@ -244,12 +245,14 @@ class FrailtyIntensity(DefaultModel):
         return -jnp.expm1(-jnp.tensordot(jnp.exp(self._factor()[0] * levels), hazard, 0))
 
     def _evidence(self, rows: Rows) -> Evidence:
-        predictor, happened = self.linear_predictor(rows.design), rows.event > 0
+        predictor = self.linear_predictor(rows.design)
+        happened = rows.event > 0
         exposure, events = rows.exposure, predictor
         if self.timing == "discrete":
             exposure, events = jnp.where(happened, 0.0, exposure), predictor + jnp.log(exposure)
         hazard = weighted(rows.weight * exposure, jnp.exp(jnp.minimum(predictor, 300.0))).sum()
-        # Only events are taken over the grid. Padding copies rows, so those with a weight come first.
+        # Survivors enter through `hazard` alone, so only the rows with an event are picked out. Padding may copy
+        # such a row with a weight of 0, so the real ones are ranked first.
         room = min(rows.most_events, len(predictor))
         _, chosen = jax.lax.top_k((happened * (1 + (rows.weight != 0))).astype(jnp.float32), room)
         fits = (happened & (rows.weight != 0)).sum() <= room
@@ -330,6 +333,5 @@ def _spread_and_high_count(model: FrailtyIntensity, state: Belief, rows: Rows) -
     """The standard deviation of sd·Y, and the defaults expected if Y is three of its own above its mean."""
     sd, persistence = model._factor()
     mean, spread = state.moments(persistence)
-    return sd * spread, model._pds(rows.design, rows.period_length, (mean + 3 * spread)[None])[
-        0
-    ] @ rows.weight
+    high_pds = model._pds(rows.design, rows.period_length, (mean + 3 * spread)[None])[0]
+    return sd * spread, high_pds @ rows.weight

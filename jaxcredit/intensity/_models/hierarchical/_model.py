@@ -343,7 +343,8 @@ class HierarchicalIntensity(DefaultModel):
     def _bootstrap_ratios(
         self, panel: Panel, null_fit: Any, replications: int, seed: int
     ) -> Float[np.ndarray, " replications+1"]:
-        model, probability = self._fitted_to(panel), null_fit.predict(panel)["pd"].to_numpy()
+        model = self._fitted_to(panel)
+        probability = null_fit.predict(panel)["pd"].to_numpy()
         cost = model._window_bytes(panel, len(panel.periods))
         return bootstrap_ratios(model._search, self.offset, panel, probability, replications, seed, cost)
 
