@@ -1,8 +1,9 @@
-"""Progress of long work, shown on standard error when that is a terminal."""
+"""Progress of long work, shown in a notebook, or on standard error when that is a terminal."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from importlib.util import find_spec
 from typing import TypeVar
 
 from rich.console import Console
@@ -34,7 +35,8 @@ def _shared_display() -> Iterator[Progress]:
         TaskProgressColumn(),
         TimeElapsedColumn(),
     )
-    silent = not (console.is_terminal or console.is_jupyter)
+    # Without ipywidgets, rich draws no bar in a notebook, and warns at every call.
+    silent = find_spec("ipywidgets") is None if console.is_jupyter else not console.is_terminal
     with Progress(*columns, console=console, transient=True, disable=silent) as display:
         token = _display.set(display)
         try:
