@@ -3,17 +3,26 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # The floors in pyproject.toml of the libraries that handle data. They have wheels up to Python 3.12.
 LOWEST := pandas==2.2.2 numpy==2.2.0 pyarrow==21.0.0 python-calamine==0.4.0
+IN_PARALLEL := -n 2 --dist loadfile
+PYTEST := $(BIN)/pytest $(IN_PARALLEL)
 
-.PHONY: demo test test-lowest lint docs docs-output benchmark
+test check test-lowest: export OPENBLAS_NUM_THREADS := 1
+
+.PHONY: demo check test test-lowest lint docs docs-output benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxcredit demo
 
+check: lint
+	$(PYTEST) -m "not slow and not optimised"
+
+# Most tests skip the compiler's optimisations. The second pass takes each model through the users' settings.
 test: $(VENV)/.installed-dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+	$(PYTEST) -m "not optimised"
+	XLA_FLAGS="" $(PYTEST) -m optimised
 
 test-lowest: .venv-lowest/.installed
-	OPENBLAS_NUM_THREADS=1 .venv-lowest/bin/pytest -n 2 --dist loadfile tests/data tests/storage
+	.venv-lowest/bin/pytest $(IN_PARALLEL) tests/data tests/storage
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

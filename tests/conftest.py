@@ -1,6 +1,5 @@
 import os
 import sys
-import tempfile
 from pathlib import Path
 
 import jax
@@ -9,10 +8,12 @@ import pytest
 import jaxcredit as jc
 from jaxcredit._core._memory_maps import free_compiled_code, maps_held
 from jaxcredit.study import main
+from tests.shapes import check_shapes_in
 
 os.environ["JAXCREDIT_TINY"] = "1"  # for the experiments
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# jax 0.10 still has XLA's earlier code generator, which compiles twice as fast. XLA_FLAGS="" tests the default.
+# jax 0.10 still has XLA's earlier code generator, which compiles twice as fast. `make test` runs
+# the tests marked `optimised` with XLA_FLAGS="", and so with the settings that users have.
 if jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
@@ -24,12 +25,11 @@ def set_jax_option(name, value):
 
 
 def pytest_configure(config):
-    """Workers and subprocesses share what they compile, in a folder that is not the user's own cache."""
+    """Workers, subprocesses and later runs share what they compile, in a folder that is not the user's own cache."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = tempfile.TemporaryDirectory(prefix="jaxcredit-tests-")
-        config.add_cleanup(folder.cleanup)
-        set_jax_option("jax_compilation_cache_dir", folder.name)
-        set_jax_option("jax_persistent_cache_min_compile_time_secs", 0.1)
+        set_jax_option("jax_compilation_cache_dir", str(config.rootpath / ".cache" / "compiled"))
+        set_jax_option("jax_persistent_cache_min_compile_time_secs", 0.0)
+    check_shapes_in(jc)
 
 
 @pytest.hookimpl(tryfirst=True)
