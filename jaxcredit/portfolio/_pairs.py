@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcredit._core._arguments import FRACTION, NOT_NEGATIVE, as_array, possible
+from jaxcredit._core._compiling import QUICK_TO_COMPILE, tuned_jit
 from jaxcredit._core._errors import InputError
 from jaxcredit._core._precision import require_float64
 
@@ -235,7 +236,7 @@ def _read(state: Float[Array, "*shape 8"]) -> PairOutcomes:
     return PairOutcomes(first, second, both, state[..., _BOTH_ALIVE], correlation)
 
 
-@jax.jit
+@tuned_jit(QUICK_TO_COMPILE)
 def _at_constant_rates(pair: Pair, horizon: Float[Array, "*horizons"]) -> PairOutcomes:
     batch = pair.common_rate.shape
     flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[len(batch) :]), pair)
@@ -244,7 +245,7 @@ def _at_constant_rates(pair: Pair, horizon: Float[Array, "*horizons"]) -> PairOu
     return _read(states.reshape(*batch, *horizon.shape, 8))
 
 
-@jax.jit
+@tuned_jit(QUICK_TO_COMPILE)
 def _over_paths(pair: Pair, step: Float[Array, ""]) -> tuple[PairOutcomes, PairOutcomes]:
     def advance(
         states: Float[Array, "paths 8"], now: Pair

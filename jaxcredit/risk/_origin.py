@@ -9,6 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcredit._core._compiling import QUICK_TO_COMPILE, tuned_jit
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.intensity._applied import Applied, Schedule
 from jaxcredit.intensity._engine._generic import filtered
@@ -49,7 +50,7 @@ class Origin(eqx.Module):
         return model._nudged_state(self.state, ravel_pytree(self.state)[1](change))
 
 
-@jax.jit
+@tuned_jit(QUICK_TO_COMPILE)
 def _filtered_with_slopes(model: DefaultModel, rows: Rows) -> tuple[Float[Array, "size params"], State]:
     periods = by_period(rows)
 
