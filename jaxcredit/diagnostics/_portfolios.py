@@ -1,5 +1,6 @@
 """A model's prediction for each period, as the distribution of the number of events."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from jaxcredit.intensity._rows import room
 from jaxcredit.portfolio import ShockLayer, count_distribution
 from jaxcredit.portfolio._bound import upper_bound
 from jaxcredit.portfolio._counts import enough_counts
+from jaxcredit.portfolio._small_counts import is_small, small_count_pmf
 
 # Cases are convolved so many at a time, each lot only as far as its own counts reach.
 _LOT = 16
@@ -32,18 +34,17 @@ class Portfolios(NamedTuple):
 
     @in_float64
     def log_pmf(self, max_count: int) -> Float[np.ndarray, "periods counts"]:
+        work = self.pds.size * max_count
         with np.errstate(divide="ignore"):
-            plain = np.log(np.asarray(count_distribution(*self, max_count=max_count).pmf))
+            plain = np.log(_pmf(*self, max_count, work))
             if self.common is not None or self.group is not None or np.isfinite(plain[:, -1]).all():
                 return plain
             # A shock's count can be rarer than 1e-308 without shocks. Scaling all odds up brings it in range.
             tilt = np.maximum(max_count / np.e / np.maximum(self.pds.sum(1, keepdims=True), 1e-200), 1.0)
             norm = 1 + self.pds * (tilt - 1)
-            tilted = count_distribution(np.minimum(self.pds * tilt / norm, 1.0), max_count=max_count).pmf
+            tilted = _pmf(np.minimum(self.pds * tilt / norm, 1.0), None, None, max_count, work)
             restored = (
-                np.log(np.asarray(tilted))
-                + np.log(norm).sum(1, keepdims=True)
-                - np.arange(max_count + 1) * np.log(tilt)
+                np.log(tilted) + np.log(norm).sum(1, keepdims=True) - np.arange(max_count + 1) * np.log(tilt)
             )
         return np.where(plain > -600, plain, restored)
 
@@ -65,16 +66,38 @@ class Mixtures(NamedTuple):
     @in_float64
     def log_pmf(self, max_count: int) -> Float[np.ndarray, "periods counts"]:
         pmf = np.zeros((len(self.predictions), max_count + 1))
-        for own, prediction in zip(pmf, self.predictions, strict=True):
-            cases = len(prediction.weights)
-            for first in range(0, cases, _LOT):
-                lot = first + np.arange(_LOT)
-                inputs = in_case(prediction, np.minimum(lot, cases - 1))
-                reach = min(2 ** room(enough_counts(*inputs)).bit_length(), max_count)
-                weights = prediction.weights.take(lot, mode="clip") * (lot < cases)
-                own[: reach + 1] += weights @ np.asarray(count_distribution(*inputs, max_count=reach).pmf)
+        reaches = [
+            [min(2 ** room(enough_counts(*inputs)).bit_length(), max_count) for _, inputs in _lots(one)]
+            for one in self.predictions
+        ]
+        work = _LOT * self.predictions[0].pds.shape[1] * sum(map(sum, reaches))
+        for own, prediction, own_reaches in zip(pmf, self.predictions, reaches, strict=True):
+            for (weights, inputs), reach in zip(_lots(prediction), own_reaches, strict=True):
+                own[: reach + 1] += weights @ _pmf(*inputs, reach, work)
         with np.errstate(divide="ignore"):
             return np.log(pmf)
+
+
+def _lots(prediction: Prediction) -> Iterator[tuple[Float[np.ndarray, " lot"], Portfolios]]:
+    """The cases with their weights, in lots of one size. The last is filled up with cases of no weight."""
+    cases = len(prediction.weights)
+    for first in range(0, cases, _LOT):
+        lot = first + np.arange(_LOT)
+        weights = np.asarray(prediction.weights).take(lot, mode="clip") * (lot < cases)
+        yield weights, Portfolios(*in_case(prediction, np.minimum(lot, cases - 1)))
+
+
+def _pmf(
+    pds: Float[np.ndarray, "cases obligors"],
+    common: ShockLayer | None,
+    group: ShockLayer | None,
+    max_count: int,
+    work: int,
+) -> Float[np.ndarray, "cases counts"]:
+    """`work` is the cases × obligors × counts of the whole job, of which this may be a part."""
+    if is_small(work, group):
+        return small_count_pmf(pds, common, max_count)
+    return np.asarray(count_distribution(pds, common, group, max_count=max_count).pmf)
 
 
 def portfolios_of(

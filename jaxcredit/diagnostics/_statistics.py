@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxcredit._core._compiling import QUICK_TO_COMPILE, tuned_jit
+
 BLOCK = 32
 
 Counts = Int[Array, "capacity histories"]
@@ -63,7 +65,7 @@ def bin_counts(
     return _over_blocks(add, rows, _over_blocks(clear, bins + BLOCK, spent.ravel())).reshape(times.shape)
 
 
-@jax.jit
+@tuned_jit(QUICK_TO_COMPILE)
 def count_statistics(counts: Counts, bins: Size, bin_size: Float[ArrayLike, ""]) -> dict[str, PerHistory]:
     def moments(start: Array) -> tuple[Array, Array, Array]:
         now = _block(counts, start).astype(float)
@@ -116,7 +118,7 @@ def _largest(
     return jax.lax.fori_loop(0, bits, try_bit, jnp.zeros(rank.shape, jnp.int32))
 
 
-@jax.jit
+@tuned_jit(QUICK_TO_COMPILE)
 def gap_statistics(
     gaps: Float[Array, "capacity histories"], sizes: Int[Array, " histories"]
 ) -> dict[str, PerHistory]:

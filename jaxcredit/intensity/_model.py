@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxcredit._core._arguments import NOT_NEGATIVE, within
+from jaxcredit._core._compiling import QUICK_TO_COMPILE, tuned_jit
 from jaxcredit._core._errors import InputError, require_choice
 from jaxcredit._core._windows import Windows
 from jaxcredit.data._panels._events import EVENT_CODES, Event
@@ -451,12 +452,12 @@ class DefaultModel(Parametrised):
         raise InputError("This model has no frailty. That belongs to a FrailtyIntensity.")
 
 
-@jax.jit
+@tuned_jit(QUICK_TO_COMPILE)
 def predicted(model: DefaultModel, state: State, rows: Rows) -> Prediction:
     return model.prediction(state, rows)
 
 
-@jax.jit
+@tuned_jit(QUICK_TO_COMPILE)
 def next_state(model: DefaultModel, state: State, rows: Rows) -> State:
     return model.period_log_likelihood(state, rows)[1]
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcredit._core._arguments import as_array, whole_numbers
+from jaxcredit._core._compiling import QUICK_TO_COMPILE, tuned_jit
 from jaxcredit._core._errors import InputError, require_choice, require_count
 from jaxcredit._core._limits import require_within
 from jaxcredit._core._precision import is_traced, require_float64
@@ -171,7 +172,7 @@ def _most_defaults(pds: Any, common: ShockLayer | None, group: ShockLayer | None
     return pds.shape[-1] * (1 if method == "exact" else 1 + (common is not None) + (group is not None))
 
 
-@functools.partial(jax.jit, static_argnames=("max_count", "method"))
+@tuned_jit(QUICK_TO_COMPILE, static_argnames=("max_count", "method"))
 def _count_distribution(
     pds: Array, common: ShockLayer | None, group: ShockLayer | None, max_count: int, method: Method
 ) -> CountDistribution:

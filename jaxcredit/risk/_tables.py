@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxcredit._core._errors import EstimationWarning
 from jaxcredit.portfolio._counts import counts_of_many
 from jaxcredit.portfolio._losses import body_of, losses_beyond
+from jaxcredit.portfolio._small_counts import is_small, small_count_pmf
 from jaxcredit.risk._loss_measures import ExpectedShortfall, ValueAtRisk
 from jaxcredit.risk._measures import ExpectedLoss, Measure, require_measure
 from jaxcredit.risk._sample import Weights, each
@@ -56,7 +57,11 @@ def count_table(valuation: Valuation) -> pd.DataFrame:
     sample, most = valuation.sample, valuation.most_defaults(_LAST_COUNTS)
 
     def of_batch(batch: int) -> np.ndarray:
-        found = jax.device_get(counts_of_many(*sample.coded(sample.cases(batch))[:3], most))
+        pds, common, group = sample.coded(sample.cases(batch))[:3]
+        every_count = max(pds.shape[1], most)
+        if is_small(sample.first_batches * pds.size * every_count, group):
+            return small_count_pmf(pds, common, every_count)
+        found = jax.device_get(counts_of_many(pds, common, group, most))
         return np.column_stack([found.pmf, found.truncated_mass])
 
     masses = np.concatenate(each(of_batch, range(sample.first_batches), "Counting defaults"))

@@ -22,8 +22,8 @@ def as_on_a_gpu(monkeypatch):
     def switch():
         calls, compiled = {}, _calls._compiled
 
-        def recording(function, static):
-            kernel = compiled(function, static)
+        def recording(function, static, *options):
+            kernel = compiled(function, static, *options)
 
             def call(*arguments):
                 shapes = tuple(np.shape(leaf) for leaf in jax.tree.leaves(arguments[static:]))

@@ -8,7 +8,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from experiments.demo_seeds import story
 from tests.peers import glm
+from tests.study.pages import words_of
 
 CONFIG = """
 [data]
@@ -58,6 +60,16 @@ def test_run_writes_report_tables_and_record(command, study, frame):
         "The latest forecast",
     ]
     assert all(link.startswith(("data:", "#")) for link in re.findall('(?:src|href)="(.*?)"', page))
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_the_demo_tells_its_story_and_says_that_it_is_simulated(command):
+    code, output, _ = command("demo", "--out", "demo")
+    assert code == 0
+    assert [claim for claim, holds in story(Path("demo")).items() if not holds] == []
+    for text in (output, words_of("demo")):
+        assert "These data are simulated" in text
 
 
 def test_init_writes_a_config_that_runs(command, frame):

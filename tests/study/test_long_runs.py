@@ -52,8 +52,7 @@ def interrupted(command, config, monkeypatch):
 
 def test_an_interrupted_run_resumes_with_the_same_numbers(command, config, interrupted):
     assert "Resumed 2 finished parts" in command("run", config, "--out", "out", "--memory", 2e-4)[1]
-    # The last call is the backtest's, for the fit that it simulates from.
-    assert (interrupted[3:], Path("out.parts").exists()) == ([13, 1], False)
+    assert (interrupted[3:], Path("out.parts").exists()) == ([13], False)
     command("run", config, "--out", "whole", "--memory", 2e-4)
     for table in Path("whole").glob("*.csv"):
         assert Path("out", table.name).read_bytes() == table.read_bytes()
@@ -69,7 +68,7 @@ def test_changes_and_damage_are_noticed(command, config, interrupted, frame, cha
         for part in Path("out.parts").iterdir():
             part.write_bytes(part.read_bytes()[:100])
     code, output, _ = command("run", config, "--out", "out", "--memory", 2e-4)
-    assert (code, interrupted[3:], "have changed" in output) == (0, [1, 13, 13, 1], changed != "part")
+    assert (code, interrupted[3:], "have changed" in output) == (0, [1, 13, 13], changed != "part")
 
 
 def test_two_processes_survive_a_death_and_give_the_results_of_one(command, config):

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 import jaxcredit as jc
 from tests.study.pages import words_of
 
-CONFIGS = Path(__file__).parents[2] / "configs"
 MODELS = """
 [data]
 path = "firms.csv"
@@ -91,14 +90,6 @@ def test_a_study_shows_uncertain_parameters_and_coarse_figures(run):
     figures = table("portfolio_figures").set_index(["model", "figure"])
     assert figures.loc[("base, uncertain", "expected loss"), "simulation_error"] > 0
     assert figures.loc[("base", "99% value at risk"), "rounding_error"] > 0
-
-
-def test_baskets_are_mixed_over_the_forecast_regime(command):
-    assert command("run", CONFIGS / "baskets.toml", "--out", "out")[0] == 0
-    none = table("portfolio_counts").query("defaults == 0").set_index("model")["probability"]
-    assert_allclose(none[["factor, high", "factor, low"]], [0.618184, 0.788274], atol=1.5e-6)
-    high = table("regime_forecast")["high"][0]
-    assert_allclose(none["factor"], high * 0.618184 + (1 - high) * 0.788274, atol=1.5e-6)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,3 @@
-import json
-import re
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +7,6 @@ from numpy.testing import assert_allclose
 
 import jaxcredit as jc
 
-CONFIGS = Path(__file__).parents[2] / "configs"
 FIRMS = 'path = "pds.csv"\nobligor = "obligor"\nvalue = "pd"\ngroup = "rating"\n'
 MODEL = '[data]\npath = "firms.csv"\n[models.base]\nkind = "intensity"\ncovariates = ["dtd"]\n'
 
@@ -32,20 +29,6 @@ def run(command):
 
 def table(name):
     return pd.read_csv(f"out/{name}.csv")
-
-
-def test_the_simulated_config_gives_every_section(run):
-    assert run((CONFIGS / "comovement.toml").read_text("utf-8"))[0] == 0
-    titles = re.findall("<h2.*?>(.*?)</h2>", Path("out/report.html").read_text("utf-8"))
-    assert {
-        "Default regimes",
-        "Classes by regime",
-        "How firms move together",
-        "Covariances across regimes",
-    } <= {*titles}
-    assert json.loads(Path("out/run.json").read_text("utf-8"))["simulated"]
-    truth = jc.comovement.simulate_pds(firms=3, seed=0).groupby("period")["regime"].first()
-    assert (table("regime_probabilities")["regime"] == truth.to_numpy()).mean() > 0.95
 
 
 def test_a_plain_series_with_classes_covariates_and_a_window(run, pds):

@@ -7,13 +7,14 @@ from typing import Any
 
 import jax
 
-from jaxcredit._core._compiling import ONE_CORE, WIDE_VECTORS, on_one_cpu, tuned_jit
+from jaxcredit._core._compiling import IN_THREADS, ONE_CORE, WIDE_VECTORS, on_one_cpu, tuned_jit
 from jaxcredit._core._threads import usable_cores, with_callers_settings
 
 
 @functools.cache
-def _compiled(function: Callable[..., Any], static: int) -> Callable[..., Any]:
-    return tuned_jit(ONE_CORE | WIDE_VECTORS, static_argnums=range(static))(function)
+def _compiled(function: Callable[..., Any], static: int, slow_to_compile: bool) -> Callable[..., Any]:
+    options = IN_THREADS if slow_to_compile else ONE_CORE | WIDE_VECTORS
+    return tuned_jit(options, static_argnums=range(static))(function)
 
 
 def cores() -> int:
@@ -22,10 +23,13 @@ def cores() -> int:
 
 
 def send(
-    function: Callable[..., Any], static: tuple[Hashable, ...], calls: Sequence[tuple[Any, ...]]
+    function: Callable[..., Any],
+    static: tuple[Hashable, ...],
+    calls: Sequence[tuple[Any, ...]],
+    slow_to_compile: bool = False,
 ) -> Iterable[Any]:
     """Start `function(*static, *arguments)`, compiled, for each call's arguments. Reading a result waits for it."""
-    kernel = functools.partial(_compiled(function, len(static)), *static)
+    kernel = functools.partial(_compiled(function, len(static), slow_to_compile), *static)
     if not on_one_cpu():
         return [kernel(*arguments) for arguments in calls]
 

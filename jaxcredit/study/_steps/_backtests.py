@@ -4,11 +4,10 @@ from typing import Any
 
 import pandas as pd
 
-from jaxcredit import diagnostics
 from jaxcredit._core._errors import InputError
 from jaxcredit._core._progress import track
 from jaxcredit._core._text import p_value_cell
-from jaxcredit.diagnostics._backtest import Backtest
+from jaxcredit.diagnostics._backtest import Backtest, backtest_given
 from jaxcredit.intensity._simulate import one_row_each
 from jaxcredit.plots._validation import count_bands
 from jaxcredit.study._answers._evidence import Backtests
@@ -38,7 +37,9 @@ def backtest_section(
     results: dict[str, Backtest] = {}
     for name in track(names, "Backtesting"):
         with study.failures.noting(f"the backtest of model {name!r}"):
-            results[name] = diagnostics.backtest(study.judged[name], panel, **options, seed=study.config.seed)
+            results[name] = backtest_given(
+                study.judged[name], panel, study.fits[name], **options, seed=study.config.seed
+            )
     if not results:
         return Section(title, [], []), Backtests({}, title)
     sample = judged_sample(study, results)

@@ -3,13 +3,13 @@
 from functools import partial
 from typing import Annotated, Any
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 from pydantic import Field
 
 from jaxcredit import diagnostics
+from jaxcredit._core._compiling import QUICK_TO_COMPILE, tuned_jit
 from jaxcredit._core._errors import InputError
 from jaxcredit._core._text import in_words, p_value_cell
 from jaxcredit.data._panels._events import DEFAULTED
@@ -131,7 +131,7 @@ def _bootstrap(
     return findings, Table("bootstrap", pd.DataFrame(rows).T.rename_axis("model"), caption, formats)
 
 
-@jax.jit
+@tuned_jit(QUICK_TO_COMPILE)
 def _with_and_without_shocks(
     model: Any,
     design: Float[Array, "2 columns"],
@@ -147,7 +147,7 @@ def _pairs(study: Study, shocked: dict[str, DefaultModel], horizons: list[float]
     last, tables = study.panel.between(study.panel.periods[-1]), {}
     exit_rate = study.panel.n_exits / (len(study.panel) * study.panel.period_length)
     for name, model in shocked.items():
-        row = np.argsort(study.in_sample[name]["pd"].to_numpy()[-len(last) :])[int(0.9 * len(last))]
+        row = np.argsort(study.fits[name].predict(last)["pd"].to_numpy())[int(0.9 * len(last))]
         pairs = _with_and_without_shocks(
             model, model.design(last)[[row, row]], last.period_length, np.full(2, exit_rate)
         )

@@ -13,13 +13,12 @@ from jaxtyping import Float, Int
 
 from jaxcredit._core._batches import batches_of, join_batches
 from jaxcredit._core._devices import batch_size, platform
-from jaxcredit._core._windows import Windows
 from jaxcredit.intensity._engine._calls import send
-from jaxcredit.intensity._engine._design import Design, Units, row_weights
+from jaxcredit.intensity._engine._design import Units, row_weights
 from jaxcredit.intensity._engine._kernel import Sweep
 from jaxcredit.intensity._engine._links import IntensityTerm
-from jaxcredit.intensity._engine._members import Band, CellSums, Predictor
-from jaxcredit.intensity._engine._outcomes import Outcomes
+from jaxcredit.intensity._engine._members import CellSums, Predictor
+from jaxcredit.intensity._engine._prepared import Prepared
 from jaxcredit.intensity._engine._tiles import Cells, Tiles, pack
 from jaxcredit.intensity._models.frailty._filter import NODES
 from jaxcredit.intensity._models.frailty._integral import Shape, Window, integrate, posterior_shape
@@ -30,6 +29,8 @@ Members = Int[np.ndarray, " chosen"]
 Params = Float[np.ndarray, "chosen params"]
 
 _FEWEST_NODES = 32
+# Each size of grid compiles for seconds. A job of so few windows × periods is done sooner on one generous size.
+_SMALL_JOB, _NODES_OF_SMALL_JOB = 512, 128
 # No estimate lies beyond this, and a trial step there would ask for a huge grid.
 _MOST_SD = 10.0
 _MEMBERS_AT_ONCE = {"cpu": 1, "gpu": 256}
@@ -68,21 +69,8 @@ class Evaluation(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class FrailtyData:
+class FrailtyData(Prepared):
     """A panel prepared for the frailty model over some windows."""
-
-    design: Design
-    units: Units
-    outcomes: Outcomes
-    windows: Windows
-
-    @cached_property
-    def band(self) -> Band:
-        return Band.of(self.windows)
-
-    @cached_property
-    def predictor(self) -> Predictor:
-        return Predictor.of(self.design, self.units, self.band)
 
     @cached_property
     def tiles(self) -> Tiles:
@@ -110,7 +98,8 @@ class FrailtyData:
         predictor = self.predictor.take(members)
         windows = self._windows(params, members, sums, predictor)
         lengths = (self.band.stop - self.band.start)[members]
-        found = _Grids(self.outcomes.timing, windows, lengths, precision, by_period).integrals()
+        fewest = _NODES_OF_SMALL_JOB if len(self.windows) * self.band.span <= _SMALL_JOB else _FEWEST_NODES
+        found = _Grids(self.outcomes.timing, windows, lengths, precision, by_period).integrals(fewest)
         size = params.shape[1] - 2
         found.hessian[:, :size, :size] -= sums.hessian(predictor, found.multiplier[..., None])
         return Evaluation(
@@ -187,7 +176,7 @@ class _Grids:
             np.full((count, 2 * NODES + 1), np.nan),
         )
 
-    def integrals(self) -> _Found:
+    def integrals(self, fewest_nodes: int) -> _Found:
         """A member whose likelihood cannot be found to the precision has a value of NaN."""
         everyone = np.arange(len(self.lengths))
         shape = self._in_batches(posterior_shape, everyone, _FEWEST_NODES, self.windows)
@@ -195,7 +184,7 @@ class _Grids:
         pending = everyone[np.isfinite(ratio) & (np.abs(self.windows.sd) < _MOST_SD)]
         for _ in range(_WIDENINGS):
             needed = 1 + self.reach[pending].sum(1) * ratio[pending] / self.precision.spacing
-            nodes = _FEWEST_NODES * 2 ** np.ceil(np.log2(np.maximum(needed / _FEWEST_NODES, 1))).astype(int)
+            nodes = fewest_nodes * 2 ** np.ceil(np.log2(np.maximum(needed / fewest_nodes, 1))).astype(int)
             unfinished = [
                 self._integrate(pending[nodes == count], shape, int(count)) for count in np.unique(nodes)
             ]
@@ -230,7 +219,7 @@ class _Grids:
             jax.tree.map(lambda leaf, batch=batch: leaf[batch], arguments)
             for batch in batches_of(len(members), size)
         ]
-        return join_batches(list(send(kernel, (self.timing,), calls)), len(members))
+        return join_batches(list(send(kernel, (self.timing,), calls, slow_to_compile=True)), len(members))
 
 
 def _as_beliefs(

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxcredit._core._compiling import QUICK_TO_COMPILE, tuned_jit
 from jaxcredit.intensity._engine import _links
 from jaxcredit.intensity._engine._links import Link
 from jaxcredit.intensity._models.hierarchical._mixture import (
@@ -67,7 +68,7 @@ def mean_by(
     return total / jnp.maximum(count, 1)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@tuned_jit(QUICK_TO_COMPILE, static_argnums=0)
 def mixture_of_rows(
     link: Link, predictors: Mapping[str, Float[Array, " rows"]], rows: Rows
 ) -> tuple[Mixture, dict[str, Float[Array, "periods groups 2"]]]:

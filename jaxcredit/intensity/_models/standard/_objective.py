@@ -9,9 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcredit._core._windows import Windows
 from jaxcredit.intensity._engine._descent import EvaluateSome, constrained
-from jaxcredit.intensity._engine._design import Design, Units, row_weights
+from jaxcredit.intensity._engine._design import row_weights
 from jaxcredit.intensity._engine._kernel import Sweep
 from jaxcredit.intensity._engine._links import (
     IntensityTerm,
@@ -20,8 +19,9 @@ from jaxcredit.intensity._engine._links import (
     log_event_derivatives,
     log_intensity_derivatives,
 )
-from jaxcredit.intensity._engine._members import Band, CellSums, Predictor
-from jaxcredit.intensity._engine._outcomes import Outcomes, Timing, among
+from jaxcredit.intensity._engine._members import CellSums, Predictor
+from jaxcredit.intensity._engine._outcomes import Timing, among
+from jaxcredit.intensity._engine._prepared import Prepared
 from jaxcredit.intensity._engine._tiles import Cells, Tiles, pack
 from jaxcredit.optim._solve import Quadratic
 
@@ -125,27 +125,15 @@ class StandardObjective:
 
 
 @dataclass(frozen=True, eq=False)
-class StandardData:
+class StandardData(Prepared):
     """A panel prepared for the standard model over some windows.
 
     Rows come in two kinds. A survivor adds its intensity times its weight and its years at risk. An event
     has a term of its own.
     """
 
-    design: Design
-    units: Units
-    outcomes: Outcomes
-    windows: Windows
     link: Link
     ridge: float
-
-    @cached_property
-    def band(self) -> Band:
-        return Band.of(self.windows)
-
-    @cached_property
-    def predictor(self) -> Predictor:
-        return Predictor.of(self.design, self.units, self.band)
 
     @cached_property
     def baseline(self) -> Float[np.ndarray, "windows segments"]:
