@@ -99,7 +99,7 @@ def shocks_of(values: Table, shock: Shock) -> Table:
     return change - slope * previous
 
 
-def varies(table: Table, values: Table) -> Bool[np.ndarray, " firms"]:
+def varies(table: Table, values: Float[np.ndarray, "all_periods firms"]) -> Bool[np.ndarray, " firms"]:
     """Whether each firm's column moves by more than the rounding error of its values."""
     size, spread = (np.nan_to_num(np.abs(part)).max(0, initial=0.0) for part in (values, centred(table)))
     return spread > _ROUNDING * size

@@ -21,7 +21,7 @@ def inverse_information(
 
 
 def transformed(
-    jacobian: Float[np.ndarray, "*batch new old"], covariance: Float[np.ndarray, "*batch old old"]
+    jacobian: Float[np.ndarray, "*#batch new old"], covariance: Float[np.ndarray, "*#batch old old"]
 ) -> Float[np.ndarray, "*batch new new"]:
     """J·C·Jᵀ: the delta method, and also the sandwich with J the inverse information."""
     return jacobian @ covariance @ np.swapaxes(jacobian, -2, -1)

@@ -145,7 +145,7 @@ def _root_mean_square(values: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray
 
 def _shared(
     statistics: np.ndarray,
-    seen: Bool[np.ndarray, "periods series"],
+    seen: Bool[np.ndarray, "padded_periods series"],
     rows: CovariateRows,
     family: Family,
     regimes: int,

@@ -189,7 +189,7 @@ def _follows_a_default(actions: RowIndex, moments: Codes, states: Codes) -> Bool
     return (states == SURVIVED) & (moments > defaults.groupby(actions.key()).transform("min").to_numpy())
 
 
-def _last_in_each_period(actions: RowIndex, moments: Codes, states: Codes) -> Codes:
+def _last_in_each_period(actions: RowIndex, moments: Codes, states: Codes) -> Int[np.ndarray, " closing"]:
     """The action that closes each obligor's period, by obligor and period. A default closes it for good."""
     defaulted = states == DEFAULTED
     order = np.lexsort((np.where(defaulted, -moments, moments), defaulted, actions.period, actions.obligor))

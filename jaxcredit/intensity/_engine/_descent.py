@@ -147,7 +147,7 @@ def minimise(
     return Minima._make([params, value, hessian, direction, status, steps])
 
 
-def converged(found: Minima) -> Bool[np.ndarray, " members"]:
+def converged(found: Minima) -> Bool[np.ndarray, "*members"]:
     return np.asarray(found.status) == Status.CONVERGED.code
 
 

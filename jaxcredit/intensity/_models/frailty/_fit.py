@@ -191,7 +191,9 @@ def _natural(params: Float[Any, "*windows params"]) -> Float[Any, "*windows para
     return arrays.concatenate([params[..., :-2], *tail], axis=-1)
 
 
-def _start(data: FrailtyData, without: Params, held: Float[np.ndarray, " windows"]) -> Params:
+def _start(
+    data: FrailtyData, without: Float[np.ndarray, "windows coefficients"], held: Float[np.ndarray, " windows"]
+) -> Params:
     """The standard model's coefficients, with the factor that best explains what they leave."""
     band = data.band
     events = data.outcomes.counts.sum(1)[band.periods] * band.inside

@@ -191,7 +191,7 @@ class _Grids:
             pending = np.sort(np.concatenate([pending[:0], *unfinished]))
         return self.found
 
-    def _integrate(self, members: Members, shape: Shape, nodes: int) -> Members:
+    def _integrate(self, members: Members, shape: Shape, nodes: int) -> Int[np.ndarray, " narrow"]:
         """Store the members' results, and give those whose grids were too narrow, having widened them."""
         below, above = self.reach[members].T[..., None]
         ratio = (shape.spread / shape.narrowest)[members].max(1, keepdims=True)
