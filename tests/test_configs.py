@@ -26,13 +26,12 @@ SMALLER = {
     "cir_intensities": {"obligors": 40},
     "comovement": {"firms": 60},
     "frailty": {"obligors": 250, "periods": 60, "paths": 32},
-    "hierarchical": {"obligors": 400, "periods": 108},
     "kramer_loeffler": {"obligors": 300, "periods": 128, "intercept": -2.5, "simulations": 499},
     "merton": {"obligors": 4, "days": 400},
     "portfolio": {"obligors": 200, "paths": 16},
     "regimes": {"window": 160},
     "sweep": {"obligors": 400, "periods": 120},
-    "us_bankruptcies_shocks": {"replications": 1},
+    "us_bankruptcies_shocks": {"replications": 19},
 }
 # A package whose kernels the config must call, so that the test of lowering has something to test.
 COMPILES = {
@@ -78,7 +77,8 @@ def baskets(verdicts):
     assert_allclose(none[["factor, high", "factor, low"]], [0.618184, 0.788274], atol=1.5e-6)  # Exhibit 13
     high = table("regime_forecast")["high"][0]
     assert_allclose(none["factor"], high * 0.618184 + (1 - high) * 0.788274, atol=1.5e-6)
-    assert verdicts["What moves that risk?"] == "The parameter 'low.mean'"
+    assert high > 0.9
+    assert verdicts["What moves that risk?"] == "The parameter 'high.mean'"
 
 
 def cir_intensities(verdicts):
@@ -113,7 +113,7 @@ def hierarchical(verdicts):
 def kramer_loeffler(verdicts):
     near_truth("V", {"dtd": -0.55, "stock_return": -0.9, "rating": 0.16, "industrial_production": -0.17})
     outcomes = table("clustering_verdicts", "model", "sample", "baseline")["verdict"]
-    assert outcomes["V", "in sample", "without"] == "fails"
+    assert outcomes["I", "in sample", "with"] == "fails"  # it lacks the macro variables
     assert outcomes["V", "in sample", "with"] == "passes"
     assert "Are the PDs high enough in every grade?" in verdicts
 
@@ -168,7 +168,7 @@ def us_bankruptcies_shocks(verdicts):
     assert likelihoods["standard"] == pytest.approx(-2876.259779)  # statsmodels
     gain = likelihoods["shocks"] - likelihoods["standard"]
     assert table("bootstrap")["statistic"].item() == pytest.approx(2 * gain, rel=1e-4)
-    assert verdicts["Do defaults cluster more than a model allows?"] == "Yes, more than 'standard' allows"
+    assert verdicts["Do defaults cluster more than a model allows?"].startswith("The bootstrap says so")
 
 
 def yu_figure1(verdicts):

@@ -52,7 +52,9 @@ def _across_steps(study: Study) -> Iterator[Answer | None]:
         # A model that expects clustering would hide it.
         names = list(judged.totals.index)
         independent = [name for name in names if not study.fits[name].model._ties_obligors]
-        yield _clustering.by_dispersion(judged, evidence.lead_among(independent or names))
+        yield _clustering.by_dispersion(
+            judged, evidence.lead_among(independent or names), evidence.bootstraps
+        )
     if evidence.losses is not None:
         yield _losses.loss(evidence, evidence.losses)
 

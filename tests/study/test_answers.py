@@ -132,6 +132,21 @@ def test_a_model_is_chosen_only_by_a_clear_lead(pds, counts, verdict):
     assert _forecasts.choice(evidence).verdict == verdict
 
 
+def judged_counts(defaults):
+    """A forecast of 40 defaults a year, against these."""
+
+    def counts(first, defaults):
+        rows = pd.DataFrame(
+            {"period": first + np.arange(len(defaults)), "obligors": 1000, "defaults": defaults}
+        )
+        return jc.Panel.from_counts(rows)
+
+    fit = jc.fit(jc.Intensity([]), counts(1900, [40] * 100))
+    result = jc.diagnostics.backtest(fit, counts(2000, defaults))
+    totals = result.by_period[["expected", "observed"]].sum().to_frame("base").T
+    return judgement(scores(base=0), totals, {"base": result})
+
+
 @pytest.mark.parametrize(
     ("defaults", "level", "clustering"),
     [
@@ -142,15 +157,20 @@ def test_a_model_is_chosen_only_by_a_clear_lead(pds, counts, verdict):
     ],
 )
 def test_a_wrong_level_is_told_from_counts_that_vary(defaults, level, clustering):
-    def counts(first, defaults):
-        rows = pd.DataFrame(
-            {"period": first + np.arange(len(defaults)), "obligors": 1000, "defaults": defaults}
-        )
-        return jc.Panel.from_counts(rows)
-
-    fit = jc.fit(jc.Intensity([]), counts(1900, [40] * 100))
-    result = jc.diagnostics.backtest(fit, counts(2000, defaults))
-    totals = result.by_period[["expected", "observed"]].sum().to_frame("base").T
-    judged = judgement(scores(base=0), totals, {"base": result})
+    judged = judged_counts(defaults)
     assert _forecasts.level(judged, "base").verdict.startswith(level)
-    assert _clustering.by_dispersion(judged, "base").verdict.startswith(clustering)
+    assert _clustering.by_dispersion(judged, "base", {}).verdict.startswith(clustering)
+
+
+@pytest.mark.parametrize(
+    ("statistic", "verdict"),
+    [
+        (100, "The bootstrap says so, but the backtest does not"),
+        (5, "The backtest of 'base' does not show it"),
+    ],
+)
+def test_a_quiet_backtest_does_not_hide_shocks_that_the_bootstrap_found(statistic, verdict):
+    bootstraps = {"shocks": jc.BootstrapTest(statistic, np.arange(39.0))}
+    answer = _clustering.by_dispersion(judged_counts([40, 34, 47, 43, 36, 41]), "base", bootstraps)
+    assert answer.verdict == verdict
+    assert ("bootstrap p ≤ 0.025" in answer.evidence) == (statistic == 100)

@@ -7,6 +7,7 @@ from scipy import special
 from jaxcredit._core._errors import listing
 from jaxcredit._core._text import in_words
 from jaxcredit.diagnostics._clustering import Clustering
+from jaxcredit.intensity._bootstrap import BootstrapTest
 from jaxcredit.study._answers._evidence import Evidence, Judgement, Tested
 from jaxcredit.study._questions import Answer, Question
 
@@ -49,7 +50,7 @@ def level_of_column(tested: Tested) -> Answer:
     return Answer(Question.LEVEL, verdict, f"{subject}. {result._on_level}", section)
 
 
-def by_dispersion(judged: Judgement, name: str) -> Answer | None:
+def by_dispersion(judged: Judgement, name: str, bootstraps: dict[str, BootstrapTest]) -> Answer | None:
     """None if the backtest did not test dispersion."""
     result = judged.backtests.results.get(name)
     if result is None or np.isnan(p_value := result._deciding["dispersion"]):
@@ -62,9 +63,17 @@ def by_dispersion(judged: Judgement, name: str) -> Answer | None:
         verdict = "Perhaps, but a wrong level alone can explain it"
     evidence = (
         f"{judged.scores.sample}, each period's count strays from the forecast of {name!r} with {seen / usual:.1f} "
-        f"times the variance that it should ({in_words(p_value, result.histories)}). A [clustering] table runs "
-        "more tests."
+        f"times the variance that it should ({in_words(p_value, result.histories)})."
     )
+    tied = min(bootstraps, key=lambda model: bootstraps[model].p_value, default=None)
+    if tied is not None and (test := bootstraps[tied]).p_value <= result.significance:
+        evidence += (
+            f" On the whole panel, {tied!r} fits better than it would with independent defaults (bootstrap "
+            f"{in_words(test.p_value, len(test.simulated))})."
+        )
+        if p_value > result.significance:
+            verdict = "The bootstrap says so, but the backtest does not"
+    evidence += " A [clustering] table runs more tests."
     return Answer(Question.CLUSTERING, verdict, evidence, judged.backtests.section)
 
 

@@ -9,6 +9,7 @@ from jaxcredit.data._panels._events import Event
 from jaxcredit.diagnostics._backtest import Backtest
 from jaxcredit.diagnostics._clustering import Clustering
 from jaxcredit.diagnostics._compare import Contest
+from jaxcredit.intensity._bootstrap import BootstrapTest
 
 
 class Scores(NamedTuple):
@@ -72,12 +73,14 @@ class Evidence:
     Attributes:
         forecasts: of defaults, or of other exits if no model is of defaults.
         counts: the scores of each period's count, if some model has obligors default together.
+        bootstraps: by model, the test of whether its obligors default together, on the whole panel.
         intervals: by model, the 95% intervals of the portfolio's figures.
     """
 
     forecasts: Judgement | None = None
     counts: Scores | None = None
     clustering: dict[str, Tested] = field(default_factory=dict)
+    bootstraps: dict[str, BootstrapTest] = field(default_factory=dict)
     losses: Losses | None = None
     intervals: dict[str, pd.DataFrame] = field(default_factory=dict)
 

@@ -60,6 +60,7 @@ def run(study: Study, settings: ShockSettings) -> list[Section]:
             tests[name] = bootstrap_likelihood_ratio(
                 model, study.panel, replications=settings.replications, seed=study.config.seed
             )
+    study.evidence.bootstraps = tests
     findings, blocks = _posteriors(study, shocked, tests) if shocked else ([], [])
     if tests:
         tested, table = _bootstrap(tests, dependent, settings.replications)
