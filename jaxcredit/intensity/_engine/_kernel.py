@@ -45,6 +45,7 @@ class Sweep:
         place: how far into each of those members' windows the job's period lies.
         source: where each member's cells lie among the jobs' results, or −1 beyond its window.
         each_call: how many jobs a call takes, or None if the sweep runs in NumPy.
+        squares_weights: whether a row counts with the square of its weight.
     """
 
     rows: Float[Any, "tiles entries size"]
@@ -54,6 +55,7 @@ class Sweep:
     source: Int[Any, "members span groups"]
     has_offset: bool = field(metadata={"static": True})
     each_call: int | None = field(metadata={"static": True})
+    squares_weights: bool = field(default=False, metadata={"static": True})
 
     @classmethod
     def of(cls, tiles: Tiles, band: Band, *, like: Band | None = None, traced: bool = False) -> "Sweep":
@@ -129,7 +131,7 @@ class Sweep:
         extras = slopes[:, :0] if member_extras is None else member_extras
         local = xp.concatenate([levels[self.member, self.place][..., None], slopes[self.member]], axis=2)
         jobs = local, extras[self.member]
-        sums = TileSums(term, local.shape[2], self.has_offset, with_hessian, rough)
+        sums = TileSums(term, local.shape[2], self.has_offset, with_hessian, rough, self.squares_weights)
         lanes = lanes_for(sums.elements(local.shape[1], self.rows.shape[2]), self.each_call is None)
         lanes = min(lanes, len(self.rows))
         if self.each_call is None:

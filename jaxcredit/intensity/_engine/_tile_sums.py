@@ -36,6 +36,7 @@ class TileSums:
     Attributes:
         local: the number of local coordinates: 1 and the varying columns.
         rough: whether to work in float32.
+        squares_weights: whether a row counts with the square of its weight.
     """
 
     term: RowTerm
@@ -43,6 +44,7 @@ class TileSums:
     has_offset: bool
     with_hessian: bool = False
     rough: bool = False
+    squares_weights: bool = False
 
     @property
     def _pairs(self) -> int:
@@ -94,7 +96,7 @@ class TileSums:
         if self.rough:
             rows, coefficients = rows.astype(np.float32), coefficients.astype(np.float32)
         value, first, second = self.terms(rows, coefficients, member_extras)
-        weight = rows[:, :1]
+        weight = rows[:, :1] ** 2 if self.squares_weights else rows[:, :1]
         local = xp.concatenate([xp.ones_like(weight), rows[:, 1 : self.local]], axis=1)
         weighted = local * weight
         if self.term.is_own_derivative:

@@ -32,7 +32,7 @@ def estimate(
     null = np.zeros(units.free.shape)
     null[:, 0] = flat_level(design, windows, link, mean_rate(design, windows, events, panel.period_length))
     guess = null + first_guess(design, units, windows, panel, np.flatnonzero(outcomes.happened))
-    solution = search(data, data.pack_survivors(), null, guess, settings)
+    solution = search(data, null, guess, settings)
     params = np.asarray(solution.params)
 
     status, blamed = verdict(solution, events, units.free)

@@ -156,33 +156,33 @@ class StandardData(Prepared):
     def event_rows(self) -> Int[np.ndarray, " events"]:
         return self.outcomes.eventful[self._has_own_term]
 
-    def pack_survivors(
-        self, label: np.ndarray | None = None, *, exposure_power: int = 1, weight_power: int = 1
-    ) -> Tiles:
+    def pack_survivors(self, label: np.ndarray | None = None, *, exposure_power: int = 1) -> Tiles:
         """A row weighs its years at risk times its own weight, and an event 0. A `label` becomes its last extra."""
         view, events = self.outcomes.panel.view, self.event_rows
 
         def weight_of(rows: slice) -> Float[np.ndarray, " run"]:
             exposure = self.outcomes.exposure(self.baseline[0], rows) ** exposure_power
             exposure[events[among(events, rows)] - rows.start] = 0.0
-            return exposure if view.weight is None else exposure * view.weight[rows] ** weight_power
+            return exposure if view.weight is None else exposure * view.weight[rows]
 
         extras = None if label is None else label[None]
         return pack(self.design, Cells(None, view.bounds), self.windows, weight_of, extras)
 
-    def pack_events(
-        self, weight: Float[np.ndarray, " events"] | None = None, label: np.ndarray | None = None
-    ) -> Tiles:
-        """The `event_rows`, by default with their own weights. A `label` becomes their last extra."""
+    def pack_events(self, label: np.ndarray | None = None) -> Tiles:
+        """The `event_rows`, with their own weights. A `label` becomes their last extra."""
         outcomes, rows = self.outcomes, self.event_rows
         before, total = outcomes.before[self._has_own_term].T, outcomes.total[self._has_own_term].T
         days = total.sum(0)
         extras = [outcomes.happened[rows], outcomes.panel.period_length * before / days, total / days]
         if label is not None:
             extras.append(label[rows])
-        weight = row_weights(outcomes.panel, rows) if weight is None else weight
+        weight = row_weights(outcomes.panel, rows)
         cells = Cells.by_period(rows, outcomes.panel.view.bounds)
         return pack(self.design, cells, self.windows, weight, np.vstack(extras), row_cost=_EVENT_COST)
+
+    @cached_property
+    def survivors(self) -> Tiles:
+        return self.pack_survivors()
 
     @cached_property
     def events(self) -> Tiles:

@@ -4,7 +4,7 @@ With sampling weights a row's score is its weight times that of its term. With c
 many obligors, each with the term's own score. A row whose weight is 0 is absent.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxcredit._core._windows import Windows
 from jaxcredit.data._panels._panel import Panel
-from jaxcredit.intensity._engine._design import period_totals, row_weights
+from jaxcredit.intensity._engine._design import period_totals
 from jaxcredit.intensity._engine._estimates import Covariance
 from jaxcredit.intensity._engine._kernel import Sweep
 from jaxcredit.intensity._engine._links import IntensityTerm
@@ -49,7 +49,7 @@ def score_covariance(
         return scatter
     panel = data.outcomes.panel
     if cov == "period":
-        objective = data.objective(data.pack_survivors(), members)
+        objective = data.objective(data.survivors, members)
         losses = objective.cell_losses(params[members], with_hessian=False)
         scores = np.sum([part.cell_gradients(objective.predictor)[:, :, 0] for part in losses], axis=0)
         scatter[members] = scores.mT @ scores
@@ -65,11 +65,15 @@ def _row_scatter(
     data: StandardData, params: Float[np.ndarray, "members params"], members: Int[np.ndarray, " members"]
 ) -> Float[np.ndarray, "members params params"]:
     panel = data.outcomes.panel
-    power = 1 if panel.view.is_counts else 2
     band, predictor = data.band.take(members), data.predictor.take(members)
     local = predictor.local(params)
-    survivors = Sweep.of(data.pack_survivors(exposure_power=2, weight_power=power), band, like=data.band)
-    events = Sweep.of(data.pack_events(row_weights(panel, data.event_rows) ** power), band, like=data.band)
+    # A score's square holds the square of the years at risk, and of a sampling weight, but not of a count.
+    squares_weights = not panel.view.is_counts
+    tiles = data.survivors if squares_weights else data.pack_survivors(exposure_power=2)
+    survivors, events = (
+        replace(Sweep.of(own, band, like=data.band), squares_weights=squares_weights)
+        for own in (tiles, data.events)
+    )
     of_survivors = survivors(_SquaredSlope(IntensityTerm(data.link)), local)
     of_events = events(_SquaredSlope(data.event_term), local, data.baseline[members])
     return of_survivors.hessian(predictor) + of_events.hessian(predictor)

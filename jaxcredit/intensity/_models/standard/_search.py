@@ -38,13 +38,12 @@ _WIDE = 14
 @np.errstate(all="ignore")
 def search(
     data: StandardData,
-    survivors: Tiles,
     null: Float[np.ndarray, "windows params"],
     guess: Float[np.ndarray, "windows params"],
     settings: FitSettings,
 ) -> Minima:
     """Each window's optimum of `data.objective`. `null` is a start that is safe, and `guess` one that is near."""
-    events = data.outcomes.event_rows(data.windows)
+    survivors, events = data.survivors, data.outcomes.event_rows(data.windows)
     wanted = events > 0
     if settings.optimizer is not None:
         objective = replicate(data.objective(survivors, np.arange(len(null)), traced=True))
