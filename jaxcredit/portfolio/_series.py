@@ -79,6 +79,15 @@ def _power(base: Array, exponents: np.ndarray) -> Array:
     return result
 
 
+def _polynomial(
+    coefficients: Float[Array, "tiles orders #tile lanes"], x: Float[Array, "tiles tile lanes"]
+) -> Float[Array, "tiles tile lanes"]:
+    total = jnp.zeros_like(x)
+    for order in reversed(range(coefficients.shape[1])):
+        total = total * x + coefficients[:, order]
+    return total
+
+
 def _binomials(
     rest: Float[Array, "tiles tile"], trials: Int[np.ndarray, " orders"]
 ) -> Float[Array, "tiles orders extra tile"]:
@@ -112,9 +121,20 @@ def log_coefficients(
         members, rows = _step_of(tiles, step, shape)
         trials = np.arange(1, shape.terms + 1)
         orders = trials[None, :, None, None]
-        chances = rows_of(pds, members)
-        powers = _power((chances / (chances - 1))[:, None], orders)
-        return total.at[rows].add(_binomials(rows_of(rest, members), trials) * (-1 / orders) @ powers)
+        chances, rests = rows_of(pds, members), rows_of(rest, members)
+
+        def powers() -> Float[Array, "tiles orders tile lanes"]:
+            return _power((chances / (chances - 1))[:, None], orders)
+
+        def spread(total: Array) -> Array:
+            return total.at[rows].add(_binomials(rests, trials) * (-1 / orders) @ powers())
+
+        def on_points(total: Array) -> Array:
+            # As a product, the sum over each tile is several times faster.
+            sums = np.ones((1, 1, 1, shape.tile)) * (-1 / orders) @ powers()
+            return total.at[rows[..., 0]].add(sums[:, :, 0])
+
+        return lax.cond((rests == 0).all(), on_points, spread, total)
 
     nothing = jnp.zeros((shape.groups * (shape.points + 1), pds.shape[1]))
     total = lax.fori_loop(0, -(-tiles.used // shape.tiles), add, nothing)
@@ -136,11 +156,21 @@ def _backwards(shape: Shape, kept: tuple, cotangent: Array) -> tuple[Any, ...]:
         members, rows = _step_of(tiles, step, shape)
         chances, rests = rows_of(pds, members), rows_of(rest, members)
         odds = chances / (1 - chances)
-        at_taps = cotangent[jnp.stack([rows[..., :-1], rows[..., 1:]], axis=-1)]
-        binomials = _binomials(rests, np.arange(shape.terms)).swapaxes(2, 3)
-        by_order = binomials @ at_taps.reshape(*at_taps.shape[:3], 2 * lanes)
-        powers = _power(-jnp.tile(odds, 2)[:, None], np.arange(shape.terms)[None, :, None, None])
-        near, far = jnp.split((powers * by_order).sum(1), 2, axis=2)
+
+        both_odds = -jnp.tile(odds, 2)
+
+        def at_taps(extra: np.ndarray) -> Float[Array, "tiles orders extra 2*lanes"]:
+            taps = cotangent[jnp.stack([rows[..., extra], rows[..., extra + 1]], axis=-1)]
+            return taps.reshape(*taps.shape[:3], 2 * lanes)
+
+        def spread() -> Array:
+            binomials = _binomials(rests, np.arange(shape.terms)).swapaxes(2, 3)
+            return _polynomial(binomials @ at_taps(np.arange(shape.terms)), both_odds)
+
+        def on_points() -> Array:
+            return _polynomial(at_taps(np.arange(1)), both_odds)
+
+        near, far = jnp.split(lax.cond((rests == 0).all(), on_points, spread), 2, axis=2)
         by_pd = (near + rests[..., None] * (far - near)) * (1 + odds) ** 2
         by_rest = (odds * (far - near)).sum(2)
         return slopes[0].at[members].set(by_pd, mode="drop"), slopes[1].at[members].set(by_rest, mode="drop")

@@ -18,8 +18,8 @@ from jaxcredit.portfolio._product import Circle, Risky, generating_function
 from jaxcredit.portfolio._series import Shape, highest_pd, log_coefficients, tiles_of
 from jaxcredit.portfolio._sizes import padded_size
 
-# The short series takes PDs up to about 2%, which are most, and the long one those up to about 25%.
-_TERMS = 10, 30
+# The short series takes PDs up to about 4%, which are most, and the long one those up to about 25%.
+_TERMS = 12, 30
 _WRAPPED = 1e-15
 _FADED = 1e-18
 # The circle has this many times the lattice's points, so that undoing its shrinking loses few digits.
@@ -60,14 +60,16 @@ def transform_lattice(
     # A loss of less than one unit is a less likely loss of exactly one.
     thinning = jnp.where(whole == 0, rest, 1.0)
     rest = jnp.where(whole == 0, 0.0, rest)
-    whole = jnp.clip(whole, 1, points).astype(int)
+    # They are sorted apart, since a step without any `rest` is quick.
+    rank = jnp.clip(whole, 0, points).astype(int)
+    whole = jnp.maximum(rank, 1)
 
     # An obligor's kind is the series that it goes to, or else risky, or padding.
     highest = lax.stop_gradient(pds).max(1) * lax.stop_gradient(thinning)
     kinds = sum((highest > highest_pd(highest, shape.terms)).astype(int) for shape in shapes)
     kinds = jnp.where(jnp.arange(obligors) < count, kinds, len(shapes) + 1)
     # One sort of one key is several times faster than `argsort`.
-    keys = jnp.sort(((kinds * groups + codes) * (points + 1) + whole) * obligors + jnp.arange(obligors))
+    keys = jnp.sort(((kinds * groups + codes) * (points + 1) + rank) * obligors + jnp.arange(obligors))
     order = keys & (obligors - 1)
     pds, thinning, whole, rest, codes, kinds = (
         part.at[order].get(unique_indices=True, mode="promise_in_bounds")
@@ -113,7 +115,7 @@ def _step_sizes(
 ) -> tuple[list[Shape], Circle]:
     size = max(1 << (_ROOM * points - 1).bit_length(), _LEAST_CIRCLE)
     # A tile is only full if many obligors have the same loss, and fewer take the long series.
-    tiles = (64, 16) if obligors > 16_384 * groups else (16, 4)
+    tiles = (64, 64) if obligors > 16_384 * groups else (16, 8)
     products = 2**28 if wide else 2**20
     shapes = [
         Shape(
@@ -122,7 +124,7 @@ def _step_sizes(
         for terms, tile in zip(_TERMS, tiles, strict=True)
     ]
     if not wide:
-        return shapes, Circle(points, size, min(128, size), 16)
+        return shapes, Circle(points, size, min(64, size), 32)
     return shapes, Circle(points, size, size // 2 + 1, min(padded_size(2**25 // (size * lanes), 1), obligors))
 
 

@@ -1,6 +1,6 @@
 """From a model to batches of weighted cases, in each of which the portfolio kernels apply, and back for gradients.
 
-An engine's `run` also gives the PDs up to each period, summed over each replicate's cases with their weights.
+If it is asked for them, an engine's `run` also gives the PDs up to each period, summed over each replicate's cases with their weights.
 """
 
 import math
@@ -19,7 +19,7 @@ from jaxcredit._core._devices import batch_size, platform
 from jaxcredit.portfolio._factor import FactorIntensity
 from jaxcredit.portfolio._sizes import padded_size
 from jaxcredit.risk._levers import Cases, Levers
-from jaxcredit.risk._noise import RUN, pool_size
+from jaxcredit.risk._noise import pool_size
 from jaxcredit.risk._projection import Block, Outcome, Pool, Projection
 from jaxcredit.risk._sampling import (
     Draws,
@@ -39,6 +39,7 @@ Curves = Float[Any, "periods replicates obligors"]
 _BLOCK, _ROWS = 2**11, 2**20
 # A GPU's call takes so many obligors, and as many paths as fit its memory.
 _WIDE_BLOCK = 2**16
+_LEAST_BLOCK = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +67,11 @@ class Paths:
         """Whether the levers can move the cases' weights."""
         return not self.projection.model.has_independent_rows
 
-    def run(self, batch: int, levers: Levers, anchor: Levers) -> tuple[Cases, Curves]:
+    def run(
+        self, batch: int, levers: Levers, anchor: Levers, with_curves: bool = False
+    ) -> tuple[Cases, Curves]:
         draws, log_weights = self._draws(batch)
-        cases, curves, _ = self._outcome(batch, levers, anchor, self._proposal[1], draws)
+        cases, curves, _ = self._outcome(batch, levers, anchor, self._proposal[1], draws, with_curves)
         return cases._replace(
             log_weights=cases.log_weights + log_weights, marginal_log_weights=log_weights
         ), curves
@@ -89,14 +92,20 @@ class Paths:
         return jax.tree.map(lambda *leaves: sum(leaves), *jax.device_get(parts))
 
     def _outcome(
-        self, batch: int | None, levers: Levers, anchor: Levers, ladder: Ladder, draws: Draws
+        self,
+        batch: int | None,
+        levers: Levers,
+        anchor: Levers,
+        ladder: Ladder,
+        draws: Draws,
+        with_curves: bool = False,
     ) -> Outcome:
+        projection = self.projection.with_curves() if with_curves else self.projection
         by_block = []
         for number, block in enumerate(self._blocks):
             pool = self._pool(batch, number)
             parts = [
-                self.projection.run(levers, anchor, block, pool, ladder, some)
-                for some in self._in_slices(draws)
+                projection.run(levers, anchor, block, pool, ladder, some) for some in self._in_slices(draws)
             ]
             cases, curves, shocks = zip(*jax.device_get(parts), strict=True)
             by_block.append(
@@ -114,9 +123,11 @@ class Paths:
         """A model that ties obligors together must see them all at once."""
         count = len(self.losses)
         if self.projection.model.has_independent_rows:
-            size = min(padded_size(max(count, RUN), 1), _BLOCK if platform() == "cpu" else _WIDE_BLOCK)
+            size = min(
+                padded_size(max(count, _LEAST_BLOCK), 1), _BLOCK if platform() == "cpu" else _WIDE_BLOCK
+            )
         else:
-            size = RUN * padded_size(-(-count // RUN))
+            size = _LEAST_BLOCK * padded_size(-(-count // _LEAST_BLOCK))
 
         def cut(values: Any, first: int, mode: str = "edge") -> Any:
             return jax.device_put(_filled(values[..., first : first + size], size, mode))
@@ -195,7 +206,9 @@ def _stacked(*parts: np.ndarray) -> np.ndarray:
 class OnePeriod(Paths):
     """One period at known covariates, in which all of a model's cases can be kept and nothing is drawn."""
 
-    def run(self, batch: int, levers: Levers, anchor: Levers) -> tuple[Cases, Curves]:
+    def run(
+        self, batch: int, levers: Levers, anchor: Levers, with_curves: bool = False
+    ) -> tuple[Cases, Curves]:
         cases = jax.device_get(self._cases(levers))
         return cases, (np.exp(cases.log_weights) @ cases.total)[None, None]
 
@@ -224,7 +237,9 @@ class Factors(eqx.Module):
     has_moving_weights: bool = eqx.field(static=True, default=False)
 
     @eqx.filter_jit
-    def run(self, batch: int, levers: Levers, anchor: Levers) -> tuple[Cases, Float[Array, "1 1 obligors"]]:
+    def run(
+        self, batch: int, levers: Levers, anchor: Levers, with_curves: bool = False
+    ) -> tuple[Cases, Float[Array, "1 1 obligors"]]:
         stretch, shift = (part.reshape(-1, 3, 1) for part in (levers.stretch, levers.shift))
         model = FactorIntensity(*(self.parameters * (1 + stretch) + shift).swapaxes(0, 1))
         pds, weights = model.conditional_pds(self.horizon, self.nodes)

@@ -1,6 +1,6 @@
 """The kernel that runs a model along paths of its covariates, for one block of obligors."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from jaxcredit.intensity._rows import rows_ahead
 from jaxcredit.portfolio._layers import ShockLayer, marginal
 from jaxcredit.risk._levers import Cases, Levers, Spread
 from jaxcredit.risk._motion import Motion
-from jaxcredit.risk._noise import dealt, taken
+from jaxcredit.risk._noise import dealt, doubled, taken
 from jaxcredit.risk._origin import Origin
 from jaxcredit.risk._sampling import Draws, Normals, split
 from jaxcredit.risk._shocks import Ladder, Tally, struck
@@ -76,6 +76,10 @@ class Projection(eqx.Module):
         errors = 0 if self.errors is None else len(self.errors.root)
         state = int(self.model.has_state)
         return Normals((periods, common), (periods, self.n_groups, group), (periods, state), (errors,))
+
+    def with_curves(self) -> Self:
+        """One whose outcomes are sure to hold their `curves`."""
+        return self
 
     @tuned_jit(IN_THREADS)
     def run(
@@ -141,7 +145,14 @@ class Projection(eqx.Module):
         states = [self._model(at).state_path(self._first_state(at), moves) for at in (levers, anchor)]
         start = Survival.of(obligors)
         first = block.today, start, None if self.model.has_independent_rows else start, Tally.empty()
-        periods = drifts, pool, block.pinned, draws.uniforms, draws.shocks.uniforms, *states
+        periods = (
+            drifts,
+            doubled(jnp.asarray(pool), obligors),
+            block.pinned,
+            draws.uniforms,
+            draws.shocks.uniforms,
+            *states,
+        )
         (_, averaged, drawn, tally), (layers, curves) = jax.lax.scan(
             jax.checkpoint(step, prevent_cse=False), first, periods
         )

@@ -128,12 +128,12 @@ class Sample:
     def curves(self) -> Float[np.ndarray, "2 periods obligors"]:
         """The mean PDs up to each period, and their simulation errors."""
         if not self.is_simulated:
-            mean = np.asarray(self.engine.run(0, self.levers, self.anchor)[1])[:, 0]
+            mean = np.asarray(self.engine.run(0, self.levers, self.anchor, with_curves=True)[1])[:, 0]
             return np.stack([mean, 0 * mean])
         schedule, totals, first = self.engine.schedule, [], None
         gaps = squares = products = 0
         for batch in track(range(self.first_batches), "Term structure"):
-            cases, sums = self.engine.run(batch, self.levers, self.anchor)
+            cases, sums = self.engine.run(batch, self.levers, self.anchor, with_curves=True)
             own = np.bincount(np.maximum(schedule.replicate_of(batch), 0), np.exp(cases.marginal_log_weights))
             # Gaps from the first replicate, so that replicates that agree leave no variance.
             first = sums[:, 0] / own[0] if first is None else first

@@ -94,13 +94,14 @@ def test_shock_layers_are_mixed_exactly(device, monkeypatch):
     assert_allclose(found.pmf.cumsum(), pmf.cumsum(), rtol=0, atol=2e-14)
 
 
-def test_slopes_and_contributions_equal_those_of_the_convolution(monkeypatch):
+@pytest.mark.parametrize("sizes", [SIZES, SIZES.round()], ids=["between points", "on points"])
+def test_slopes_and_contributions_equal_those_of_the_convolution(sizes, monkeypatch):
     def shortfall(pds, losses, common, arrival, impact):
         group = ShockLayer(arrival, impact, GROUP.group)
         return loss_distribution(pds, losses, common, group, unit=1.0, points=POINTS).expected_shortfall(0.99)
 
     pds = np.concatenate([[0.0, 0.5, 1.0, 0.001], SPREAD[4:]])
-    losses = np.concatenate([[2.5, 3.0, 1.5, 900.0, 0.0], SIZES[5:]])
+    losses = np.concatenate([[2.5, 3.0, 1.5, 900.0, 0.0], sizes[5:]])
     inputs = pds, losses, COMMON, GROUP.probability, GROUP.impact
 
     def results():

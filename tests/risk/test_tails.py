@@ -13,7 +13,7 @@ from scipy import stats
 import jaxcredit as jc
 from jaxcredit import risk
 from jaxcredit._core._precision import in_float64
-from jaxcredit.risk import _engines, _sample, _sampling, _setup, _shelf
+from jaxcredit.risk import _engines, _indexed, _sample, _sampling, _setup, _shelf
 
 LOANS = 64
 MODEL = jc.Intensity(["macro", "own"]).with_params({"intercept": -2.5, "macro": 0.8, "own": 0.6})
@@ -62,8 +62,8 @@ def take_the_steps_of(device, monkeypatch):
 
 
 def count_projections(monkeypatch):
-    calls, run = [], _engines.Projection.run
-    monkeypatch.setattr(_engines.Projection, "run", lambda *given: calls.append(1) or run(*given))
+    calls, run = [], _indexed.IndexedProjection.run
+    monkeypatch.setattr(_indexed.IndexedProjection, "run", lambda *given: calls.append(1) or run(*given))
     return calls
 
 
@@ -158,9 +158,12 @@ def test_paths_fixes_their_number(paths):
     assert found.paths == paths
 
 
+@pytest.mark.parametrize(("link", "timing"), [("softplus", "continuous"), ("exp", "discrete")])
 @in_float64
-def test_the_fast_projection_in_blocks_equals_the_general_one(fit, exits, panel, dynamics, monkeypatch):
-    model = jc.Intensity(["dtd", "tbill"], "softplus", "continuous", offset="stock_return")
+def test_the_fast_projection_in_blocks_equals_the_general_one(
+    link, timing, fit, exits, panel, dynamics, monkeypatch
+):
+    model = jc.Intensity(["dtd", "tbill"], link, timing, offset="stock_return")
     model = model.with_params(fit.params[model.names])
     scenario = pd.DataFrame({"period": ["2004-02"], "market_return": -0.5, "tbill": 3.0})
     monkeypatch.setattr(_engines, "_BLOCK", 256)
@@ -169,7 +172,14 @@ def test_the_fast_projection_in_blocks_equals_the_general_one(fit, exits, panel,
         options = {"exits": exits, "dynamics": dynamics, "scenario": scenario, "paths": 32, "seed": 0}
         found = risk.forecast(model, panel, horizon=0.25, **options)
         gradient = found._valuation.gradient(risk.ExpectedLoss()).levers
-        return found.term_structure["pd"], gradient.coefficients, gradient.shift[1:], gradient.dynamics[1:8]
+        pds = found._valuation.mean_pds
+        return (
+            pds,
+            found.term_structure["pd"],
+            gradient.coefficients,
+            gradient.shift[1:],
+            gradient.dynamics[1:8],
+        )
 
     fast = results()
     monkeypatch.setattr(_setup, "is_indexed", lambda _: False)

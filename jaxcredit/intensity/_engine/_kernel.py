@@ -58,16 +58,19 @@ class Sweep:
     squares_weights: bool = field(default=False, metadata={"static": True})
 
     @classmethod
-    def of(cls, tiles: Tiles, band: Band, *, like: Band | None = None, traced: bool = False) -> "Sweep":
+    def of(
+        cls, tiles: Tiles, band: Band, *, like: Band | None = None, traced: bool = False, calls: int = 1
+    ) -> "Sweep":
         """A sweep to call from the host, or if it is `traced`, to pass into a jitted function.
 
         The size of block, and whether to compile, change a result's last bits. They are chosen for the band
         given as `like`, if any, so that they need not depend on which of its members are still running.
+        The more `calls` of this kind are to come, the sooner compiling pays.
         """
         groups = tiles.groups
         first, holders = (np.repeat(part, groups) for part in band.holders(len(tiles.counts) // groups))
         planned = holders if like is None else np.repeat(like.holders(len(holders) // groups)[1], groups)
-        in_numpy = not traced and runs_in_numpy(int(planned @ tiles.counts) * tiles.row_cost)
+        in_numpy = not traced and runs_in_numpy(int(planned @ tiles.counts) * tiles.row_cost * calls)
         block = block_size(planned, np.diff(tiles.bounds), in_numpy)
         blocks = -(-holders // block)
         first_job = np.cumsum(blocks) - blocks

@@ -30,6 +30,7 @@ from jaxcredit.intensity._models.hierarchical._objective import ShockObjective, 
 _ROWS_A_DEFAULT_COSTS = 16
 # A call of the mixture has room for no more starts than this in each window, however large the device.
 _MEMBERS_A_WINDOW = 8
+_LATE_STEPS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,6 +169,13 @@ class ShockLikelihood:
         return replicate(self.rows)
 
     @cached_property
+    def _calls(self) -> int:
+        """A search so large that even its sample is compiled ends in many steps for a few members."""
+        holders = self.band.holders(self.data.windows.n_periods)[1]
+        work = max(int(np.repeat(holders, own.groups) @ own.counts) for own in self.sampled_rows.values())
+        return 1 if runs_in_numpy(work) else _LATE_STEPS
+
+    @cached_property
     def all_rows(self) -> dict[str, Tiles]:
         return {layer: sample.whole for layer, sample in self.data.samples.items()}
 
@@ -206,7 +214,9 @@ class ShockLikelihood:
         # A sample may lack the defaults' rows, and then has nothing to take back.
         taken_back: Any = np.float64(self.data.overlapping and tiles is self.all_rows)
         return ShockObjective(
-            sweeps={layer: Sweep.of(own, band, traced=traced) for layer, own in tiles.items()},
+            sweeps={
+                layer: Sweep.of(own, band, traced=traced, calls=self._calls) for layer, own in tiles.items()
+            },
             predictors={layer: own.take(window) for layer, own in self.predictors.items()},
             rows=self.rows if in_numpy else self._rows_on_devices,
             window=window,

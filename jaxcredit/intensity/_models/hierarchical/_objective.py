@@ -75,14 +75,15 @@ class ShockObjective:
         return self._derivatives(params, self._sums(params, None, with_hessian=False)).scores
 
     def _sums(self, params: Any, running: Array | None, *, with_hessian: bool) -> dict[str, CellSums]:
-        return {
-            layer: sweep.only(running)(
+        started = {
+            layer: sweep.only(running).start(
                 IntensityTerm(layer_link(self.mixing.link, layer)),
                 self.predictors[layer].local(params[:, self.mixing.slices[hazard_block(layer)]]),
                 with_hessian=with_hessian,
             )
             for layer, sweep in self.sweeps.items()
         }
+        return {layer: result() for layer, result in started.items()}
 
     def _derivatives(self, params: Any, sums: dict[str, CellSums]) -> Derivatives:
         survivors = {
