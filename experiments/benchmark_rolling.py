@@ -65,7 +65,7 @@ def main() -> None:
     print("|---|---|---|---|---|---|---|")
     notes = []
     for case in ("discrete", "continuous", "wide"):
-        times, (scikit, statsmodels) = in_fresh_process(measure, case, 3, True)
+        times, (scikit, statsmodels) = in_fresh_process(measure, case, sized(7, 1), True)
         ours = [Times(*row) for row in times]
         for work, first, warm, peak in ours:
             cold = "|" if np.isnan(first) else f"{first:.1f} s | {scikit / first:.1f}"

@@ -1,6 +1,7 @@
 """From a model to batches of weighted cases, in each of which the portfolio kernels apply, and back for gradients.
 
-If it is asked for them, an engine's `run` also gives the PDs up to each period, summed over each replicate's cases with their weights.
+Asked for curves, an engine's `run` also gives the PDs up to each period, summed over each replicate's cases with
+their weights.
 """
 
 import math

@@ -26,7 +26,7 @@ from jaxcredit.optim._status import Status
 _ROUGH = 1e-2
 _NEAR = 2e-5
 _FROM_ANCHOR = 1e-2  # how far a window typically lies from the anchors of its periods
-_STEERED = 1e-10
+_STEERED = 2e-11
 _STEERED_WIDE = 1e-12
 _EXACT = 5e-13
 _POLISHED = 1e-18
