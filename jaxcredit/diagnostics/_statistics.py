@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxcredit._core._compiling import QUICK_TO_COMPILE, tuned_jit
 
 BLOCK = 32
 
@@ -65,7 +64,7 @@ def bin_counts(
     return _over_blocks(add, rows, _over_blocks(clear, bins + BLOCK, spent.ravel())).reshape(times.shape)
 
 
-@tuned_jit(QUICK_TO_COMPILE)
+@jax.jit
 def count_statistics(counts: Counts, bins: Size, bin_size: Float[ArrayLike, ""]) -> dict[str, PerHistory]:
     def moments(start: Array) -> tuple[Array, Array, Array]:
         now = _block(counts, start).astype(float)
@@ -118,7 +117,7 @@ def _largest(
     return jax.lax.fori_loop(0, bits, try_bit, jnp.zeros(rank.shape, jnp.int32))
 
 
-@tuned_jit(QUICK_TO_COMPILE)
+@jax.jit
 def gap_statistics(
     gaps: Float[Array, "capacity histories"], sizes: Int[Array, " histories"]
 ) -> dict[str, PerHistory]:

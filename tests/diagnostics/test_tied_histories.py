@@ -1,5 +1,7 @@
 """The backtest allows for estimation in models with shocks or frailty, and in part for a trained module."""
 
+import warnings
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -176,3 +178,14 @@ def test_a_linear_models_noise_can_clear_a_module_but_not_reject_it(shocked):
     for failed in (backtest(fit, shocked), clustering(rescale(fit, shocked), [8], simulations=99)):
         assert failed.p_value == failed.as_given_p_value <= 0.05
         assert 'only refit = "full" trains this model again' in failed.verdict
+
+
+def test_seasons_reject_a_rolled_frailty_model():
+    """A frailty can imitate waves and shocks, but not a cycle of four periods."""
+    rate = 0.05 * np.exp(0.7 * np.tile([1, 0, -1, 0], 20))
+    quarters = pd.period_range("2000Q1", periods=80, freq="Q")
+    defaults = np.random.default_rng(0).binomial(500, rate)
+    counts = jc.Panel.from_counts(pd.DataFrame({"period": quarters, "obligors": 500, "defaults": defaults}))
+    with warnings.catch_warnings(action="ignore", category=jc.EstimationWarning):
+        rolling = jc.fit_rolling(jc.FrailtyIntensity(), counts, 32)
+    assert backtest(rolling, counts).rejected
