@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-
 BLOCK = 32
 
 Counts = Int[Array, "capacity histories"]
