@@ -121,7 +121,7 @@ def main() -> None:
     parser.add_argument("jobs", nargs="*", metavar="job", help=", ".join(JOBS))
     warnings.simplefilter("ignore", jc.EstimationWarning)
     print("| Job | Host's share | Operations in turn |\n|---|---|---|")
-    for name in parser.parse_args().jobs or sized(list(JOBS), ["standard"]):
+    for name in parser.parse_args().jobs or sized(list(JOBS), ["standard", "robust"]):
         job = JOBS[name]()
         share, count = hosts_share(job), operations(job)
         if not count:
