@@ -104,7 +104,7 @@ class IndexedProjection(Projection):
         slopes = self._slopes(model)
 
         def index_of(
-            start: Array, shocks: Any, at_pin: float, root: Array | None = None
+            start: Array, shocks: Any, at_pin: float, root: Any = None
         ) -> Float[Array, "periods rest"]:
             def step(values: Array, period: tuple) -> tuple[Array, Array]:
                 shock, pinned = period

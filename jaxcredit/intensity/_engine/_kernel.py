@@ -86,8 +86,8 @@ class Sweep:
         else:
             each_call = len(cell) if traced else jobs_per_call(block, 1 + tiles.varying)
             room = each_call * round_up(np.diff(tiles.bounds).max())
-            calls = (slice(job, job + each_call) for job in range(0, len(cell), each_call))
-            visits = [Visits.of(start[jobs], stop[jobs]).dealt(room) for jobs in calls]
+            by_call = (slice(job, job + each_call) for job in range(0, len(cell), each_call))
+            visits = [Visits.of(start[jobs], stop[jobs]).dealt(room) for jobs in by_call]
         return cls(
             rows=tiles.rows if in_numpy else tiles.on_devices,
             visits=visits,
