@@ -90,8 +90,7 @@ def all_windows() -> tuple[float, float, float, float, pd.DataFrame]:
     panel, model = duan_panel(), shock_model(["financial_dtd"])
     first, _ = timed(lambda: jc.fit_rolling(model, panel, WINDOW))
     cpu, host = time.process_time(), time.thread_time()
-    runs = [timed(lambda: jc.fit_rolling(model, panel, WINDOW)) for _ in range(sized(3, 1))]
-    warm, rolling = float(np.median([seconds for seconds, _ in runs])), runs[0][1]
+    _, warm, rolling = cold_and_warm(lambda: jc.fit_rolling(model, panel, WINDOW), sized(3, 1))
     share = (time.thread_time() - host) / (time.process_time() - cpu)
     found = rolling.params.assign(log_likelihood=rolling.log_likelihood, status=rolling.status.astype(str))
     return first, warm, share, peak_memory(), found

@@ -42,9 +42,8 @@ def chances(
     if model.timing == "discrete":
         # The model was fitted with those who left as survivors, so its PD already allows for exits.
         return pds, leaves
-    return share_of_defaults(model._hazard(design, years), exits._hazard(exit_design, years))[
-        None
-    ] * leaves, leaves
+    share = share_of_defaults(model._hazard(design, years), exits._hazard(exit_design, years))
+    return share[None] * leaves, leaves
 
 
 def share_of_defaults(hazard: Float[Array, " #obligors"], exit_hazard: Float[Array, " #obligors"]) -> Array:

@@ -65,7 +65,7 @@ def search(
     near = newton(balanced, start, converged(rough) & thinned, _NEAR, _SAMPLE_STEPS)
     start = np.where(converged(near)[:, None], near.params, start)
     far = np.flatnonzero(converged(near) & (settings.rolling | (data.units.free.sum(1) >= _WIDE)))
-    start[far] = _steered(data, survivors, far, start[far], np.asarray(near.hessian)[far], events[far])
+    start[far] = _steered(data, far, start[far], np.asarray(near.hessian)[far], events[far])
 
     evaluators = data.evaluator(survivors), data.evaluator(balanced)
     quick = take_last_steps(*evaluators, start, converged(near), settings.max_steps)
@@ -101,7 +101,6 @@ def _with_optimizer(
 
 def _steered(
     data: StandardData,
-    survivors: Tiles,
     members: Int[np.ndarray, " members"],
     params: Float[np.ndarray, "members params"],
     hessian: Float[np.ndarray, "members params params"],
@@ -113,7 +112,7 @@ def _steered(
     previous = np.full(len(members), _FROM_ANCHOR)
     going = np.arange(len(members))
     while len(going):
-        gradient = data.objective(survivors, members[going]).rough_gradient(params[going])
+        gradient = data.objective(data.survivors, members[going]).rough_gradient(params[going])
         step = newton_step(gradient, hessian[going])
         decrement = -(gradient * step).sum(1) / events[going]
         ratio = decrement / previous[going]
