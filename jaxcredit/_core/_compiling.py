@@ -18,6 +18,10 @@ ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # Where a CPU has vectors wider than XLA's usual 256 bits, they save a quarter of the time.
 WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 IN_THREADS = QUICK_TO_COMPILE | ONE_CORE | WIDE_VECTORS
+# Without LLVM's optimisations, code compiles in half the time again, and runs several times slower.
+UNOPTIMISED = QUICK_TO_COMPILE | ONE_CORE | {"xla_backend_optimization_level": 0}
+# A pass over so many numbers takes under a millisecond even then.
+_FEW_NUMBERS = 2**15
 
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
@@ -55,6 +59,23 @@ def tuned_jit(options: dict[str, Any], **jit_arguments: Any) -> Callable[[Callab
 
         call.trace = plain.trace  # pyright: ignore[reportAttributeAccessIssue]
         call.lower = plain.lower  # pyright: ignore[reportAttributeAccessIssue]
+        return call
+
+    return decorate
+
+
+def light_jit(options: dict[str, Any], **jit_arguments: Any) -> Callable[[Callable[..., Any]], Any]:
+    """`tuned_jit` for a function that makes only a few passes over its inputs. For small ones it is not optimised."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        for_many = tuned_jit(options, **jit_arguments)(function)
+        for_few = tuned_jit(UNOPTIMISED, **jit_arguments)(function)
+
+        @functools.wraps(for_many)
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            numbers = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves((arguments, keywords)))
+            return (for_few if numbers <= _FEW_NUMBERS else for_many)(*arguments, **keywords)
+
         return call
 
     return decorate

@@ -1,9 +1,11 @@
 """Compiled calls side by side on a CPU's cores, since one short call cannot keep several busy."""
 
 import contextvars
+import operator
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar
 
 import jax
@@ -44,5 +46,17 @@ def map_in_threads(
         waiting = [pool.submit(with_callers_settings(work), item) for item in items]
         shown = track(waiting, description) if description and len(items) > 1 else waiting
         return [future.result() for future in shown]
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def in_background(jobs: Sequence[Callable[[], None]]) -> Iterator[None]:
+    """Run jobs that only save time later beside the block, if a core is spare. Their errors are dropped."""
+    pool = ThreadPoolExecutor(1)
+    try:
+        for job in jobs if usable_cores() > 1 else ():
+            pool.submit(with_callers_settings(operator.call), job)
+        yield
     finally:
         pool.shutdown(cancel_futures=True)

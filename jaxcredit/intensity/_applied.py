@@ -9,7 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
-from jaxcredit._core._compiling import QUICK_TO_COMPILE, tuned_jit
+from jaxcredit._core._compiling import QUICK_TO_COMPILE, light_jit
 from jaxcredit.data._panels._panel import Panel
 from jaxcredit.intensity._model import DefaultModel, State, next_state
 from jaxcredit.intensity._rows import Rows, each_period, one_period, plain_rows
@@ -146,6 +146,6 @@ class Applied:
         return unseen.replace(weight=np.zeros(len(self.history)))
 
 
-@tuned_jit(QUICK_TO_COMPILE)
+@light_jit(QUICK_TO_COMPILE)
 def _probability(model: DefaultModel, state: State, rows: Rows) -> Float[Array, " rows"]:
     return model.prediction(state, rows).probability

@@ -149,13 +149,16 @@ def test_gradients_and_standard_errors_equal_finite_differences(x64):
     slopes = jax.grad(jc.log_likelihood)(frailty(0.9, 0.6, intercept=-3.5), panel).params
     assert_allclose(slopes, [(brute(at + step) - brute(at - step)) / 2e-4 for step in steps], rtol=1e-6)
     at = fit.params.to_numpy()
-    hessian = [
-        [
-            (brute(at + a + b) - brute(at + a - b) - brute(at - a + b) + brute(at - a - b)) / 4e-8
-            for a in steps
-        ]
-        for b in steps
-    ]
+
+    def second_differences(size):
+        def of_pair(a, b):
+            return brute(at + a + b) - brute(at + a - b) - brute(at - a + b) + brute(at - a - b)
+
+        moves = size * np.eye(3)
+        return np.array([[of_pair(a, b) for a in moves] for b in moves]) / (4 * size**2)
+
+    # Richardson's extrapolation allows steps so long that rounding does not swamp a covariance near zero.
+    hessian = (4 * second_differences(2e-3) - second_differences(4e-3)) / 3
     assert_allclose(fit.covariance, -np.linalg.inv(hessian), rtol=2e-3)
 
 

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcredit._core._exponentials import exp
+
 Link = Literal["exp", "softplus"]
 
 
@@ -39,9 +41,9 @@ def intensity_derivatives(link: Link, predictor: Float[Any, "*shape"]) -> tuple[
     """The intensity and its first two derivatives, in NumPy or JAX. For "exp" they are one array."""
     xp = predictor.__array_namespace__()
     if link == "exp":
-        value = xp.exp(predictor)
+        value = exp(predictor)
         return value, value, value
-    small = xp.exp(-xp.abs(predictor))
+    small = exp(-xp.abs(predictor))
     if xp is np:
         share = 1 / (1 + small)
         excess = np.log1p(small)
@@ -82,8 +84,8 @@ def log_event_derivatives(log_hazard: Float[Any, "*shape"]) -> tuple[Any, Any, A
     """`log_event_probability` and its first two derivatives, in NumPy or JAX."""
     xp = log_hazard.__array_namespace__()
     hazard = xp.exp(xp.clip(log_hazard, -36.0, 6.5))
-    probability = -xp.expm1(-hazard)
-    slope = hazard * xp.exp(-hazard) / probability
+    odds = xp.expm1(hazard)
+    probability, slope = odds / (1 + odds), hazard / odds
     return xp.where(log_hazard <= -36, log_hazard, xp.log(probability)), slope, slope * (1 - slope - hazard)
 
 

@@ -20,6 +20,7 @@ from jaxcredit.intensity._engine._members import Band, LocalCoefficients, pair_i
 from jaxcredit.intensity._engine._tiles import Tiles
 
 _ROOM_TO_BALANCE = 16  # rows that the draws leave free in their last tile
+_MANY_MEMBERS = 64
 
 
 def _first_holders(band: Band, n_periods: int) -> Int[np.ndarray, " periods"]:
@@ -94,9 +95,13 @@ class RowSample:
         periods = np.arange(len(self.draws) // groups)
         anchors = period_anchors(band, coefficients, len(periods))
         wanted = trusted[_first_holders(band, len(periods))]
+        # Beside the passes of many members, compiling this one too adds little to a first call.
+        calls = 2 if len(band.start) >= _MANY_MEMBERS else 1
         band = Band(periods, periods + 1, 1)
         exact, sampled = (
-            Sweep.of(tiles, band)(_IntensitySlope(link), anchors).second.reshape(len(self.draws), -1)
+            Sweep.of(tiles, band, calls=calls)(_IntensitySlope(link), anchors).second.reshape(
+                len(self.draws), -1
+            )
             for tiles in (self.whole, self.tiles)
         )
         finite = np.isfinite(exact + sampled).all(1)

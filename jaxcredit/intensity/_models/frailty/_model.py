@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcredit._core._arguments import NOT_NEGATIVE, between, one_number, possible
-from jaxcredit._core._compiling import QUICK_TO_COMPILE, tuned_jit
+from jaxcredit._core._compiling import QUICK_TO_COMPILE, light_jit
 from jaxcredit._core._errors import require_choice
 from jaxcredit._core._precision import is_traced
 from jaxcredit._core._windows import Windows
@@ -329,7 +329,7 @@ class FrailtyIntensity(DefaultModel):
         return factor_paths(applied)
 
 
-@tuned_jit(QUICK_TO_COMPILE)
+@light_jit(QUICK_TO_COMPILE)
 def _spread_and_high_count(model: FrailtyIntensity, state: Belief, rows: Rows) -> tuple[Array, Array]:
     """The standard deviation of sd·Y, and the defaults expected if Y is three of its own above its mean."""
     sd, persistence = model._factor()

@@ -54,8 +54,9 @@ def _smoothed(beliefs: list[Belief], persistence: float) -> list[tuple[float, fl
     found = [_moments(later.levels, later.log_weights)]
     for belief in reversed(beliefs[:-1]):
         moves = -((later.levels[:, None] - persistence * belief.levels) ** 2) / (2 * (1 - persistence**2))
-        origins = special.log_softmax(moves + belief.log_weights, axis=1)
-        later = belief._replace(log_weights=special.logsumexp(origins + later.log_weights[:, None], axis=0))
+        origins = special.softmax(moves + belief.log_weights, axis=1)
+        with np.errstate(divide="ignore"):
+            later = belief._replace(log_weights=np.log(special.softmax(later.log_weights) @ origins))
         found.append(_moments(later.levels, later.log_weights))
     return found[::-1]
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcredit._core._compiling import QUICK_TO_COMPILE, light_jit
 from jaxcredit.intensity._engine._links import Link, intensity, log_event_probability, log_intensity, softplus
 
 INDIVIDUAL, COMMON, GROUP = "individual", "common", "group"
@@ -99,7 +100,7 @@ class Mixture(NamedTuple):
         return jax.nn.softmax(self.groups, axis=-1) * jax.nn.softmax(self.common, axis=-1)[:, None, :, None]
 
     @property
-    @jax.jit
+    @light_jit(QUICK_TO_COMPILE)
     def posterior(self) -> dict[str, Array]:
         """The probability that each shock struck, by period and group."""
         return {COMMON: self.states[:, :1, -1].sum(-1), GROUP: self.states[..., -1].sum(-1)}

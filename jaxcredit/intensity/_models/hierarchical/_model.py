@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, Self, get_args
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -42,6 +41,7 @@ from jaxcredit.intensity._models.hierarchical._mixture import (
 from jaxcredit.intensity._models.hierarchical._quick import QuickShocks
 from jaxcredit.intensity._models.hierarchical._risks import (
     Risks,
+    host_risks,
     mean_by,
     mixture_of_rows,
     period_hazard,
@@ -387,8 +387,8 @@ class HierarchicalIntensity(DefaultModel):
     def _intensities(
         self, panel: Panel, params: Float[np.ndarray, "sets params"], which: Int[np.ndarray, " rows"]
     ) -> Float[np.ndarray, " rows"]:
-        rates = risks(self.link, self._row_predictors(panel, params, which))
-        return np.asarray(period_hazard(*rates, panel.period_length)) / panel.period_length
+        rates = host_risks(self.link, self._row_predictors(panel, params, which))
+        return period_hazard(*rates, panel.period_length) / panel.period_length
 
     def _shock_probabilities(self, applied: Applied, prior: bool) -> pd.DataFrame:
         panel = applied.panel
@@ -414,9 +414,9 @@ class HierarchicalIntensity(DefaultModel):
         years = panel.period_length
         units = {COMMON: panel.view.position, GROUP: ShockCells.of(self._blocks, panel).cell}
         only_set = np.asarray(self._coefficients)[None], np.zeros(len(panel), int)
-        own, shocks = jax.device_get(risks(self.link, self._row_predictors(panel, *only_set)))
+        own, shocks = host_risks(self.link, self._row_predictors(panel, *only_set))
         defaulted = random.exponential(size=len(panel)) < own * years
         for layer, (rate, impact) in shocks.items():
             struck = random.exponential(size=units[layer].max() + 1)[units[layer]] < rate * years
             defaulted |= struck & (random.random(len(panel)) < impact)
-        return defaulted, np.asarray(period_hazard(own, shocks, years)) / years
+        return defaulted, period_hazard(own, shocks, years) / years

@@ -1,14 +1,16 @@
 """The hierarchical model row by row, without tiles, so that it can be differentiated to any order."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
+from scipy import special
 
-from jaxcredit._core._compiling import QUICK_TO_COMPILE, tuned_jit
+from jaxcredit._core._compiling import QUICK_TO_COMPILE, light_jit
 from jaxcredit.intensity._engine import _links
 from jaxcredit.intensity._engine._links import Link
 from jaxcredit.intensity._models.hierarchical._mixture import (
@@ -34,30 +36,33 @@ class Risks(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=0)
 def risks(link: Link, predictors: Mapping[str, Array]) -> Risks:
-    own = (
-        _links.intensity(link, predictors[INDIVIDUAL])
-        if INDIVIDUAL in predictors
-        else 0 * next(iter(predictors.values()))
-    )
+    return _risks(functools.partial(_links.intensity, link), jax.nn.sigmoid, predictors)
+
+
+def host_risks(link: Link, predictors: Mapping[str, np.ndarray]) -> Risks:
+    """`risks` in NumPy, for one pass over a panel's rows."""
+    return _risks(functools.partial(_links.host_intensity, link), special.expit, predictors)
+
+
+def _risks(rate: Callable[[Any], Any], chance: Callable[[Any], Any], predictors: Mapping[str, Any]) -> Risks:
+    own = rate(predictors[INDIVIDUAL]) if INDIVIDUAL in predictors else 0 * next(iter(predictors.values()))
     shocks = {
-        layer: (
-            _links.intensity(link, predictors[f"{layer}.arrival"]),
-            jax.nn.sigmoid(predictors[f"{layer}.impact"]),
-        )
+        layer: (rate(predictors[f"{layer}.arrival"]), chance(predictors[f"{layer}.impact"]))
         for layer in SHOCKS
         if f"{layer}.arrival" in predictors
     }
     return Risks(own, shocks)
 
 
-@jax.jit
 def period_hazard(
-    own: Array, shocks: Mapping[str, tuple[Array, Array]], years: Float[ArrayLike, ""]
-) -> Array:
-    """−log of the probability of surviving one period."""
-    return sum(
-        (-jnp.log1p(jnp.expm1(-rate * years) * impact) for rate, impact in shocks.values()), own * years
-    )
+    own: Float[Any, "*rows"], shocks: Mapping[str, tuple[Any, Any]], years: Float[ArrayLike, ""]
+) -> Float[Any, "*rows"]:
+    """−log of the probability of surviving one period, in NumPy or JAX."""
+    xp = own.__array_namespace__()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return sum(
+            (-xp.log1p(xp.expm1(-rate * years) * impact) for rate, impact in shocks.values()), own * years
+        )
 
 
 def mean_by(
@@ -68,7 +73,7 @@ def mean_by(
     return total / jnp.maximum(count, 1)
 
 
-@tuned_jit(QUICK_TO_COMPILE, static_argnums=0)
+@light_jit(QUICK_TO_COMPILE, static_argnums=0)
 def mixture_of_rows(
     link: Link, predictors: Mapping[str, Float[Array, " rows"]], rows: Rows
 ) -> tuple[Mixture, dict[str, Float[Array, "periods groups 2"]]]:

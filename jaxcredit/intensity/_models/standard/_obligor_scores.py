@@ -5,6 +5,7 @@ totals, for the whole block at once. The totals are in the user's units, which a
 """
 
 import functools
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -21,6 +22,17 @@ from jaxcredit.intensity._engine._tiles import Tiles, pad, room_for
 from jaxcredit.intensity._models.standard._objective import StandardData
 
 _MOST_MEMBERS = 16
+
+
+@dataclass(frozen=True)
+class _PlainExp:
+    """The exp link by the library's function. XLA would compute the kernel's own again for each coefficient."""
+
+    is_own_derivative = True
+
+    def __call__(self, predictor: Any, *_: Any) -> tuple[Any, Any, Any]:
+        rate = predictor.__array_namespace__().exp(predictor)
+        return rate, rate, rate
 
 
 class _Sweep(NamedTuple):
@@ -58,7 +70,7 @@ def obligor_scatter(
         4 * 8 * cores() * obligors * params.shape[1], most=min(int(holders.max()), _MOST_MEMBERS)
     )
     in_numpy = runs_in_numpy(int(holders @ tiles[0].counts))
-    terms = IntensityTerm(data.link), data.event_term
+    terms = _PlainExp() if data.link == "exp" else IntensityTerm(data.link), data.event_term
     sweeps = tuple(
         _Sweep(
             TileSums(term, 1 + own.varying, own.has_offset),
