@@ -140,7 +140,8 @@ class PeriodNames:
     def _numbers(self, frequency: Frequency) -> Codes:
         matches = [_match(cell, frequency) for cell in self.text]
         odd = np.array([found is None for found in matches])
-        refuse_cells(self.values, odd[self.codes], f"is not a {frequency} like the other rows'", FORMS)
+        if odd.any():
+            refuse_cells(self.values, odd[self.codes], f"is not a {frequency} like the other rows'", FORMS)
         written = [found["year"] for found in matches if found]
         require_clear_century(self.values, np.array([int(year) for year in written if len(year) == 2], int))
         years = np.array([full_year(year) for year in written])

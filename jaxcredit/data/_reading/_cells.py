@@ -37,7 +37,7 @@ def settle_columns(
 
     def settle(values: pd.Series) -> _Settled:
         if values.name in text:
-            return _Settled(_cleaned(values)[0].fillna(""))
+            return _Settled((values if _is_bare(values) else _cleaned(values)[0]).fillna(""))
         values = _without_codes(values, options.missing)
         if values.name in categories:
             return _Settled(as_text(values).replace("", np.nan).astype("category"))
@@ -75,6 +75,17 @@ def _is_untyped(values: pd.Series) -> bool:
     if values.dtype == object:
         return not pd.api.types.is_list_like(next(iter(values.dropna()), None))
     return isinstance(values.dtype, pd.StringDtype)
+
+
+def _is_bare(values: pd.Series) -> bool:
+    """Whether it is all ASCII without a space or an apostrophe, as most keys are. That needs no cleaning."""
+    if values.dtype != TEXT:
+        return False
+    cells = pa.array(values)
+    chunks = cells.chunks if isinstance(cells, pa.ChunkedArray) else [cells]
+    # With a sign, the bytes beyond ASCII are negative.
+    texts = (np.frombuffer(chunk.buffers()[2] or b"", np.int8) for chunk in chunks)
+    return all(letters.min(initial=127) > ord(" ") and ord("'") not in letters for letters in texts)
 
 
 def _cleaned(values: pd.Series) -> tuple[pd.Series, pd.Series]:

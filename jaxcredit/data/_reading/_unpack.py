@@ -9,7 +9,10 @@ import mmap
 import os
 import re
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path, PurePosixPath
+
+import pyarrow as pa
 
 from jaxcredit._core._errors import InputError, listing
 from jaxcredit._core._limits import require_within
@@ -28,9 +31,9 @@ def _content(path: Path) -> Content:
     with path.open("rb") as file:
         before = os.fstat(file.fileno())
         require_within("file_bytes", before.st_size)
-        if before.st_size >= _CHUNK and hasattr(mmap, "MADV_HUGEPAGE"):
+        if before.st_size >= _CHUNK and hasattr(mmap, "MADV_HUGEPAGE") and hasattr(os, "preadv"):
             data = _huge_pages(before.st_size)
-            size = file.readinto(data)
+            size = _copy_in_parts(file.fileno(), data)
         else:
             data = file.read(before.st_size)
             size = len(data)
@@ -38,6 +41,20 @@ def _content(path: Path) -> Content:
     if not size == before.st_size == after.st_size or before.st_mtime_ns != after.st_mtime_ns:
         raise InputError("It changed while it was being read. Wait until it has been written, and try again.")
     return data
+
+
+def _copy_in_parts(descriptor: int, memory: mmap.mmap) -> int:
+    """On all cores. Gives the number of bytes that arrived."""
+
+    def copy(start: int) -> int:
+        part, done = memoryview(memory)[start : start + _CHUNK], 0
+        # A network drive may deliver less than was asked for.
+        while done < len(part) and (more := os.preadv(descriptor, [part[done:]], start + done)):
+            done += more
+        return done
+
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        return sum(pool.map(copy, range(0, len(memory), _CHUNK)))
 
 
 def _huge_pages(size: int) -> mmap.mmap:
