@@ -12,6 +12,7 @@ from jaxcredit._core._precision import in_float64
 from jaxcredit._core._text import Summary, Table, in_words
 from jaxcredit.data._panels._panel import Panel, require_panel
 from jaxcredit.diagnostics import _backtest_tests as battery
+from jaxcredit.diagnostics._counts import CountForecast
 from jaxcredit.diagnostics._histories import (
     Histories,
     NoHistoriesError,
@@ -182,13 +183,14 @@ def backtest_given(
     fit: Fit | RollingFit,
     panel: Panel,
     whole: Fit | None,
+    counts: CountForecast | None = None,
     *,
     histories: int | None = None,
     refit: Refit = "quick",
     significance: float = 0.05,
     seed: int = 0,
 ) -> Backtest:
-    """`backtest`, for a caller that may already hold the model's fit to the `whole` panel."""
+    """`backtest`, for a caller that may already hold the model's fit to the `whole` panel, and its `counts`."""
     if not isinstance(fit, Fit | RollingFit):
         raise InputError(f"Expected the result of fit or fit_rolling, not a {type(fit).__name__}.")
     require_panel(panel)
@@ -196,7 +198,7 @@ def backtest_given(
     require_count("seed", seed, least=0)
     count = history_count(histories, refit, significance)
     panel = one_row_each(panel, "A backtest of counts")
-    forecast = Distributions.of(fit, panel)
+    forecast = Distributions.of(fit, panel, counts)
     if not len(forecast.places):
         raise InputError("No window has estimates to forecast with.")
     random = np.random.default_rng([seed, 4])

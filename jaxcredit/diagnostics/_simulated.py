@@ -38,8 +38,10 @@ class Batch:
 
     def pad(self, values: Shaped[np.ndarray, "histories rows"], fill: float = 0) -> jax.Array:
         padded = spare_zeros((self.capacity, self.width), values.dtype)
-        padded[: values.shape[1] + kernels.BLOCK] = fill
-        padded[: values.shape[1], : len(values)] = values.T
+        histories, rows = values.shape
+        padded[:rows, :histories] = values.T
+        padded[:rows, histories:] = fill
+        padded[rows : rows + kernels.BLOCK] = fill
         return jax.device_put(padded)
 
     def map(self, measure: Callable[[int], Any], batches: int) -> Any:
@@ -56,9 +58,11 @@ class Batch:
 
     def gap_statistics(self, gaps: Float[np.ndarray, "histories gaps"]) -> dict[str, jax.Array]:
         """Spare gaps are NaN."""
-        known, sizes = ~np.isnan(gaps := np.sort(gaps, axis=1)), np.zeros(self.width, int)
-        sizes[: len(gaps)] = known.sum(1)
-        return kernels.gap_statistics(self.pad(np.where(known, gaps, 0.0)), sizes)
+        gaps, sizes = np.sort(gaps, axis=1), np.zeros(self.width, int)
+        is_spare = np.isnan(gaps)
+        gaps[is_spare] = 0.0
+        sizes[: len(gaps)] = gaps.shape[1] - np.count_nonzero(is_spare, axis=1)
+        return kernels.gap_statistics(self.pad(gaps), sizes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +134,11 @@ class Plan:
         return found
 
 
+def compile_kernels() -> None:
+    """Those that serve nearly any panel, by measuring one short history."""
+    Plan(4.0, {1.0: 4}, (), Batch.holding(0)).measure(np.array([[0.5, 1.0, 3.5]]))
+
+
 def _first(histories: int, measured: Any) -> Any:
     return jax.tree.map(lambda values: values[..., :histories], measured)
 
@@ -139,7 +148,9 @@ def _scattered(
 ) -> Float[np.ndarray, "histories defaults"]:
     """Sorted uniform times without a sort: the running sums of exponentials, over the next one. Then NaN."""
     most = int(defaults.max())
-    sums = random.standard_exponential((len(defaults), most + 1)).cumsum(1)
+    sums = random.standard_exponential((len(defaults), most + 1))
+    np.cumsum(sums, axis=1, out=sums)
     sums *= expected / np.take_along_axis(sums, defaults[:, None], 1)
-    sums[np.arange(most + 1) >= defaults[:, None]] = np.nan
+    least = int(defaults.min())
+    sums[:, least:][np.arange(least, most + 1) >= defaults[:, None]] = np.nan
     return sums[:, :most]

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxcredit._core._compiling import ONE_CORE, tuned_jit
+
 BLOCK = 32
 
 Counts = Int[Array, "capacity histories"]
@@ -34,7 +36,7 @@ def _fold(part: Callable[[Array], Any], rows: Size, combine: Callable = jnp.add)
     return _over_blocks(lambda start, so_far: jax.tree.map(combine, so_far, part(start)), rows, zeros)
 
 
-@functools.partial(jax.jit, donate_argnames="spent")
+@tuned_jit(ONE_CORE, donate_argnames="spent")
 def bin_counts(
     spent: Counts,
     times: Float[Array, "capacity histories"],
@@ -63,7 +65,7 @@ def bin_counts(
     return _over_blocks(add, rows, _over_blocks(clear, bins + BLOCK, spent.ravel())).reshape(times.shape)
 
 
-@jax.jit
+@tuned_jit(ONE_CORE)
 def count_statistics(counts: Counts, bins: Size, bin_size: Float[ArrayLike, ""]) -> dict[str, PerHistory]:
     def moments(start: Array) -> tuple[Array, Array, Array]:
         now = _block(counts, start).astype(float)
@@ -116,7 +118,7 @@ def _largest(
     return jax.lax.fori_loop(0, bits, try_bit, jnp.zeros(rank.shape, jnp.int32))
 
 
-@jax.jit
+@tuned_jit(ONE_CORE)
 def gap_statistics(
     gaps: Float[Array, "capacity histories"], sizes: Int[Array, " histories"]
 ) -> dict[str, PerHistory]:
@@ -146,7 +148,7 @@ def gap_statistics(
     }
 
 
-@jax.jit
+@tuned_jit(ONE_CORE)
 def robust_t(
     counts: Counts,
     bins: Size,

@@ -8,6 +8,7 @@ from scipy import fft, special
 
 from jaxcredit.data._panels._events import EVENT_CODES
 from jaxcredit.data._panels._panel import Panel
+from jaxcredit.diagnostics._counts import CountForecast
 from jaxcredit.diagnostics._portfolios import portfolios_of
 from jaxcredit.intensity import Fit, RollingFit
 from jaxcredit.intensity._quick._estimator import Cases
@@ -81,10 +82,14 @@ class Distributions(NamedTuple):
     pmf: Float[np.ndarray, "periods counts"]
 
     @classmethod
-    def of(cls, fit: Fit | RollingFit, panel: Panel) -> "Distributions":
-        """The panel must have a row for each obligor."""
+    def of(cls, fit: Fit | RollingFit, panel: Panel, known: CountForecast | None = None) -> "Distributions":
+        """The panel must have a row for each obligor. The fit's `count_forecast` saves time, if it is `known`."""
         view = panel.view
         counts = np.bincount(view.position, view.event == EVENT_CODES[fit.model.event]).astype(int)
+        # In continuous timing, a backtest differs: it allows for the obligors that left within a period.
+        if known is not None and fit.model.timing == "discrete":
+            places = panel.periods.get_indexer(known.observed.index)
+            return cls(places, counts[places], known.pmf.to_numpy())
         if not fit.model.has_independent_rows:
             applied = fit._applied_to(panel)
             at_risk = years_at_risk(fit.model, panel)[-len(applied.panel) :] / panel.period_length
