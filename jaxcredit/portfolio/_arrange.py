@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxcredit._core._compiling import IN_THREADS, tuned_jit
+from jaxcredit._core._compiling import IN_THREADS, UNOPTIMISED, light_jit, tuned_jit
 from jaxcredit._core._devices import platform
 from jaxcredit._core._precision import is_traced
 from jaxcredit.portfolio._convolve import in_blocks, in_blocks_by_group
@@ -24,6 +24,8 @@ ON_POINT = 1e-9
 _OBLIGORS_PER_GROUP = 64
 # On a CPU, convolving this many obligors × points takes a millisecond, and compiles in a third of the time.
 _CONVOLVED_POINTS = 2**20
+# The slopes of so many members × obligors × points take about 10 ms without optimised code.
+_TINY_POINTS = 2**19
 # The most groups × points × lanes that one transform holds.
 _TRANSFORMED_POINTS = 2**23
 _LANES, _WIDE_LANES = 16, 512
@@ -78,7 +80,9 @@ def on_lattice(
     count = math.prod(batch)
     groups = 1 if group is None else np.shape(group.probability)[-1]
     if is_convolved(obligors, groups, points):
-        kernel, size, width = _convolved, padded_size(obligors), max(count, 1)
+        size, width = padded_size(obligors), max(count, 1)
+        is_tiny = platform() == "cpu" and width * size * points <= _TINY_POINTS
+        kernel = _convolved_tiny if is_tiny else _convolved
     else:
         kernel, size = _transformed, padded_size(obligors, 1)
         states = (1 if common is None else 2) * (1 if group is None else 2)
@@ -166,12 +170,44 @@ def _convolved(members: Members, shared: Shared, points: int) -> OnLattice:
     return _summarised(pmfs, members, shared._replace(tilt=None))
 
 
+@functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
+def _convolved_tiny(members: Members, shared: Shared, points: int) -> OnLattice:
+    """Compiling is nearly all the cost, so one unoptimised function gives every slope, from the inputs alone."""
+    return _convolved(members, shared, points)
+
+
+def _tiny_forwards(members: Members, shared: Shared, points: int) -> tuple[OnLattice, tuple[Members, Shared]]:
+    return _convolved(members, shared._replace(tilt=None), points), (members, shared)
+
+
+def _tiny_backwards(points: int, inputs: tuple[Members, Shared], cotangent: OnLattice) -> tuple[Members, Any]:
+    members, shared = inputs
+    by_members, by_losses, by_unit, by_tilt = _tiny_slopes(
+        members, shared._replace(tilt=None), cotangent, points
+    )
+    by_shared: Any = by_losses, None, by_unit, None, None if shared.tilt is None else by_tilt
+    return by_members, Shared(*by_shared)
+
+
+_convolved_tiny.defvjp(_tiny_forwards, _tiny_backwards)
+
+
+@tuned_jit(UNOPTIMISED, static_argnames="points")
+def _tiny_slopes(members: Members, shared: Shared, cotangent: OnLattice, points: int) -> tuple[Any, ...]:
+    def on_inputs(members: Members, losses: Array, unit: Array, tilt: Array) -> OnLattice:
+        return _convolved(members, shared._replace(losses=losses, unit=unit, tilt=tilt), points)
+
+    return jax.vjp(on_inputs, members, shared.losses, shared.unit, jnp.zeros_like(shared.losses))[1](
+        cotangent
+    )
+
+
 def _transformed(members: Members, shared: Shared, points: int) -> OnLattice:
     pmfs = transform_lattice(*_for_transform(members, shared), points=points, wide=platform() != "cpu")
     return _summarised(pmfs, members, shared._replace(tilt=None))
 
 
-@tuned_jit(IN_THREADS)
+@light_jit(IN_THREADS)
 def _for_convolution(members: Members, shared: Shared) -> tuple[Array, Array, Array | None]:
     pds = _by_state(members)
     obligors = len(shared.losses)
@@ -208,7 +244,7 @@ def _for_transform(members: Members, shared: Shared) -> tuple[Array, ...]:
     return pds, whole, far, shared.codes, weights, jnp.asarray(shared.real)
 
 
-@tuned_jit(IN_THREADS)
+@light_jit(IN_THREADS)
 def _summarised(pmfs: Float[Array, "lanes points"], members: Members, shared: Shared) -> OnLattice:
     pds, common, group = members
     pmf = mixed(pmfs.reshape(1 if common is None else 2, len(pds), pmfs.shape[-1]), common)

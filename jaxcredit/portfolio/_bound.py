@@ -1,8 +1,9 @@
 """How far a distribution must reach: Chernoff's bound, with Poisson defaults given the shocks."""
 
 import numpy as np
+import scipy
 from jaxtyping import ArrayLike, Float
-from scipy import optimize, special
+from scipy import special
 
 from jaxcredit.portfolio._layers import ShockLayer
 
@@ -74,7 +75,7 @@ class Bound:
             return float(special.logsumexp(log_tails, b=weights)) - np.log(tolerance)
 
         highest = 1.01 * self.of_each(log_moments, tolerance) / self._scale
-        return self._scale * optimize.brentq(excess, 0.0, highest)  # pyright: ignore[reportOperatorIssue]
+        return self._scale * scipy.optimize.brentq(excess, 0.0, highest)  # pyright: ignore[reportOperatorIssue]
 
 
 def _given_shock(

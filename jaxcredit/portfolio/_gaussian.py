@@ -11,7 +11,7 @@ from jaxcredit._core._arguments import (
     possible,
     require_shape,
 )
-from jaxcredit._core._compiling import QUICK_TO_COMPILE, tuned_jit
+from jaxcredit._core._compiling import QUICK_TO_COMPILE, light_jit
 from jaxcredit._core._errors import InputError
 from jaxcredit._core._precision import require_float64
 from jaxcredit.portfolio._counts import checked_level
@@ -76,12 +76,12 @@ def gaussian_quantile(
     return _quantile(chances, costs, checked, given)
 
 
-@tuned_jit(QUICK_TO_COMPILE)
+@light_jit(QUICK_TO_COMPILE)
 def _basel_correlation(pds: Array) -> Array:
     return 0.24 - 0.12 * jnp.expm1(-50 * pds) / jnp.expm1(-50.0)
 
 
-@tuned_jit(QUICK_TO_COMPILE)
+@light_jit(QUICK_TO_COMPILE)
 def _quantile(pds: Array, losses: Array, level: Array, correlation: Array) -> Array:
     correlation = jnp.broadcast_to(correlation, pds.shape)
     # A certain outcome stays certain, and would make the gradient NaN.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcredit._core._arguments import FRACTION, between, require_shape, whole_numbers, within
-from jaxcredit._core._compiling import QUICK_TO_COMPILE, tuned_jit
+from jaxcredit._core._compiling import QUICK_TO_COMPILE, light_jit
 from jaxcredit._core._errors import InputError
 
 
@@ -84,7 +84,7 @@ def mixed(states: Float[Array, "states *batch points"], common: ShockLayer | Non
     return (1 - arrival) * states[0] + arrival * states[1]
 
 
-@tuned_jit(QUICK_TO_COMPILE)
+@light_jit(QUICK_TO_COMPILE)
 def marginal(
     pds: Array, common: ShockLayer | None, group: ShockLayer | None
 ) -> Float[Array, "*batch obligors"]:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcredit._core._arguments import NOT_NEGATIVE, POSITIVE, require_shape, within
-from jaxcredit._core._compiling import QUICK_TO_COMPILE, tuned_jit
+from jaxcredit._core._compiling import QUICK_TO_COMPILE, light_jit
 from jaxcredit._core._errors import InputError, require_count
 from jaxcredit._core._limits import require_within
 from jaxcredit._core._precision import is_traced, require_float64
@@ -134,7 +134,7 @@ def _unless_beyond(distribution: LossDistribution, amount: Array, figure: Array)
     return jnp.where(beyond & (mass > NEGLIGIBLE), jnp.nan, figure)
 
 
-@tuned_jit(QUICK_TO_COMPILE)
+@light_jit(QUICK_TO_COMPILE)
 def _tail(distribution: LossDistribution, loss: Array) -> Array:
     point = jnp.ceil(loss / distribution.unit - ON_POINT)
     tail = look_up(distribution._tails, jnp.minimum(point, distribution.pmf.shape[-1]).astype(int))
@@ -142,7 +142,7 @@ def _tail(distribution: LossDistribution, loss: Array) -> Array:
     return jnp.where(impossible, 0.0, _unless_beyond(distribution, loss, tail))
 
 
-@tuned_jit(QUICK_TO_COMPILE)
+@light_jit(QUICK_TO_COMPILE)
 def _value_at_risk(distribution: LossDistribution, level: Array) -> Array:
     point = first_at_level(distribution._tails[..., 1:], level)
     return jnp.where(point < distribution.pmf.shape[-1], point * distribution.unit, jnp.nan)
@@ -156,13 +156,13 @@ def _excess(distribution: LossDistribution, amount: Array) -> Array:
     return jnp.broadcast_to(distribution.expected_loss, below.shape) - cap[..., 0] + below
 
 
-@tuned_jit(QUICK_TO_COMPILE)
+@light_jit(QUICK_TO_COMPILE)
 def _expected_shortfall(distribution: LossDistribution, level: Array) -> Array:
     quantile = jax.lax.stop_gradient(_value_at_risk(distribution, level))
     return quantile + _excess(distribution, quantile) / jnp.broadcast_to(1 - level, quantile.shape)
 
 
-@tuned_jit(QUICK_TO_COMPILE)
+@light_jit(QUICK_TO_COMPILE)
 def _tranche_loss(distribution: LossDistribution, attachment: Array, detachment: Array) -> Array:
     def excess(amount: Array) -> Array:
         end = distribution.pmf.shape[-1] * distribution.unit
@@ -272,10 +272,15 @@ def losses_beyond(
 
     _, pull_back = jax.vjp(tilted, np.zeros(len(losses)))
     (in_body,) = pull_back(jnp.tensordot(weights, body, 0))
-    return jnp.tensordot(weights, marginal(pds, common, group), weights.ndim) * losses - in_body * unit
+    return _mean_losses(marginal(pds, common, group), losses, weights, in_body, unit)
 
 
-@tuned_jit(QUICK_TO_COMPILE)
+@light_jit(QUICK_TO_COMPILE)
+def _mean_losses(pds: Array, losses: Array, weights: Array, units_less: Array, unit: Array) -> Array:
+    return jnp.tensordot(weights, pds, weights.ndim) * losses - units_less * unit
+
+
+@light_jit(QUICK_TO_COMPILE)
 def body_of(distribution: LossDistribution, quantile: Array, level: Array) -> Float[Array, " points"]:
     """The share of each lattice point's mass that is not among the worst 1 − level of outcomes."""
     point = jnp.round(quantile / distribution.unit).astype(int)

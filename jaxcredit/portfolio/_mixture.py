@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float
 
 from jaxcredit._core._arguments import FRACTION, require_shape, within
-from jaxcredit._core._compiling import QUICK_TO_COMPILE, tuned_jit
+from jaxcredit._core._compiling import QUICK_TO_COMPILE, light_jit
 from jaxcredit._core._errors import InputError
 from jaxcredit._core._precision import is_traced, require_float64
 
@@ -45,7 +45,7 @@ def checked_weights(weights: Any, members: int, what: str = "weights") -> Any:
     return weights
 
 
-@tuned_jit(QUICK_TO_COMPILE)
+@light_jit(QUICK_TO_COMPILE)
 def averaged(members: T, weights: Float[ArrayLike, " members"]) -> T:
     """Average every array over its first axis. A scalar belongs to all members, and stays as it is."""
     return jax.tree.map(lambda leaf: jnp.tensordot(weights, leaf, 1) if leaf.ndim else leaf, members)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcredit._core._arguments import FRACTION, NOT_NEGATIVE, as_array, possible
-from jaxcredit._core._compiling import QUICK_TO_COMPILE, tuned_jit
+from jaxcredit._core._compiling import QUICK_TO_COMPILE, light_jit, tuned_jit
 from jaxcredit._core._errors import InputError
 from jaxcredit._core._precision import require_float64
 
@@ -174,6 +174,7 @@ def _checked(name: str, values: Any) -> Any:
     return values
 
 
+@jax.jit  # so that it is traced once, and not at each of its uses
 def _mean_survival(hazard: Array) -> Array:
     """The mean of exp(−hazard·t) over t from 0 to 1."""
     is_small = hazard < _SMALL_HAZARD
@@ -236,7 +237,7 @@ def _read(state: Float[Array, "*shape 8"]) -> PairOutcomes:
     return PairOutcomes(first, second, both, state[..., _BOTH_ALIVE], correlation)
 
 
-@tuned_jit(QUICK_TO_COMPILE)
+@light_jit(QUICK_TO_COMPILE)
 def _at_constant_rates(pair: Pair, horizon: Float[Array, "*horizons"]) -> PairOutcomes:
     batch = pair.common_rate.shape
     flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[len(batch) :]), pair)

@@ -64,4 +64,4 @@ def _convolved(
     padded[..., size - 1 : 2 * size - 1] = first.transpose(1, 2, 0)
     windows = sliding_window_view(padded, size, axis=-1)[:, :, : max_count + 1]
     backwards = np.ascontiguousarray(second[::-1].transpose(1, 2, 0))
-    return np.einsum("pcsk,pck->pcs", windows, backwards).transpose(2, 0, 1)
+    return np.vecdot(windows, backwards[:, :, None]).transpose(2, 0, 1)

@@ -210,14 +210,11 @@ class OnePeriod(Paths):
     def run(
         self, batch: int, levers: Levers, anchor: Levers, with_curves: bool = False
     ) -> tuple[Cases, Curves]:
-        cases = jax.device_get(self._cases(levers))
+        cases = jax.device_get(self.projection.all_cases(levers, self._inputs, self.obligors))
         return cases, (np.exp(cases.log_weights) @ cases.total)[None, None]
 
     def pull_back(self, batch: int, part: slice, levers: Levers, anchor: Levers, slopes: Cases) -> Levers:
-        return jax.vjp(self._cases, levers)[1](slopes)[0]
-
-    def _cases(self, levers: Levers) -> Cases:
-        return self.projection.all_cases(levers, self._inputs, self.obligors)
+        return self.projection.pull_back_all_cases(slopes, levers, self._inputs, self.obligors)
 
     @cached_property
     def _inputs(self) -> Float[np.ndarray, "obligors columns"]:

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from jaxcredit._core._compiling import QUICK_TO_COMPILE, light_jit
 from jaxcredit.risk._lattices import Lattice
 from jaxcredit.risk._levers import Cases, Levers
+from jaxcredit.risk._loss_measures import OfLosses
 from jaxcredit.risk._measures import Measure
 from jaxcredit.risk._sample import Sample, each
 
@@ -31,7 +33,7 @@ def gradient_of(sample: Sample, measure: Measure, plan: Plan, members: Any) -> G
     """`members` is the measure's `_by_case` on that plan."""
     weights = sample.weights(plan.batches, measure._is_marginal).values
     average = average_of(members, weights)
-    value, slope = jax.device_get(jax.value_and_grad(measure._value)(average))
+    value, slope = value_and_slope(measure, average)
     if np.isnan(value):
         # A search has stepped beyond the lattice, and will step back.
         return Gradient(
@@ -63,6 +65,18 @@ def gradient_of(sample: Sample, measure: Measure, plan: Plan, members: Any) -> G
     parts = itertools.chain(*each(of_batch, range(plan.batches), "Differentiating"))
     levers, by_loss = jax.tree.map(lambda *leaves: sum(leaves), *parts)
     return Gradient(float(value), levers, by_loss[: len(sample.book.losses)])
+
+
+def value_and_slope(measure: Measure, average: Any) -> tuple[Float[np.ndarray, ""], Any]:
+    """The figure, and its slope in the average over the cases."""
+    if isinstance(measure, OfLosses):
+        return jax.device_get(_with_slope(measure, average))
+    return jax.device_get(jax.value_and_grad(measure._value)(average))
+
+
+@light_jit(QUICK_TO_COMPILE, static_argnums=0)
+def _with_slope(measure: Measure, average: Any) -> tuple[Float[Array, ""], Any]:
+    return jax.value_and_grad(measure._value)(average)
 
 
 def _cotangent(weights: np.ndarray, members: np.ndarray, slope: np.ndarray) -> np.ndarray:

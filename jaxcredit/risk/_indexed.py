@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcredit._core._compiling import ONE_CORE, WIDE_VECTORS, tuned_jit
+from jaxcredit._core._exponentials import chance_of
 from jaxcredit.intensity._engine._links import intensity
 from jaxcredit.intensity._model import DefaultModel
 from jaxcredit.portfolio._layers import either
@@ -21,7 +22,7 @@ from jaxcredit.risk._noise import dealt, doubled, taken
 from jaxcredit.risk._projection import Block, Outcome, Pool, Projection
 from jaxcredit.risk._sampling import Draws, split
 from jaxcredit.risk._shocks import Ladder
-from jaxcredit.risk._survival import Survival, chance_of, share_of_defaults
+from jaxcredit.risk._survival import Survival, share_of_defaults
 
 # Three exponentials of so much still have a finite product.
 _LARGEST_PART = 200.0

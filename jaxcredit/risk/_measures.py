@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcredit._core._compiling import QUICK_TO_COMPILE, tuned_jit
+from jaxcredit._core._compiling import QUICK_TO_COMPILE, light_jit
 from jaxcredit._core._errors import InputError, counted, require_count
 from jaxcredit.portfolio._counts import CountDistribution, count_distribution, counts_of_many
 from jaxcredit.portfolio._layers import ShockLayer, marginal
@@ -67,7 +67,7 @@ def _among(obligors: Any) -> str:
     )
 
 
-@tuned_jit(QUICK_TO_COMPILE)
+@light_jit(QUICK_TO_COMPILE)
 def _chosen(
     cases: Cases, places: Int[Array, " chosen"]
 ) -> tuple[Array, ShockLayer | None, ShockLayer | None]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxcredit._core._compiling import IN_THREADS, tuned_jit
+from jaxcredit._core._compiling import IN_THREADS, light_jit, tuned_jit
 from jaxcredit.intensity._model import DefaultModel, State
 from jaxcredit.intensity._prediction import Prediction, in_case
 from jaxcredit.intensity._rows import rows_ahead
@@ -95,7 +95,12 @@ class Projection(eqx.Module):
         """`rest` are the other arguments of `run`."""
         return jax.vjp(lambda at: self.run(at, *rest).cases, levers)[1](slopes)[0]
 
-    @tuned_jit(IN_THREADS)
+    @light_jit(IN_THREADS)
+    def pull_back_all_cases(self, slopes: Cases, levers: Levers, *rest: Any) -> Levers:
+        """`rest` are the other arguments of `all_cases`."""
+        return jax.vjp(lambda at: self.all_cases(at, *rest), levers)[1](slopes)[0]
+
+    @light_jit(IN_THREADS)
     def all_cases(self, levers: Levers, inputs: Float[Array, "obligors columns"], block: Block) -> Cases:
         """One period, exactly."""
         found = self._prediction(levers, self._first_state(levers), inputs, block)

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Float
-from scipy import linalg, special, stats
+from scipy import linalg, special
 
 from jaxcredit._core._errors import InputError
 from jaxcredit.intensity._fit import Fit
@@ -102,7 +103,7 @@ def _sources_of_level(valuation: Valuation, errors: Errors, measure: ValueAtRisk
     # P(L ≥ 0) is 1 whatever the parameters, so a quantile of 0 is judged by the next point.
     tail = LossAtLeast(max(value, plan.lattice.unit))
     table = _sources(valuation, errors, tail, plan)
-    density = stats.norm.pdf(special.ndtri(valuation.gradient(tail, plan).value))
+    density = scipy.stats.norm.pdf(special.ndtri(valuation.gradient(tail, plan).value))
     table[["std_error", "bias"]] *= 1 / density if density > 0 else 0.0
     return table
 

@@ -14,7 +14,7 @@ from jaxcredit._core._errors import InputError
 from jaxcredit._core._limits import require_within
 from jaxcredit.portfolio._bound import Bound
 from jaxcredit.portfolio._losses import NEGLIGIBLE
-from jaxcredit.risk._gradients import Gradient, Plan, along_slope, average_of, gradient_of
+from jaxcredit.risk._gradients import Gradient, Plan, along_slope, average_of, gradient_of, value_and_slope
 from jaxcredit.risk._lattices import Lattice, Rounding, lattice_for, rounding_variances
 from jaxcredit.risk._levers import Levers
 from jaxcredit.risk._loss_measures import OfLosses, ValueAtRisk
@@ -220,7 +220,7 @@ class Valuation:
         if self.sample.is_simulated and isinstance(measure, ValueAtRisk):
             error = _quantile_error(members.pmf, weights, measure.level, rounding > 0) * average.unit
         elif self.sample.is_simulated:
-            error = weights.error(along_slope(members, jax.device_get(jax.grad(measure._value)(average))))
+            error = weights.error(along_slope(members, value_and_slope(measure, average)[1]))
         return Estimate(value, float(error), rounding, plan)
 
     def _allowed_error(self, measure: Measure, found: Estimate) -> float:

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcredit as jc
-from jaxcredit.portfolio import ShockLayer, loss_distribution, mixture, shortfall_contributions
+from jaxcredit.portfolio import ShockLayer, _arrange, loss_distribution, mixture, shortfall_contributions
 from jaxcredit.portfolio._bound import upper_bound
 from tests.portfolio.differences import central_differences
 from tests.portfolio.enumeration import outcomes, portfolio
@@ -105,7 +105,10 @@ def test_a_large_portfolio_agrees_with_simulation():
         assert abs(found.tranche_loss(amount, 1e6) - sample.mean()) < 3.5 * sample.std() / draws**0.5
 
 
-def test_gradients_equal_central_differences():
+@pytest.mark.parametrize("tiny_points", [0, _arrange._TINY_POINTS], ids=["in three parts", "in one"])
+def test_gradients_equal_central_differences(tiny_points, monkeypatch):
+    monkeypatch.setattr(_arrange, "_TINY_POINTS", tiny_points)
+
     @jax.jit
     def figures(inputs):
         pds, common, group, losses, arrival = inputs
@@ -145,6 +148,7 @@ def test_bad_input_is_refused_by_name(call, message):
 
 
 def test_a_batch_too_large_to_checkpoint_gives_the_same_gradient(monkeypatch):
+    monkeypatch.setattr(_arrange, "_TINY_POINTS", 0)
     pds, common, group = portfolio(batch=(3,))
     group = ShockLayer(group.probability, group.impact, GROUP.group)
 
