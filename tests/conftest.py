@@ -1,3 +1,4 @@
+import math
 import os
 import sys
 from pathlib import Path
@@ -7,7 +8,7 @@ import pytest
 
 import jaxcredit as jc
 from jaxcredit._core._memory_maps import free_compiled_code, maps_held
-from jaxcredit.study import main
+from jaxcredit.study import _painter, main
 from tests.shapes import check_shapes_in
 
 os.environ["JAXCREDIT_TINY"] = "1"  # for the experiments
@@ -36,6 +37,13 @@ def pytest_configure(config):
 def pytest_runtest_setup(item):
     """Most tests spend their time compiling small problems, so they skip the costly optimisations."""
     set_jax_option("jax_disable_most_optimizations", item.get_closest_marker("optimised") is None)
+
+
+@pytest.fixture(autouse=True)
+def _drawing_in_one_process(request, monkeypatch):
+    """The tests keep every core busy, so a second process would only cost its start."""
+    if request.node.get_closest_marker("optimised") is None:
+        monkeypatch.setattr(_painter, "_LEAST_CORES", math.inf)
 
 
 @pytest.fixture

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
 
 from jaxcredit.diagnostics._rescale import Rescaled
+from jaxcredit.plots._png import as_percent
 from jaxcredit.plots._style import OBSERVED, REFERENCE, colour, legend, panels, styled
 
 BySample = Mapping[str, Mapping[str, Rescaled]]
@@ -72,7 +73,7 @@ def gap_distributions(by_sample: BySample) -> Figure:
         long.set(title=f"{sample.capitalize()}, share at least this long", yscale="log")
         long.yaxis.set_minor_locator(NullLocator())
         for axes in (short, long):
-            axes.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
+            axes.yaxis.set_major_formatter(as_percent)
     for axes in grid[-2:]:
         axes.set_xlabel("Gap between defaults, as a multiple of the mean gap")
     legend(figure)

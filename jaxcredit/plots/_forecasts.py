@@ -9,6 +9,7 @@ from matplotlib.ticker import NullLocator, PercentFormatter
 
 from jaxcredit.diagnostics._accuracy import Accuracy
 from jaxcredit.intensity._rolling import RollingFit
+from jaxcredit.plots._png import as_percent
 from jaxcredit.plots._style import OBSERVED, REFERENCE, colour, legend, line, panels, short, styled, time_axis
 
 MOST_COEFFICIENTS = 24
@@ -60,7 +61,7 @@ def expected_and_observed(tables: Mapping[str, pd.DataFrame]) -> Figure:
         )
     margin = 1.96 * np.sqrt((first["std"] ** 2).cumsum())
     running.fill_between(
-        time, -margin, margin, color=OBSERVED, alpha=0.2, linewidth=0, label="95% range by chance"
+        time, -margin, margin, color=OBSERVED, alpha=0.2, linewidth=0, label="95% range if independent"
     )
     running.axhline(0, **REFERENCE)
     each.set_title("In each period")
@@ -98,12 +99,15 @@ def calibration(tables: Mapping[str, pd.DataFrame]) -> Figure:
             seen["mean_pd"], seen["default_rate"], bars, fmt="o", color=colour(index), label=model, ms=4
         )
     span = pd.concat(tables.values())["mean_pd"].clip(lower=1e-12).agg(["min", "max"])
+    if span["max"] < 10 * span["min"]:
+        # A log axis has ticks only at powers of ten, so it must reach one on each side.
+        span = 10 ** pd.Series([np.floor(np.log10(span["min"])), np.ceil(np.log10(span["max"]))])
     axes.plot(span, span, label="perfect calibration", **REFERENCE)
     axes.set(
         xscale="log", yscale="log", xlabel="Mean forecast probability, per period", ylabel="Observed rate"
     )
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
+        axis.set_major_formatter(as_percent)
         axis.set_minor_locator(NullLocator())
     legend(figure)
     return figure

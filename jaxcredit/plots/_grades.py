@@ -12,6 +12,7 @@ from matplotlib.ticker import NullLocator
 from scipy import special
 
 from jaxcredit.diagnostics._grades import GradeValidation
+from jaxcredit.plots._png import as_percent
 from jaxcredit.plots._style import colour, legend, panels, short, styled, time_axis
 
 _MOST_LABELS = 25
@@ -31,7 +32,7 @@ def pds_by_grade(validations: Mapping[str, GradeValidation]) -> Figure:
         left.set_title(f"{short(name)}: by grade, per period")
         right.set_title("Mean PD over time")
         for axes in (left, right):
-            axes.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
+            axes.yaxis.set_major_formatter(as_percent)
     legend(figure)
     return figure
 

@@ -1,13 +1,15 @@
 """Figures of a portfolio's distributions, and of what moves them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+from matplotlib.ticker import MaxNLocator, NullLocator
 
+from jaxcredit.plots._png import as_percent
 from jaxcredit.plots._style import (
     REFERENCE,
     StyledFigure,
@@ -22,12 +24,17 @@ from jaxcredit.plots._style import (
 
 _BINS = 50
 _MOST_BARS = 10
-_PERCENT = FuncFormatter(lambda share, _: f"{100 * share:.6g}%")
 
 
 @styled
-def distributions(tables: Mapping[str, pd.DataFrame], what: str, level: float) -> Figure:
-    """The body of each model's distribution, and its tail on a log scale, out to well past `level`."""
+def distributions(
+    tables: Mapping[str, pd.DataFrame], what: str, level: float, known: Sequence[str] = ()
+) -> Figure:
+    """The body of each model's distribution, and its tail on a log scale, out to well past `level`.
+
+    Models that are `known` from other figures keep the colours that they have there.
+    """
+    by_colour = list(dict.fromkeys([*known, *tables]))
     figure, (body, tail) = panels(2, height=3.0)
     floor = (1 - level) / 20
     end = max(
@@ -37,7 +44,8 @@ def distributions(tables: Mapping[str, pd.DataFrame], what: str, level: float) -
     width = unit * max(np.ceil(end / _BINS / unit), 1)
     edges = np.arange(0, end + 2 * width, width) - unit / 2
     for index, (name, table) in enumerate(tables.items()):
-        values, look = table.index.to_numpy(float), line(index, len(tables))
+        values = table.index.to_numpy(float)
+        look: dict[str, Any] = line(index, len(tables)) | {"color": colour(by_colour.index(name))}
         # Reading the bins off the tail keeps lattices of different units from beating against them.
         step = values[1]
         below = np.interp(
@@ -52,7 +60,7 @@ def distributions(tables: Mapping[str, pd.DataFrame], what: str, level: float) -
         )
         low, high = (shown["at_least"] + sign * 2 * shown["simulation_error"] for sign in (-1, 1))
         tail.fill_between(
-            shown.index, low.clip(lower=floor), high, step="pre", color=colour(index), alpha=0.14, linewidth=0
+            shown.index, low.clip(lower=floor), high, step="pre", color=look["color"], alpha=0.14, linewidth=0
         )
     tail.axhline(1 - level, **REFERENCE)
     tail.set(yscale="log", ylim=(floor, 1.3), title="Probability of at least this")
@@ -61,7 +69,7 @@ def distributions(tables: Mapping[str, pd.DataFrame], what: str, level: float) -
     for axes in (body, tail):
         axes.set(xlabel=what, xlim=(-unit / 2, end + unit / 2))
         axes.xaxis.set_major_locator(MaxNLocator(7, integer=what == "Defaults"))
-        axes.yaxis.set_major_formatter(_PERCENT)
+        axes.yaxis.set_major_formatter(as_percent)
     legend(figure)
     return figure
 

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from jaxcredit.plots._png import as_percent
 from jaxcredit.plots._style import colour, legend, panels, styled, time_axis
 from jaxcredit.regimes import RegimeFit
 
@@ -27,7 +28,7 @@ def shade_regimes(axes: Axes, classified: pd.Series) -> None:
 
 
 def as_percentages(axes: Axes) -> None:
-    axes.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
+    axes.yaxis.set_major_formatter(as_percent)
 
 
 @styled

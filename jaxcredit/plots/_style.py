@@ -16,7 +16,7 @@ from matplotlib.axes import Axes
 from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
 from matplotlib.text import Text
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import AutoLocator, MaxNLocator, ScalarFormatter
 
 from jaxcredit._core._text import printable
 from jaxcredit.data._reading._columns import shortened
@@ -39,6 +39,7 @@ STYLE: dict[Any, Any] = {
     "axes.spines.top": False,
     "axes.titlelocation": "left",
     "axes.titlesize": 10,
+    "axes.titley": 1.0,  # searching for a free place costs a sixth of the drawing
     "font.size": 9,
     "grid.color": "#ECECEC",
     "legend.frameon": False,
@@ -50,6 +51,7 @@ STYLE: dict[Any, Any] = {
 # However many models, horizons or groups there are, a figure stays about a page high.
 MOST_PANELS = 24
 _MOST_IN_LEGEND = 20
+_MOST_NAMED_PERIODS = 4
 
 _tolerant: ContextVar[bool] = ContextVar("tolerant", default=False)
 
@@ -151,7 +153,18 @@ def short(name: object) -> str:
 
 def time_axis(axes: Axes, periods: pd.Index) -> Float[np.ndarray, " periods"]:
     """Periods as fractional years. Plain numbers draw much faster than dates."""
-    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    years = _as_years(periods)
+    if len(years) and np.ptp(years) >= 2:
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+        axes.xaxis.set_major_formatter(ScalarFormatter())
+    elif len(years) and isinstance(axes.xaxis.get_major_locator(), AutoLocator):
+        # No longer span is on these axes. Whole years are too few, and nobody reads "2003.2".
+        shown = slice(None, None, -(-len(years) // _MOST_NAMED_PERIODS))
+        axes.set_xticks(years[shown], periods[shown].astype(str))
+    return years
+
+
+def _as_years(periods: pd.Index) -> Float[np.ndarray, " periods"]:
     days: Any = periods.to_timestamp() if isinstance(periods, pd.PeriodIndex) else periods
     if isinstance(days, pd.DatetimeIndex):
         return np.asarray(days.year + (days.month - 1 + (days.day - 1) / 28) / 12, float)

@@ -13,6 +13,7 @@ import typer
 
 import jaxcredit
 from jaxcredit._core._errors import InputError, JaxcreditError, counted
+from jaxcredit._core._garbage import collecting_only_new_objects
 from jaxcredit._core._text import printable
 from jaxcredit.study._cache import keep_compiled_code
 from jaxcredit.study._check import check as check_study
@@ -210,7 +211,8 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     keep_compiled_code()
     try:
-        app(prog_name="jaxcredit")
+        with collecting_only_new_objects():
+            app(prog_name="jaxcredit")
     except (JaxcreditError, OSError) as error:
         sys.stdout.flush()
         print(printable(f"Error: {error}"), file=sys.stderr)

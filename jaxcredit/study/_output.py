@@ -12,6 +12,7 @@ from jaxcredit._core._writing import WriteError
 from jaxcredit.study._csv import write_csv
 from jaxcredit.study._folder import FORMAT_VERSION, RECORD, drafting, paths_from, publish
 from jaxcredit.study._opening import Opening
+from jaxcredit.study._painter import Painter
 from jaxcredit.study._report import lay_out, render
 from jaxcredit.study._saved_fits import save_fits
 from jaxcredit.study._sections import Section
@@ -27,6 +28,7 @@ def write_results(
     warnings: list[str],
     devices: list[Any],
     folder: Path,
+    painter: Painter,
 ) -> Path:
     """Write the result folder, and give its place, which is beside `folder` if that holds better results."""
     with drafting(folder) as draft:
@@ -34,7 +36,7 @@ def write_results(
         fits = {}
         with _one_output(study, "saving the fits"):
             fits = save_fits(study, draft)
-        parts = lay_out(sections, study.failures)
+        parts = lay_out(sections, study.failures, painter)
         written = [path.relative_to(draft).as_posix() for path in draft.rglob("*") if path.is_file()]
         record = _record(study, devices, folder) | {
             "answers": [answer.record() for answer in opening.answers],

@@ -1,41 +1,35 @@
 """Sections to one self-contained HTML page."""
 
 import base64
-import io
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jinja2
-import matplotlib as mpl
 import pandas as pd
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
-from matplotlib.text import Text
 
 from jaxcredit._core._text import printable
 from jaxcredit.data._reading._columns import shortened
 from jaxcredit.data._reading._notes import Caution
-from jaxcredit.plots._style import STYLE, Undrawn
 from jaxcredit.study._csv import flat
 from jaxcredit.study._failures import Failures
 from jaxcredit.study._opening import SIMULATED, Opening
+from jaxcredit.study._painter import MOST_LETTERS, Painter
 from jaxcredit.study._sections import Block, Chart, Folded, Section, SolverNote, Table
 
 # A table that has a file shows only its start.
 _MOST_ROWS = 60
 _MOST_ROWS_WITHOUT_FILE = 200
 _MOST_COLUMNS = 30
-_MOST_LETTERS = 120
 
 
-def lay_out(sections: Sequence[Section], failures: Failures) -> list[dict[str, Any]]:
+def lay_out(sections: Sequence[Section], failures: Failures, painter: Painter) -> list[dict[str, Any]]:
     """Draw the figures and format the tables. A section with nothing to show is left out."""
     parts = []
     for section in sorted(sections, key=lambda section: section.appendix):
         findings = [text for text in section.findings if not isinstance(text, Caution | SolverNote)]
         notes = [text for text in section.findings if isinstance(text, SolverNote)]
-        blocks = _blocks([*section.blocks, Folded("What the solver reports", notes)], section.title, failures)
+        with_notes = [*section.blocks, Folded("What the solver reports", notes)]
+        blocks = _blocks(with_notes, section.title, failures, painter)
         if findings or blocks:
             parts.append({"title": section.title, "findings": findings, "blocks": blocks})
     return parts
@@ -68,27 +62,30 @@ def _harmless(value: object) -> object:
     return value if hasattr(value, "__html__") else printable(value)
 
 
-def _blocks(blocks: Sequence[Block], title: str, failures: Failures) -> list[dict[str, Any]]:
+def _blocks(
+    blocks: Sequence[Block], title: str, failures: Failures, painter: Painter
+) -> list[dict[str, Any]]:
     """A figure or table that fails is noted, and leaves a line in its place."""
     laid_out = []
     for block in blocks:
         if isinstance(block, Folded):
-            inner = _blocks(block.blocks, title, failures)
+            inner = _blocks(block.blocks, title, failures, painter)
             shown = {"kind": "folded", "title": block.title, "blocks": inner} if inner else None
         else:
             what = "figure" if isinstance(block, Chart) else "table"
             shown = {"kind": "text", "text": f"A {what} is missing here. The top of this page says why."}
             with failures.noting(f"a {what} under {title!r}"):
-                shown = _block(block)
+                shown = _block(block, painter)
         laid_out += [shown] if shown else []
     return laid_out
 
 
-def _block(block: str | Table | Chart) -> dict[str, Any] | None:
+def _block(block: str | Table | Chart, painter: Painter) -> dict[str, Any] | None:
     if isinstance(block, str):
         return {"kind": "text", "text": block}
     if isinstance(block, Chart):
-        return {"kind": "chart", "source": _image(block.figure), "caption": block.caption}
+        source = "data:image/png;base64," + base64.b64encode(painter.png(block.figure)).decode()
+        return {"kind": "chart", "source": source, "caption": block.caption}
     if block.caption is None:
         return None
     frame = flat(block.frame)
@@ -125,25 +122,11 @@ def _cell(value: Any, specification: str | Callable[[Any], str] | None) -> str:
     if callable(specification):
         return specification(value)
     if isinstance(value, bool) or not isinstance(value, int | float):
-        return shortened(str(value), _MOST_LETTERS)
+        return shortened(str(value), MOST_LETTERS)
     if abs(value) >= 1e15:
         return format(value, ".4g")
     if isinstance(value, int):
         # No separator below 10,000, so that years stay years.
         return format(value, specification or ("," if abs(value) >= 10_000 else ""))
-    return format(value, specification or (",.0f" if abs(value) >= 10_000 else ".4g"))
-
-
-def _image(figure: Figure) -> str:
-    if isinstance(figure, Undrawn):
-        raise figure.error
-    image = io.BytesIO()
-    for label in figure.findobj(Text):
-        label.set(text=shortened(printable(label.get_text()), _MOST_LETTERS), parse_math=False)
-    with mpl.rc_context(STYLE), warnings.catch_warnings():
-        # A letter that the font lacks is drawn as a box. The tables still show it.
-        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
-        # Unlike `savefig`, the canvas draws once: it needs no trial run for the layout.
-        figure.set_dpi(150)
-        FigureCanvasAgg(figure).print_png(image, metadata={"Software": None})
-    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+    text = format(value, specification or (",.0f" if abs(value) >= 10_000 else ".4g"))
+    return text if text.strip("-0.%") else text.removeprefix("-")

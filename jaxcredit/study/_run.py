@@ -1,14 +1,16 @@
 """Running a study: config to steps to result folder."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from jaxcredit._core._compiling import on_one_cpu
 from jaxcredit._core._devices import use_devices
 from jaxcredit._core._errors import InputError
 from jaxcredit._core._precision import in_float64
 from jaxcredit._core._progress import working
+from jaxcredit._core._threads import in_background
 from jaxcredit.data._panels._view import MISSING_REMEDY
 from jaxcredit.data._reading._files import FilePath
 from jaxcredit.intensity import DefaultModel
@@ -18,6 +20,7 @@ from jaxcredit.study._failures import Failure, step_part
 from jaxcredit.study._folder import require_writable
 from jaxcredit.study._opening import opening_of
 from jaxcredit.study._output import write_results
+from jaxcredit.study._painter import Painter
 from jaxcredit.study._parts import resumable
 from jaxcredit.study._processes import from_first_process, is_first_process
 from jaxcredit.study._questions import Answer
@@ -120,10 +123,16 @@ def attempt(
     study = Study(load_config(Path(config), None if data is None else Path(data), models))
     intended = Path("results", Path(config).stem) if out is None else Path(out)
     folder = intended
-    with use_devices(device, memory=memory) as devices, study.reading(), resumable(intended, study) as parts:
+    with (
+        use_devices(device, memory=memory) as devices,
+        study.reading(),
+        resumable(intended, study) as parts,
+        Painter() as painter,
+    ):
         if is_first_process():
             require_writable(intended)
-        sections = _run_steps(study)
+        with in_background(_warm_ups(study)):
+            sections = _run_steps(study, painter)
         errors = study.failures.errors
         if errors and not sections:
             raise errors[0]
@@ -131,7 +140,9 @@ def attempt(
         opening = opening_of(study, sections, warnings)
         if is_first_process():
             with working("Writing the report"):
-                folder = write_results(study, sections + listings, opening, warnings, devices, intended)
+                folder = write_results(
+                    study, sections + listings, opening, warnings, devices, intended, painter
+                )
         if errors:
             # A process that leaves with an error ends them all, so each waits until the report is written.
             from_first_process(bytes)
@@ -141,14 +152,21 @@ def attempt(
     return Attempt(results, study.failures.all, intended, opening.answers, parts.notes)
 
 
-def _run_steps(study: Study) -> list[Section]:
-    sections = []
+def _warm_ups(study: Study) -> list[Callable[[], None]]:
+    steps = (step for step in all_steps() if getattr(study.config, step.table) is not None)
+    return [step.warm_up for step in steps if step.warm_up is not None and on_one_cpu()]
+
+
+def _run_steps(study: Study, painter: Painter) -> list[Section]:
+    sections: list[Section] = []
     for step in all_steps():
         if (settings := getattr(study.config, step.table)) is None:
             continue
         lacks_input = any(study.failures.holds(step_part(table)) for table in step.needs)
         if lacks_input and step.seldom_used and not settings.model_fields_set:
             continue
+        if is_first_process():
+            painter.begin(figure for section in sections for figure in section.figures)
         with working(f"[{step.table}]"), study.failures.noting(step_part(step.table)):
             study.require(*step.needs)
             if step.extend_panel is not None:

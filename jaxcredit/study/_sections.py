@@ -65,9 +65,16 @@ class Section:
 
     @property
     def tables(self) -> Iterator[Table]:
+        return (block for block in self._unfolded if isinstance(block, Table))
+
+    @property
+    def figures(self) -> Iterator[Figure]:
+        return (block.figure for block in self._unfolded if isinstance(block, Chart))
+
+    @property
+    def _unfolded(self) -> Iterator[str | Table | Chart]:
         for block in self.blocks:
-            parts = block.blocks if isinstance(block, Folded) else [block]
-            yield from (part for part in parts if isinstance(part, Table))
+            yield from block.blocks if isinstance(block, Folded) else [block]
 
 
 def by_model(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:

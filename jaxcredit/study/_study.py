@@ -14,6 +14,7 @@ from jaxcredit.data._panels._panel import Panel
 from jaxcredit.data._reading._files import require_file
 from jaxcredit.data._reading._notes import noting
 from jaxcredit.data._reading._options import configured_by
+from jaxcredit.diagnostics._counts import CountForecast, count_forecast
 from jaxcredit.intensity._fit import Fit
 from jaxcredit.intensity._rolling import RollingFit
 from jaxcredit.study._answers._evidence import Evidence
@@ -47,6 +48,7 @@ class Study:
     notes: list[str] = field(default_factory=list)
     before_dropping: Panel | None = None
     failures: Failures = field(default_factory=Failures)
+    _count_forecasts: dict[str, CountForecast] = field(default_factory=dict)
 
     @property
     def panel(self) -> Panel:
@@ -100,6 +102,12 @@ class Study:
             return scores
         return scores - pd.Series({name: self.fits[name].n_params for name in scores}) / len(scores)
 
+    def count_forecast(self, name: str) -> CountForecast:
+        """That of a `judged` model, which several steps use."""
+        if name not in self._count_forecasts:
+            self._count_forecasts[name] = count_forecast(self.judged[name], self.panel)
+        return self._count_forecasts[name]
+
     @cached_property
     def in_sample(self) -> dict[str, pd.DataFrame]:
         return {name: fit.predict(self.panel) for name, fit in self.fits.items()}
@@ -122,6 +130,7 @@ class StudyStep:
         extend_panel: adds columns to the panel, before those that `[data]` derives.
         seldom_used: whether an implied step has work in so few studies that skipping it goes unmentioned.
         vet: given the whole config, refuses before any step runs what the table's settings alone cannot judge.
+        warm_up: compiles what the step will need whatever the data. It runs beside the earlier steps.
     """
 
     table: str
@@ -133,3 +142,4 @@ class StudyStep:
     extend_panel: Callable[[Study, Any, Panel], Panel] | None = None
     seldom_used: bool = False
     vet: Callable[[Any], None] | None = None
+    warm_up: Callable[[], None] | None = None

@@ -14,6 +14,7 @@ from jaxcredit.study import _report, run
 from jaxcredit.study._answers import _clustering, _forecasts
 from jaxcredit.study._answers._evidence import Backtests, Evidence, Judgement, Scores
 from jaxcredit.study._failures import Failures
+from jaxcredit.study._painter import Painter
 from jaxcredit.study._questions import Answer, Question, first_screen
 from jaxcredit.study._sections import Section, Table
 from tests.study.pages import words_of
@@ -101,7 +102,7 @@ def test_only_the_first_six_questions_are_answered():
 
 def test_a_format_can_be_a_function():
     table = Table(None, pd.DataFrame({"p": [0.025, np.nan]}), "Tests.", {"p": "≤ {}".format})
-    (block,) = _report.lay_out([Section("", [], [table])], Failures())[0]["blocks"]
+    (block,) = _report.lay_out([Section("", [], [table])], Failures(), Painter())[0]["blocks"]
     assert list(block["rows"]) == [("≤ 0.025",), ("–",)]
 
 
@@ -128,7 +129,7 @@ def judgement(pds, totals=None, backtests=None):
     ],
 )
 def test_a_model_is_chosen_only_by_a_clear_lead(pds, counts, verdict):
-    evidence = Evidence(judgement(scores(**pds)), counts and scores(**counts))
+    evidence = Evidence(judgement(scores(**pds)), scores(**pds), counts and scores(**counts))
     assert _forecasts.choice(evidence).verdict == verdict
 
 

@@ -70,6 +70,13 @@ def test_the_demo_tells_its_story_and_says_that_it_is_simulated(command):
     assert [claim for claim, holds in story(Path("demo")).items() if not holds] == []
     for text in (output, words_of("demo")):
         assert "These data are simulated" in text
+    # The sections speak first of the model that the answers chose.
+    for sentence in (
+        "2024Q4, 'shocks' expected",
+        "For 2025Q1, 'shocks' expects",
+        "other models: 'standard' (fails); 'frailty'",
+    ):
+        assert sentence in words_of("demo")
 
 
 def test_init_writes_a_config_that_runs(command, frame):

@@ -13,10 +13,11 @@ from numpy.testing import assert_allclose
 
 import jaxcredit as jc
 from jaxcredit._core._writing import scratch_beside
-from jaxcredit.plots import _forecasts, _shocks
+from jaxcredit.plots import _forecasts, _png, _shocks
 from jaxcredit.plots._style import MOST_PANELS
 from jaxcredit.study import _output, _report, run
 from jaxcredit.study._failures import Failures
+from jaxcredit.study._painter import Painter
 from jaxcredit.study._sections import Section, Table
 from jaxcredit.study._steps import _forecasts as forecasts_step
 from tests.peers import glm
@@ -103,7 +104,16 @@ def test_an_unforeseen_error_is_reported_with_its_traceback(command, firms, monk
         run("a.toml")
 
 
-@pytest.mark.parametrize("place", [(_forecasts, "NullLocator"), (_report, "FigureCanvasAgg")])
+def test_a_fault_in_the_counts_does_not_cost_the_forecasts(command, firms, monkeypatch):
+    monkeypatch.setattr("jaxcredit.study._study.count_forecast", break_with(MemoryError("465 TiB")))
+    shocks = '[models.shocks]\nkind = "hierarchical"\nindividual = ["x"]\ncommon = {}\nstarts = 1\n'
+    Path("a.toml").write_text(CONFIG + shocks)
+    assert command("run", "a.toml")[0] == 1
+    assert outcomes() == {"the backtest of model 'shocks'": "failed", "[shocks]": "failed"}
+    assert Path("results/a/latest_forecast.csv").exists()
+
+
+@pytest.mark.parametrize("place", [(_forecasts, "NullLocator"), (_png, "FigureCanvasAgg")])
 def test_a_figure_that_cannot_be_drawn_costs_only_itself(command, firms, monkeypatch, place):
     monkeypatch.setattr(*place, break_with(OverflowError("too wide")))
     assert command("run", "a.toml")[0] == 1
@@ -133,7 +143,7 @@ def test_figures_and_tables_keep_to_a_page():
     assert _shocks.shock_probabilities(groups[0], groups).get_figheight() < 12
     assert len(_shocks.transforms(dict.fromkeys(map(str, range(500)), groups[0])).axes) == MOST_PANELS
     table = Table(None, pd.DataFrame(np.full((1_000, 100), 1e300)), "Huge.")
-    (block,) = _report.lay_out([Section("", [], [table])], Failures())[0]["blocks"]
+    (block,) = _report.lay_out([Section("", [], [table])], Failures(), Painter())[0]["blocks"]
     assert block["caption"] == "Huge. The first 200 of 1,000 rows. The first 30 of 100 columns."
     assert next(block["rows"])[0] == "1e+300"
 

@@ -72,12 +72,14 @@ class Evidence:
 
     Attributes:
         forecasts: of defaults, or of other exits if no model is of defaults.
+        pds: the log scores of those forecasts.
         counts: the scores of each period's count, if some model has obligors default together.
         bootstraps: by model, the test of whether its obligors default together, on the whole panel.
         intervals: by model, the 95% intervals of the portfolio's figures.
     """
 
     forecasts: Judgement | None = None
+    pds: Scores | None = None
     counts: Scores | None = None
     clustering: dict[str, Tested] = field(default_factory=dict)
     bootstraps: dict[str, BootstrapTest] = field(default_factory=dict)
@@ -91,20 +93,23 @@ class Evidence:
         Single PDs cannot show whether obligors default together, so counts decide where there are scores of them.
         They leave it to the PDs if their leader has worse PDs than a model whose counts are as good.
         """
-        if self.forecasts is None or self.counts is None:
-            return None if self.forecasts is None else self.forecasts.scores
+        if self.pds is None or self.counts is None:
+            return self.pds
         defers = self.better_pds in self.counts.contest.rivals
-        return self.forecasts.scores if defers else self.counts
+        return self.pds if defers else self.counts
 
     @property
     def better_pds(self) -> str | None:
         """The model with the best PDs, if they are shown to beat those of the model with the best counts."""
-        if self.forecasts is None or self.counts is None:
+        if self.pds is None or self.counts is None:
             return None
-        pds = self.forecasts.scores.contest
+        pds = self.pds.contest
         return None if self.counts.contest.leader in (pds.leader, *pds.rivals) else pds.leader
 
-    def lead_among(self, names: list[str]) -> str:
-        """The one of these models that the scores favour, or else the first."""
+    def best_first(self, names: list[str]) -> list[str]:
+        """These models in the order of the deciding scores. Those without any come last, as they were."""
         means = {} if self.deciding is None else self.deciding.contest.scores.mean().dropna().to_dict()
-        return max(names, key=lambda name: means.get(name, float("-inf")))
+        return sorted(names, key=lambda name: -means.get(name, float("-inf")))
+
+    def lead_among(self, names: list[str]) -> str:
+        return self.best_first(names)[0]

@@ -37,8 +37,11 @@ def backtest_section(
     results: dict[str, Backtest] = {}
     for name in track(names, "Backtesting"):
         with study.failures.noting(f"the backtest of model {name!r}"):
+            whole = study.fits[name]
+            is_shared = whole.model.timing == "discrete" and not whole.model.has_independent_rows
+            counts = study.count_forecast(name) if is_shared else None
             results[name] = backtest_given(
-                study.judged[name], panel, study.fits[name], **options, seed=study.config.seed
+                study.judged[name], panel, whole, counts, **options, seed=study.config.seed
             )
     if not results:
         return Section(title, [], []), Backtests({}, title)

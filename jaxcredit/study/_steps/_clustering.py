@@ -13,6 +13,7 @@ from jaxcredit.diagnostics._clustering import BIN_SIZES, clustering
 from jaxcredit.diagnostics._histories import Refit, history_count
 from jaxcredit.diagnostics._p_values import require_resolution
 from jaxcredit.diagnostics._rescale import Rescaled, rescale
+from jaxcredit.diagnostics._simulated import compile_kernels
 from jaxcredit.plots import _clustering as plots
 from jaxcredit.plots._calendar import bins_on_calendar, dated_events
 from jaxcredit.study._answers._clustering import usual_bin_size
@@ -226,4 +227,4 @@ def _charts(leading: Results) -> list[Chart]:
     return [Chart(plots.bin_histograms(by_sample, shown), caption), gaps]
 
 
-STEP = StudyStep("clustering", ClusteringSettings, run, order=60, needs=("data",))
+STEP = StudyStep("clustering", ClusteringSettings, run, order=60, needs=("data",), warm_up=compile_kernels)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Any
@@ -21,11 +22,12 @@ from jaxcredit.diagnostics._accuracy import Accuracy, horizon_periods
 from jaxcredit.diagnostics._compare import Contest
 from jaxcredit.diagnostics._histories import Refit
 from jaxcredit.plots import _forecasts as plots
-from jaxcredit.study._answers._evidence import Judgement, Ranking, Scores
+from jaxcredit.study._answers._evidence import Evidence, Judgement, Ranking, Scores
 from jaxcredit.study._hindsight import judged_sample
 from jaxcredit.study._sections import Block, Chart, Folded, Section, Table, by_model
 from jaxcredit.study._settings import Count, Settings, Years
 from jaxcredit.study._steps._backtests import backtest_section
+from jaxcredit.study._steps._count_scores import count_scores
 from jaxcredit.study._steps._latest import latest
 from jaxcredit.study._study import Study, StudyStep
 
@@ -77,6 +79,19 @@ class _Judged:
         scores = pd.DataFrame(self.scores)
         return self.study.net_of_parameters(scores)
 
+    @cached_property
+    def scored(self) -> Scores:
+        return Scores(Contest(self.merits), self.sample, f"Expected against observed {self.event}s")
+
+    @cached_property
+    def preferred(self) -> list[str]:
+        """The models from best to worst, by the scores that decide the report's answers."""
+        evidence = Evidence(pds=self.scored)
+        # [shocks] asks for the counts again and reports any fault, which must not cost the forecasts too.
+        with suppress(Exception):
+            evidence.counts = count_scores(self.study) if self.event == "default" else None
+        return evidence.best_first(list(self.forecasts))
+
     def file(self, name: str) -> str:
         return name if self.event == "default" else f"exit_{name}"
 
@@ -84,7 +99,7 @@ class _Judged:
 def run(study: Study, settings: ForecastSettings) -> list[Section]:
     rolled = study.judged is study.rolling
     predictions = study.out_of_sample if rolled else study.in_sample
-    sections, scores = [], {}
+    sections, preferred = [], []
     for event in ("default", "exit"):
         frames = {name: frame for name, frame in predictions.items() if study.fits[name].model.event == event}
         if frames:
@@ -95,22 +110,22 @@ def run(study: Study, settings: ForecastSettings) -> list[Section]:
                 )
             sample = judged_sample(study, frames)
             judged = _Judged(study, event, {name: frame[shared] for name, frame in frames.items()}, sample)
-            scores |= judged.merits.sum().to_dict()
+            preferred += judged.preferred
             sections += _judge(judged, settings, int((~shared).sum()))
     rows = Table("predictions" if rolled else "in_sample_predictions", by_model(predictions).droplevel(1))
-    return [*sections, latest(study, settings.riskiest, scores, settings.horizons[0], rows)]
+    return [*sections, latest(study, settings.riskiest, preferred, settings.horizons[0], rows)]
 
 
 def _judge(judged: _Judged, settings: ForecastSettings, left_out: int) -> list[Section]:
     """The sections of one kind of event. The first kind that is judged also gives the report's answers."""
-    study, contest = judged.study, Contest(judged.merits)
+    study = judged.study
     options = settings.model_dump(include={"refit", "histories"})
     level, totals = _level(judged, left_out)
-    backtest, backtests = backtest_section(study, list(judged.forecasts), contest.leader, options)
+    backtest, backtests = backtest_section(study, list(judged.forecasts), judged.preferred[0], options)
     power, ranking = _ranking(judged, settings.horizons)
     if study.evidence.forecasts is None:
-        scores = Scores(contest, judged.sample, level.title)
-        study.evidence.forecasts = Judgement(judged.event, scores, totals, backtests, ranking)
+        study.evidence.pds = judged.scored
+        study.evidence.forecasts = Judgement(judged.event, judged.scored, totals, backtests, ranking)
     return [level, backtest, power]
 
 
@@ -125,8 +140,7 @@ def _level(judged: _Judged, left_out: int) -> tuple[Section, pd.DataFrame]:
             "log_score": {name: score.sum() for name, score in scores.items()},
         }
     ).rename_axis("model")
-    contest = Contest(judged.merits)
-    best, noun = contest.leader, judged.event
+    contest, best, noun = judged.scored.contest, judged.preferred[0], judged.event
     first, last = tables[best].index[[0, -1]].astype(str)
     findings = [
         f"{judged.sample}, from {first} to {last}, {best!r} expected {totals.loc[best, 'expected']:,.1f} {noun}s, "
@@ -159,15 +173,14 @@ def _level(judged: _Judged, left_out: int) -> tuple[Section, pd.DataFrame]:
         ),
         Chart(
             plots.expected_and_observed(tables),
-            f"{judged.sample}: {noun}s observed, and as each model expected. The range by chance takes them to be "
-            "independent.",
+            f"{judged.sample}: {noun}s observed, and as each model expected.",
         ),
         Folded("Calibration, from the safest obligors to the riskiest", [calibration]),
         Folded("Differences between the models", _differences(judged, contest)),
         Table(judged.file("expected_vs_observed"), by_period),
         Table(judged.file("calibration"), by_model(buckets)),
     ]
-    return Section(f"Expected against observed {noun}s", findings, blocks), totals
+    return Section(judged.scored.section, findings, blocks), totals
 
 
 def _differences(judged: _Judged, contest: Contest) -> list[Table]:

@@ -17,17 +17,14 @@ _TITLE = "The latest forecast"
 _NO_FORECAST = "There is no forecast for the period after the data."
 
 
-def latest(
-    study: Study, riskiest: int, scores: dict[str, float], horizon: float, predictions: Table
-) -> Section:
-    """`scores` are the models' log scores, and `horizon` is that at which their ranking was judged."""
+def latest(study: Study, riskiest: int, preferred: list[str], horizon: float, predictions: Table) -> Section:
+    """`preferred` lists the models, the best of defaults first. `horizon` is that at which their ranking was judged."""
     panel = study.panel
     results = study.rolling or study.fits
     results = {name: result for name, result in results.items() if np.atleast_1d(result.converged)[-1]}
     if not results:
         return Section(_TITLE, [f"{_NO_FORECAST} The last window gave no estimate."], [predictions])
-    # Rank by the model of defaults with the best log score.
-    lead = min(results, key=lambda name: (study.fits[name].model.event != "default", -scores[name]))
+    lead = min(results, key=preferred.index)
     covariates = covariates_read(results[lead].model)
     try:
         rows = panel.view.next_period(covariates)

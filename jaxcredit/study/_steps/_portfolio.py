@@ -1,5 +1,6 @@
 """`[portfolio]`: the distribution of defaults and losses under each model."""
 
+import functools
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -44,10 +45,12 @@ def run(study: Study, settings: PortfolioSettings) -> list[Section]:
     yardsticks, level = _yardsticks(forecasts, settings), settings.levels[0]
     first_name, first = next(iter(forecasts.items()))
     study.evidence.losses = Losses(figures, horizon, level, first.exposures["exposure"].sum(), _TITLE)
+    is_simulated = any(found.paths for found in forecasts.values())
+    brackets = " Brackets hold the error of a simulated figure." if is_simulated else ""
+    known = [name for name, fit in study.fits.items() if fit.model.event == "default"]
+    draw = functools.partial(plots.distributions, level=max(settings.levels), known=known)
     counts = Chart(
-        plots.distributions(
-            {name: found.counts for name, found in forecasts.items()}, "Defaults", max(settings.levels)
-        ),
+        draw({name: found.counts for name, found in forecasts.items()}, "Defaults"),
         "The number of defaults. The curve on the right is the probability that an n-th-to-default basket is hit.",
     )
     blocks = [
@@ -56,15 +59,13 @@ def run(study: Study, settings: PortfolioSettings) -> list[Section]:
         Table(
             None,
             pd.concat([_side_by_side(figures), _side_by_side(yardsticks.assign(simulation_error=0.0))]),
-            f"Over {years(horizon)}. Brackets hold the error of a simulated figure. {_about_yardstick(settings)}",
+            f"Over {years(horizon)}.{brackets} {_about_yardstick(settings)}",
         ),
         Table("portfolio_gaussian", yardsticks),
         Chart(
-            plots.distributions(
-                {name: found.losses for name, found in forecasts.items()}, "Loss", max(settings.levels)
-            ),
-            "The loss under each model. On the right, the dashed line crosses each curve at its value at risk, and "
-            "any bands span two simulation errors.",
+            draw({name: found.losses for name, found in forecasts.items()}, "Loss"),
+            "The loss under each model. On the right, the dashed line crosses each curve at its value at risk."
+            + (" The bands span two simulation errors." if is_simulated else ""),
         ),
         Folded("The number of defaults", [counts]),
         Table("portfolio_losses", by_model({name: found.losses for name, found in forecasts.items()})),

@@ -9,26 +9,23 @@ from jaxtyping import Array, Float
 from pydantic import Field
 
 from jaxcredit import diagnostics
-from jaxcredit._core._compiling import QUICK_TO_COMPILE, tuned_jit
+from jaxcredit._core._compiling import QUICK_TO_COMPILE, light_jit
 from jaxcredit._core._errors import InputError
 from jaxcredit._core._text import in_words, p_value_cell
 from jaxcredit.data._panels._events import DEFAULTED
 from jaxcredit.data._panels._panel import Panel
-from jaxcredit.diagnostics._compare import Contest
 from jaxcredit.diagnostics._counts import CountForecast
 from jaxcredit.intensity import DefaultModel, bootstrap_likelihood_ratio
 from jaxcredit.intensity._bootstrap import BootstrapTest
 from jaxcredit.plots import _shocks as plots
 from jaxcredit.portfolio import Pair
-from jaxcredit.study._answers._evidence import Scores
 from jaxcredit.study._hindsight import judged_sample
 from jaxcredit.study._sections import Chart, Folded, Section, Table, by_model
 from jaxcredit.study._settings import Settings, Years
+from jaxcredit.study._steps._count_scores import COUNTS_TITLE, count_forecasts, count_scores, log_scores
 from jaxcredit.study._steps._models import about_model
 from jaxcredit.study._steps._shock_findings import shock_finding, support_for
 from jaxcredit.study._study import Study, StudyStep
-
-_COUNTS = "Default counts"
 
 
 class ShockSettings(Settings):
@@ -74,7 +71,7 @@ def run(study: Study, settings: ShockSettings) -> list[Section]:
         left_out = (
             "Default counts are not judged: that needs every obligor, and the panel is a weighted sample."
         )
-        return [*sections, Section(_COUNTS, [left_out], [])]
+        return [*sections, Section(COUNTS_TITLE, [left_out], [])]
     return [*sections, _counts(study, dependent, settings.terciles_of)]
 
 
@@ -132,7 +129,7 @@ def _bootstrap(
     return findings, Table("bootstrap", pd.DataFrame(rows).T.rename_axis("model"), caption, formats)
 
 
-@tuned_jit(QUICK_TO_COMPILE)
+@light_jit(QUICK_TO_COMPILE)
 def _with_and_without_shocks(
     model: Any,
     design: Float[Array, "2 columns"],
@@ -171,12 +168,7 @@ def _pairs(study: Study, shocked: dict[str, DefaultModel], horizons: list[float]
 
 
 def _counts(study: Study, shocked: dict[str, DefaultModel], terciles_of: str | None) -> Section:
-    panel, results = study.panel, study.judged
-    forecasts = {
-        name: diagnostics.count_forecast(result, panel)
-        for name, result in results.items()
-        if result.model.event == "default"
-    }
+    panel, forecasts = study.panel, count_forecasts(study)
     sample = judged_sample(study, forecasts)
     arrival = (
         term.covariate
@@ -195,7 +187,7 @@ def _counts(study: Study, shocked: dict[str, DefaultModel], terciles_of: str | N
         name: diagnostics.count_calibration(forecast, seed=study.config.seed)
         for name, forecast in forecasts.items()
     }
-    scores = pd.concat({name: forecast.log_score for name, forecast in forecasts.items()}, axis=1).dropna()
+    scores = log_scores(forecasts)
     table = pd.DataFrame(
         {
             name: {
@@ -221,13 +213,11 @@ def _counts(study: Study, shocked: dict[str, DefaultModel], terciles_of: str | N
         Folded("Where each count fell in its forecast", [transforms]),
         Folded("How far the forecasts lie apart", _distances(study, forecasts, shocked, covariate)),
     ]
-    if len(forecasts) < 2:
-        return Section(_COUNTS, [], blocks)
-    contest = Contest(study.net_of_parameters(scores))
-    study.evidence.counts = Scores(contest, sample, _COUNTS)
-    return Section(
-        _COUNTS, [contest.in_words(f"the log score of each period's count, {sample.lower()}")], blocks
-    )
+    if (judged := count_scores(study)) is None:
+        return Section(COUNTS_TITLE, [], blocks)
+    study.evidence.counts = judged
+    finding = judged.contest.in_words(f"the log score of each period's count, {sample.lower()}")
+    return Section(COUNTS_TITLE, [finding], blocks)
 
 
 def _signatures(
