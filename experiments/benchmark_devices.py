@@ -1,8 +1,8 @@
 """What would bound each heavy job on a GPU: the host's share of the time, and the operations that run in turn.
 
-Both are measured on the CPU, in a warm call. The host's share is the part of all CPU time that is spent outside
+Both are measured on the CPU. The host's share is the part of a warm call's CPU time that is spent outside
 compiled code. The operations are counted by XLA's profiler, with the batches that a GPU would be given. Each
-would be at least one launch there.
+would be at least one launch there. Such batches take a CPU minutes for frailty and for the large book.
 """
 
 import argparse
@@ -108,7 +108,6 @@ def operations(job: Job) -> int:
         jc.use_devices("cpu", memory=GIGABYTES),
         tempfile.TemporaryDirectory() as folder,
     ):
-        job()
         with jax.profiler.trace(folder, profiler_options=options):
             job()
         (file,) = Path(folder).rglob("*.xplane.pb")

@@ -1,10 +1,13 @@
 """Times `fit_rolling` on large simulated panels against warm-started loops of scikit-learn and statsmodels.
 
 Each case runs in a fresh process, so that its first call compiles everything, and its answers are held
-against an exact fit. `--earlier PATH` also times another checkout of jaxcredit.
+against an exact fit. A shared machine's speed drifts, so we and scikit-learn take turns, and a warm ratio is the
+median over those rounds. `--earlier PATH` also times another checkout of jaxcredit.
 """
 
 import argparse
+import functools
+import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +18,7 @@ from experiments import wide_panel
 from experiments.fresh_process import in_fresh_process
 from experiments.rolling_peers import Rows, peer_seconds, require_exact, with_scikit_learn, with_statsmodels
 from experiments.size import sized
-from experiments.timing import cold_and_warm, peak_memory
+from experiments.timing import cold_and_warm, peak_memory, timed
 
 WINDOW = 60
 OBLIGORS, PERIODS = sized(7_950, 400), sized(228, 84)
@@ -23,10 +26,13 @@ COVARIANCES: tuple[Any, ...] = "hessian", "robust", "period", "obligor"
 
 
 class Times(NamedTuple):
+    """`lead` is scikit-learn's time over our warm time."""
+
     work: str
     first: float
     warm: float
     peak: float
+    lead: float = np.nan
 
 
 def _job(case: str) -> tuple[jc.Panel, jc.Intensity]:
@@ -37,24 +43,38 @@ def _job(case: str) -> tuple[jc.Panel, jc.Intensity]:
     return panel, jc.Intensity(jc.simulated_truth().covariates, timing=timing)
 
 
-def measure(case: str, repeats: int, with_peers: bool) -> tuple[list[tuple], list[float]]:
+def measure(case: str, rounds: int, with_peers: bool) -> tuple[list[tuple], list[float]]:
     """Our times for each kind of standard error, and the peers' times. Only the first row starts from nothing."""
     panel, model = _job(case)
+    rolls = [
+        functools.partial(jc.fit_rolling, model, panel, WINDOW, cov=cov)
+        for cov in (COVARIANCES if case == "discrete" else COVARIANCES[:1])
+    ]
     times, results = [], []
-    for cov in COVARIANCES if case == "discrete" else COVARIANCES[:1]:
-        first, warm, rolling = cold_and_warm(lambda: jc.fit_rolling(model, panel, WINDOW, cov=cov), repeats)  # noqa: B023
+    for roll in rolls:
+        first, warm, rolling = cold_and_warm(roll, 1)
         work = f"{len(panel):,} rows, {rolling.params.shape[1]} coefficients, {model.timing} timing"
-        if cov != "hessian":
-            work, first = "the same, errors " + ("robust" if cov == "robust" else f"by {cov}"), np.nan
-        times.append((work, first, warm, peak_memory()))
+        if rolling.cov != "hessian":
+            work = "the same, errors " + ("robust" if rolling.cov == "robust" else f"by {rolling.cov}")
+            first = np.nan
+        times.append(Times(work, first, warm, peak_memory()))
         results.append(rolling)
     if not with_peers:
-        return times, []
+        return list(map(tuple, times)), []
+
     rows = Rows.of(panel, results[0].at(results[0].periods[0]), model.timing)
     for rolling in results:
         require_exact(rows, rolling, model.timing, range(0, len(rolling.periods), 40))
-    peers = (with_scikit_learn, 3, 4), (with_statsmodels, 2, 1)
-    return times, [peer_seconds(peer, rows, results[0], model.timing, *runs) for peer, *runs in peers]
+    ours, scikit = np.zeros((rounds, len(rolls))), np.zeros(rounds)
+    for turn in range(rounds):
+        # So that none of the peer's threads is still running.
+        time.sleep(sized(0.5, 0))
+        ours[turn] = [timed(roll)[0] for roll in rolls]
+        scikit[turn] = peer_seconds(with_scikit_learn, rows, results[0], model.timing, 3, 4)
+    warm, leads = np.median(ours, axis=0), np.median(scikit[:, None] / ours, axis=0)
+    times = [one._replace(warm=own, lead=lead) for one, own, lead in zip(times, warm, leads, strict=True)]
+    statsmodels = peer_seconds(with_statsmodels, rows, results[0], model.timing, 2, 1)
+    return list(map(tuple, times)), [float(np.median(scikit)), statsmodels]
 
 
 def main() -> None:
@@ -67,9 +87,9 @@ def main() -> None:
     for case in ("discrete", "continuous", "wide"):
         times, (scikit, statsmodels) = in_fresh_process(measure, case, sized(7, 1), True)
         ours = [Times(*row) for row in times]
-        for work, first, warm, peak in ours:
+        for work, first, warm, peak, lead in ours:
             cold = "|" if np.isnan(first) else f"{first:.1f} s | {scikit / first:.1f}"
-            ratios = f"{scikit / warm:.0f} | {statsmodels / warm:.0f}"
+            ratios = f"{lead:.0f} | {statsmodels / warm:.0f}"
             print(f"| {work} | {warm:.2f} s | {ratios} | {cold} | {peak:.1f} GB |", flush=True)
         notes.append(f"{ours[0].work}: scikit-learn {scikit:.1f} s, statsmodels {statsmodels:.0f} s")
         if earlier:
