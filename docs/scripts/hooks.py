@@ -16,6 +16,12 @@ from docs.scripts.pages import ROOT
 
 # Pages that stand at the project's root, and their names on the site.
 ROOT_PAGES = {"README.md": "index.md", "CONTRIBUTING.md": "CONTRIBUTING.md"}
+# The public names that only `jaxcredit.intensity` has. The top package repeats all its others.
+MORE_ON_PAGE = {
+    "jaxcredit": [
+        f"jaxcredit.intensity.{name}" for name in jaxcredit.intensity.__all__ if name not in jaxcredit.__all__
+    ]
+}
 
 
 def public_packages() -> list[str]:
@@ -34,7 +40,8 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
         text = (ROOT / source).read_text("utf-8").replace("](docs/", "](")
         files.append(File.generated(config, name, content=text))
     for package in public_packages():
-        files.append(File.generated(config, f"reference/{package}.md", content=f"::: {package}\n"))
+        page = "".join(f"::: {name}\n" for name in (package, *MORE_ON_PAGE.get(package, ())))
+        files.append(File.generated(config, f"reference/{package}.md", content=page))
     tutorial = (ROOT / "docs" / "tutorial.md").read_text("utf-8")
     files.append(File.generated(config, "tutorial.ipynb", content=as_notebook(tutorial)))
 
