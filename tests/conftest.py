@@ -1,3 +1,4 @@
+import gc
 import math
 import os
 import sys
@@ -31,6 +32,12 @@ def pytest_configure(config):
         set_jax_option("jax_compilation_cache_dir", str(config.rootpath / ".cache" / "compiled"))
         set_jax_option("jax_persistent_cache_min_compile_time_secs", 0.0)
     check_shapes_in(jc)
+
+
+def pytest_collection_finish():
+    """Tracing makes many small objects, and at its usual pace the garbage collector takes a tenth of the time."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -11,6 +11,8 @@ from jaxcredit.merton import _batches as merton_batches
 from jaxcredit.regimes import _lanes, _search
 from jaxcredit.regimes._published import ECONOMY
 
+pytestmark = pytest.mark.slow
+
 
 class Watched:
     """A kernel that keeps the arguments of its widest call."""

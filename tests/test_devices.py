@@ -48,6 +48,7 @@ def figures():
     return np.concatenate([*tables, test.simulated, firms.params], axis=None)
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_results_of_one(tmp_path):
     program = f"""
 import numpy as np, jaxcredit as jc

@@ -182,6 +182,7 @@ def notebook(monkeypatch, tmp_path):
     jax.config.update("jax_enable_x64", had_x64)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", [path for path, value in API.items() if ">>>" in (value.__doc__ or "")])
 def test_example(path, notebook):
     example = doctest.DocTestParser().get_doctest(API[path].__doc__, notebook, path, None, 0)

@@ -10,7 +10,10 @@ import jaxcredit as jc
 from jaxcredit._core import _memory_maps
 from jaxcredit._core._memory_maps import MapGuard, free_compiled_code, maps_held
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="Only Linux has the limit.")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform != "linux", reason="Only Linux has the limit."),
+]
 
 
 def test_a_loop_of_new_optimisers_stays_below_the_limit():

@@ -3,6 +3,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import jaxcredit as jc
 
 PACKAGE = Path(jc.__file__).parent
@@ -34,6 +36,7 @@ def imported_folders(path):
             yield from (name[1] for name in names if name[0] == "jaxcredit" and len(name) > 1)
 
 
+@pytest.mark.slow
 def test_imports_run_down_the_layers():
     upward = [
         f"{path.relative_to(PACKAGE)} imports {other}"
@@ -49,6 +52,7 @@ def test_modules_are_private():
     assert [path for path in PACKAGE.rglob("*.py") if not path.name.startswith("_")] == []
 
 
+@pytest.mark.slow
 def test_importing_changes_no_setting_and_starts_no_backend():
     program = """
 import jax

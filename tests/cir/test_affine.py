@@ -19,6 +19,7 @@ def three(**changes):
     return AffineIntensity(COMMON, LOADINGS, SPECIFIC, **{"constant": 0.02, "a": 0.05, "b": 4.0} | changes)
 
 
+@pytest.mark.slow
 def test_survival_and_correlation_follow_from_the_factors_transforms():
     model = three(common_start=[0.01, 0.05], specific_start=0.03)
     own = SPECIFIC.survival(0.03, 5) * np.exp(-0.1) * (9 / 4) ** 0.05
@@ -32,6 +33,7 @@ def test_survival_and_correlation_follow_from_the_factors_transforms():
     np.testing.assert_allclose(model.default_correlation(5), np.where(np.eye(3), 1, expected), rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_correlation_has_the_gradient_of_finite_differences():
     flat, rebuild = ravel_pytree(three(centred=True, constant=0.1))
 
@@ -52,6 +54,7 @@ def test_correlation_is_finite_at_extreme_horizons_and_zero_without_a_shared_fac
     np.testing.assert_allclose(apart.default_correlation(horizons), [np.eye(3)] * 2, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_simulated_default_times_agree_with_the_closed_forms():
     model, paths = three(), 20_000
     simulated = model.simulate(jax.random.key(0), 5, paths, steps=10)
@@ -91,6 +94,7 @@ def test_the_constant_is_calibrated_to_each_target():
     np.testing.assert_allclose(np.diag(model.default_probability([1, 5, 10])), [0.01, 0.2, 0.5], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_adjustment_is_recovered_from_its_own_curve():
     a, b = [0.02, 0.5, -0.3], [1.3, 41.865, 10.0]
     fit = three().fit_adjustment(three(a=a, b=b).default_probability(YEARS))

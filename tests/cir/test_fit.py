@@ -31,6 +31,7 @@ def quiet_fit(pds, **options):
         return jc.cir.fit(pds, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("volatility", "horizon"), [("level", 1.0), ("mean", 1.0), ("level", 0.25)])
 def test_each_firm_equals_the_papers_iteration(ragged, volatility, horizon):
     fit, compared = quiet_fit(ragged, volatility=volatility, horizon=horizon), 0
@@ -44,6 +45,7 @@ def test_each_firm_equals_the_papers_iteration(ragged, volatility, horizon):
     assert compared > FIRMS / 2
 
 
+@pytest.mark.slow
 def test_the_intensities_give_the_pds_back(ragged, x64):
     fit = quiet_fit(ragged)
     rows = fit.to_frame().join(fit.params, on="obligor").dropna()

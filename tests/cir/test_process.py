@@ -58,6 +58,7 @@ def test_survival_equals_quantlib():
     np.testing.assert_allclose(CIR(kappa, theta, sigma).survival(x0, horizon), theirs, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_extremes_equal_mpmath(extremes):
     points, values, _ = extremes
     with mp.workdps(250):
@@ -140,6 +141,7 @@ def paths_of(kappa, theta, sigma, x0):
     return np.asarray(CIR(kappa, theta, sigma).simulate(jax.random.key(0), np.full(PATHS, x0), TIMES))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0.5, 0.17, 0.05, 1e-3])
 def test_draws_follow_the_noncentral_chi_square(sigma):
     paths = paths_of(0.1, 0.1, sigma, 0.1)
@@ -150,6 +152,7 @@ def test_draws_follow_the_noncentral_chi_square(sigma):
         assert stats.kstest(paths[row], law.cdf).pvalue > 0.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("params", [(0.1, 0.1, 0.5), (0, 0, 0.3)])
 def test_simulated_survival_agrees_where_fellers_condition_fails(params):
     paths = np.vstack([np.full(PATHS, 0.1), paths_of(*params, 0.1)])

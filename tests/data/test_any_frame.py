@@ -96,6 +96,7 @@ def fit(plain):
     return jc.fit(MODEL, plain)
 
 
+@pytest.mark.slow
 @every_form
 @settings(max_examples=3, deadline=None, derandomize=True, database=None)
 @given(seed=st.integers(0, 2**32), numbered=st.booleans())
@@ -219,6 +220,7 @@ COLUMNS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("column", COLUMNS.values(), ids=COLUMNS)
 def test_any_column_serves_as_a_series(column):

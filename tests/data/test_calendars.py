@@ -77,6 +77,7 @@ def test_a_scenario_is_read_on_the_panels_calendar(panel, frequency):
     assert forecast.figures([jc.risk.ExpectedDefaults()])["value"].item() == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*Too few days")
 def test_a_distance_to_default_is_known_before_its_row_begins(panel, frequency):
     days = pd.bdate_range(ENDS[frequency][-4] - pd.Timedelta(days=800), ENDS[frequency][-1])
@@ -93,6 +94,7 @@ def test_a_distance_to_default_is_known_before_its_row_begins(panel, frequency):
     np.testing.assert_allclose(crashed["dtd"], rows["dtd"], rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("frequency", ["half-year", "week"])
 def test_a_study_runs_to_its_report(tape, tmp_path):
     tape.to_csv(tmp_path / "tape.csv", index=False)

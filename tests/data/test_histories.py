@@ -179,6 +179,7 @@ def random_counts(frequency):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("frequency", "length"), [("Y", 1), ("Q", 0.25)])
 @pytest.mark.parametrize("by", [None, "sector"])
 @pytest.mark.parametrize("rate", [False, True])

@@ -32,6 +32,7 @@ def read_or_unclear(parse, cells, option, setting):
     return parse(from_file(cells, **{option: setting}))
 
 
+@pytest.mark.slow
 @seeded
 @given(
     st.lists(st.integers(-(10**12), 10**12) | st.integers(-9999, 9999), min_size=1, max_size=5),
@@ -57,6 +58,7 @@ def test_floats_come_back_to_the_last_bit(numbers):
     assert parse_numbers(pd.Series(map(repr, numbers))).tolist() == numbers
 
 
+@pytest.mark.slow
 @seeded
 @given(
     st.lists(
@@ -114,6 +116,7 @@ def test_periods_equal_those_of_pandas(days, spelling):
     assert (timeline.frequency[0].upper(), read.tolist()) == (spelling[0], [p.ordinal for p in periods])
 
 
+@pytest.mark.slow
 @seeded
 @given(
     DAYS,

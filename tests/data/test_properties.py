@@ -74,6 +74,7 @@ def spelled(tape, periods, spelling, year_end):
     return panel.join(MACRO, period="month", lag=1)
 
 
+@pytest.mark.slow
 @seeded
 @given(st.integers(0, 999), st.sampled_from("YQM"), st.integers(1, 12), st.integers(1995, 2015))
 def test_the_spelling_of_periods_changes_no_row(seed, unit, year_end, year):
@@ -137,6 +138,7 @@ def forecast_rows(shape, frame, macro, last=None):
         return panel.between(last=last).view.next_period(["x", "y"]).to_frame()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", SHAPES)
 @settings(seeded, max_examples=8)
 @given(st.integers(0, 999), st.integers(2004, 2006))

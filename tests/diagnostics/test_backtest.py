@@ -89,6 +89,7 @@ def test_quick_refits_follow_full_ones_on_the_same_events(yearly, model, options
     )
 
 
+@pytest.mark.slow
 def test_a_noisy_estimate_is_not_a_rejected_specification():
     """As given, about two in five of these right models fail. At 5%, four or more of 16 has a chance of 0.7%."""
     results = [backtest(rolled(panel := panel_of(YEARLY, seed)), panel, histories=99) for seed in range(16)]
@@ -97,6 +98,7 @@ def test_a_noisy_estimate_is_not_a_rejected_specification():
     assert "noise in the estimates can explain that" in noisy[0].verdict
 
 
+@pytest.mark.slow
 def test_the_clustering_verdict_allows_for_estimation_beside_the_papers():
     panels = [panel_of(YEARLY, seed) for seed in range(12)]
     results = [clustering(rescale(rolled(one), one), simulations=99, histories=39) for one in panels]
@@ -117,6 +119,7 @@ def test_persistent_frailty_is_rejected_for_its_dependence_over_time():
     assert "p ≤ 0.005" in result.verdict
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dated", [False, True])
 def test_exits_do_not_spoil_the_level(dated):
     """Two in five leave each year, so the wrong exposure would be off by six standard deviations."""

@@ -60,6 +60,7 @@ def test_signatures(alike, fits):
     assert_allclose(table["predicted"], forecast.pmf[:50].mean())
 
 
+@pytest.mark.slow
 def test_the_integral_test_passes_the_true_model_and_fails_one_without_shocks(alike, fits):
     population = jc.simulate_panel(
         jc.Intensity().with_params({"intercept": -50}), obligors=800, periods=150, seed=1

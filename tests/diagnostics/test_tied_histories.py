@@ -18,7 +18,7 @@ from jaxcredit.diagnostics._tally import Distributions, Tally
 from jaxcredit.intensity._quick._estimator import Ladder, counts_of
 from tests.diagnostics.test_backtest import YEARLY, panel_of, rolled
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 
 COVARIATES = ["firm", "macro"]
 FRAILTY = jc.FrailtyIntensity(COVARIATES)

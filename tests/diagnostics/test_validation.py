@@ -54,6 +54,7 @@ def test_best_is_said_only_of_a_model_that_beats_every_other(frame, panel):
     assert set(short.differences["not_run"]) == {"needs 4 periods, and has 3"}
 
 
+@pytest.mark.slow
 def test_the_tests_by_grade_equal_scipy_and_statsmodels(frame):
     low = frame.assign(pd=frame["pd"] * np.where(frame["rating"] == "fair", 0.4, 1))
     result = validate_grades("pd", jc.Panel.from_frame(low), "rating")

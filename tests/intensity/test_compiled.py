@@ -12,6 +12,8 @@ import jaxcredit as jc
 from jaxcredit.intensity._engine import _calls, _steps
 from tests.peers import COVARIATES, as_panel
 
+pytestmark = pytest.mark.slow
+
 SHOCKS = jc.HierarchicalIntensity(["dtd"], jc.Shock([], ["dtd"]), jc.Shock([], []), starts=1, ridge=1)
 
 

@@ -18,7 +18,7 @@ import jaxcredit as jc
 import jaxcredit.study
 from tests.intensity.own_models import BLOCKS, Aftershock, Logit, Storms
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxcredit.EstimationWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxcredit.EstimationWarning")]
 
 MODULE = eqx.nn.MLP(1, "scalar", 3, 1, activation=jax.nn.tanh, key=jax.random.key(0))
 MODELS = {

@@ -164,6 +164,7 @@ def test_continuous_timing_needs_dates(frame):
         jc.fit(model, as_panel(frame.assign(event_date=pd.NaT)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.05)])
 def test_other_optax_optimisers_reach_the_same_fit(panel, frame, optimizer):
     assert_allclose(

@@ -13,7 +13,7 @@ from jaxcredit.intensity._models.frailty._paths import asset_correlation
 from tests.peers import as_panel
 
 RATIOS = ["leverage", "profitability", "liquidity", "log_size"]
-pytestmark = pytest.mark.filterwarnings("ignore::jaxcredit.EstimationWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxcredit.EstimationWarning")]
 
 
 def frailty(sd, persistence, covariates=(), timing="discrete", offset=None, **params):

@@ -64,6 +64,7 @@ def three_layer_fit(shocked):
     return jc.fit(THREE_LAYERS, shocked)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("link", "layers"),
     [("exp", (["dtd"], COMMON, GROUP)), ("softplus", (["dtd"], COMMON, GROUP)), ("exp", (None, COMMON, GROUP)),
@@ -95,6 +96,7 @@ def test_extreme_predictors_stay_finite(small, x64, level):
     assert np.isfinite([value, *gradient.params]).all()
 
 
+@pytest.mark.slow
 def test_all_three_layers_are_recovered(three_layer_fit):
     error = three_layer_fit.params - TRUTH
     assert three_layer_fit.status == "converged"
@@ -102,6 +104,7 @@ def test_all_three_layers_are_recovered(three_layer_fit):
     assert (three_layer_fit.table()["z"].filter(regex="impact|individual") < -3).all()
 
 
+@pytest.mark.slow
 def test_the_tiled_fit_is_an_optimum_of_the_plain_likelihood(three_layer_fit, shocked, x64):
     model = three_layer_fit.model
     assert three_layer_fit.log_likelihood == pytest.approx(jc.log_likelihood(model, shocked), abs=1e-8)
@@ -116,6 +119,7 @@ def test_the_tiled_fit_is_an_optimum_of_the_plain_likelihood(three_layer_fit, sh
     assert_allclose(three_layer_fit.std_errors, np.sqrt(np.diag(np.linalg.inv(-hessian))), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_posteriors_and_predictions_equal_enumeration(three_layer_fit, shocked):
     late = shocked.between("1996-01")
     enumerated = list(enumerate_shocks(late.to_frame(), three_layer_fit.params, "softplus"))
@@ -164,6 +168,7 @@ def test_a_shock_in_every_period_is_a_status_and_the_rest_stands():
     assert ((fit.params - truth).abs() < 4 * fit.std_errors).sum() == 4
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxcredit.EstimationWarning")
 def test_windows_equal_separate_fits_and_ignore_later_data():
     truth = TWO_LAYERS.with_params(TRUTH[TWO_LAYERS.names] + np.array([0, 0, 0, 2, 0, 0, 0]))
@@ -179,6 +184,7 @@ def test_windows_equal_separate_fits_and_ignore_later_data():
     assert not np.allclose(other.params[2:], rolling.params[2:])
 
 
+@pytest.mark.slow
 def test_errors_clustered_by_period_use_each_periods_score():
     model = jc.HierarchicalIntensity([], jc.Shock())
     panel = jc.simulate_panel(

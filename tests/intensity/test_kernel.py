@@ -30,6 +30,7 @@ def data_of(panel, link="exp", timing="discrete", offset=None):
     return StandardData(design, window_units(design, windows), outcomes, windows, link, 0.0)
 
 
+@pytest.mark.slow
 @FORMS
 def test_tiles_equal_autodiff_row_by_row_even_at_extreme_predictors(panel, link, timing, monkeypatch):
     model, data = jc.Intensity(COVARIATES, link, timing), data_of(panel, link, timing)

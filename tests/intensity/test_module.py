@@ -23,6 +23,7 @@ def bent():
     return jc.Panel.from_frame(pd.DataFrame(rows).assign(event=random.binomial(1, pds)), frequency="year")
 
 
+@pytest.mark.slow
 def test_a_linear_module_trained_on_all_rows_equals_statsmodels(panel, frame):
     model = jc.ModuleIntensity(LINEAR, ["dtd", "tbill"], holdout=0, batch_size=2 * len(panel))
     fit = jc.fit(model, panel, optimizer=optax.lbfgs(), max_steps=30)
@@ -46,6 +47,7 @@ def test_a_small_network_beats_the_linear_model_out_of_sample_on_a_bent_truth(be
     assert (rolled[0].status == "converged").all()
 
 
+@pytest.mark.slow
 def test_reaching_max_steps_leaves_usable_estimates_and_no_errors(bent):
     fit = jc.fit(jc.ModuleIntensity(LINEAR, ["x", "z"], batch_size=64), bent, max_steps=10)
     assert (fit.status, fit.converged) == ("still_improving", True)
@@ -70,6 +72,7 @@ def test_what_cannot_be_trained_is_refused(bent, module, options, message):
         jc.fit(jc.ModuleIntensity(module, ["x", "z"]), bent, **options)
 
 
+@pytest.mark.slow
 def test_loading_takes_the_weights_from_the_file_and_checks_the_module(bent, tmp_path):
     def network(width=3, activation=jax.nn.relu, seed=0):
         return eqx.nn.MLP(2, "scalar", width, 1, activation, key=jax.random.key(seed))

@@ -59,6 +59,7 @@ def exact_fit(rows, covariates, start, link="exp", weighted=False):
     return params, np.sqrt(np.diag(np.linalg.inv(information)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("covariates", "link", "weighted"),
     [

@@ -89,6 +89,7 @@ def test_gradients_and_scenarios_act_on_the_covariate_beneath(panel, frame):
     assert_allclose(pinned, expected(dtd=1.0), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_slopes_in_a_rows_covariates_equal_fitting_again(panel, frame):
     model = jc.Intensity([jc.Spline("dtd", knots=[0, 2, 6]), "stock_return"], ridge=2.0)
     fit, measure = jc.fit(model, panel), jc.risk.ExpectedLoss()
@@ -109,6 +110,7 @@ def test_slopes_in_a_rows_covariates_equal_fitting_again(panel, frame):
     )
 
 
+@pytest.mark.slow
 def test_a_config_takes_terms_and_the_report_draws_each_curve(command, panel, frame, tmp_path):
     frame.to_csv(tmp_path / "firms.csv", index=False)
     terms = '[{ spline = "dtd", df = 3 }, { interaction = ["dtd", "tbill"] }]'

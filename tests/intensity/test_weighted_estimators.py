@@ -80,6 +80,7 @@ def counts_and_rows():
     return jc.Panel.from_counts(lines), jc.Panel.from_frame(rows)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxcredit.EstimationWarning")
 @pytest.mark.parametrize("cov", ["hessian", "robust", "period"])
 @pytest.mark.parametrize(

@@ -74,6 +74,7 @@ THINNED = {
 }
 
 
+@pytest.mark.slow
 @methods
 @pytest.mark.parametrize("kept", THINNED.values(), ids=THINNED)
 def test_a_return_spans_the_time_since_the_last_price(kept, method):
@@ -87,6 +88,7 @@ def test_weekly_prices_may_be_dated_on_sundays():
     assert vol_of(sundays) == pytest.approx(reference(rows, "kmv"))
 
 
+@pytest.mark.slow
 @methods
 @pytest.mark.parametrize(("count", "step"), [(1, "D"), (4, "D"), (4, "B")])
 def test_prices_carried_over_weekends_and_holidays_change_nothing(count, step, method):
@@ -102,6 +104,7 @@ def test_empty_weekends_are_no_trading_days():
     assert vol_of(frame) == pytest.approx(reference(firms(), "kmv"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", [lambda frame: frame, filled], ids=["as traded", "filled"])
 def test_markets_with_different_weeks_do_not_lengthen_each_others(change):
     frame = firms(2)
@@ -182,6 +185,7 @@ def test_plausible_rates_get_none():
     assert Prices.from_frame(firms().assign(rate=np.linspace(-0.008, 0.17, 250).round(4))).skipped == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("residue", [-7e-15, 7e-15, -3e-6])
 def test_what_a_subtraction_leaves_is_no_liability(residue, x64):
     frame = firms().assign(rest=residue * (np.arange(250) % 2))

@@ -56,6 +56,7 @@ def most_levered(frame):
     return (frame["equity"] / frame["debt"]).groupby(frame["obligor"]).min().idxmin()
 
 
+@pytest.mark.slow
 def test_kmv_equals_the_plain_iteration(firms, kmv):
     for firm in (1, most_levered(firms)):
         rows, vol = firms[firms["obligor"] == firm], 0.5
@@ -67,6 +68,7 @@ def test_kmv_equals_the_plain_iteration(firms, kmv):
         assert kmv.distances.loc[firm, "distance_to_default"] == pytest.approx(distance, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_duan_equals_scipys_maximum_and_its_curvature(banks, duan):
     for firm in (duan.std_errors["other_share"].first_valid_index(), most_levered(banks)):
         rows = banks[banks["obligor"] == firm]
@@ -94,6 +96,7 @@ def test_inversion_uses_the_historical_equity_volatility(firms):
     assert vol * assets[-1] * delta[-1] / rows["equity"].iloc[-1] == pytest.approx(observed, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_simulated_parameters_are_recovered(kmv, duan):
     for estimates, truth in [
         (kmv.params["asset_vol"], 0.3),

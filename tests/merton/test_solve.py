@@ -97,6 +97,7 @@ def test_an_impossible_firm_gets_a_status_and_no_number_also_under_jit():
         np.testing.assert_allclose(found.assets[:2], [140, 50])
 
 
+@pytest.mark.slow
 def test_failed_firms_do_not_spoil_a_shared_gradient():
     def total(shift):
         return jnp.nansum(solve(*MIXED[:3], MIXED[3] + shift, MIXED[4], drift=0.08).pd)

@@ -27,6 +27,7 @@ def minimise(objective, starts, data=None, **options):
 SEARCHING_NEWTON = optax.chain(jc.optim.newton(), optax.scale_by_zoom_linesearch(15))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer",
     [
@@ -71,6 +72,7 @@ def test_an_error_inside_an_optimiser_is_not_hidden():
         minimise(rosenbrock, [[0, 0]], optimizer=optax.GradientTransformationExtraArgs(lambda _: (), update))
 
 
+@pytest.mark.slow
 def test_a_chain_fits_a_model(panel):
     model = jc.Intensity(["dtd"])
     assert_allclose(
@@ -137,6 +139,7 @@ def test_the_cpu_factorises_one_matrix_at_a_time(convex):
     assert [call for call in calls if "tensor<7x" in call] == []
 
 
+@pytest.mark.slow
 def test_a_batch_of_newton_steps_can_be_differentiated():
     optimizer, start = jc.optim.newton(convex=True), jnp.zeros(1)
 

@@ -132,6 +132,7 @@ def test_accuracy_is_drawn_beside_another(fit, rolling, panel):
     assert {MARKUP, FORMULA} <= set(Page(jc.diagnostics.compare(forecasts, panel)).texts)
 
 
+@pytest.mark.slow
 def test_verdicts_are_shown_and_drawn(fit, panel):
     backtest = jc.diagnostics.backtest(fit, panel, refit="none")
     rescaled = jc.diagnostics.rescale(fit, panel)
@@ -158,6 +159,7 @@ def test_count_forecasts_are_shown_and_drawn(fit, panel):
     assert f"{calibration.dispersion:.4g}" in Page(calibration).texts
 
 
+@pytest.mark.slow
 def test_a_forecast_shows_its_tail_and_what_moves_it(forecast):
     stressed = forecast.shifted({MARKUP: -1.0})
     for kind, table in (("losses", stressed.losses), ("defaults", stressed.counts)):
@@ -174,6 +176,7 @@ def test_a_forecast_shows_its_tail_and_what_moves_it(forecast):
     assert FORMULA in Page(stress).texts
 
 
+@pytest.mark.slow
 def test_regimes_and_firms_are_shown_and_drawn(firms, regime_fit):
     figure = regime_fit.plot()
     assert FORMULA in texts(figure)
@@ -187,6 +190,7 @@ def test_regimes_and_firms_are_shown_and_drawn(firms, regime_fit):
     assert repr(firms).replace("\x1b", r"\x1b") in Page(firms).texts
 
 
+@pytest.mark.slow
 def test_real_time_probabilities_stand_at_the_last_period_of_their_window(firms, regime_fit):
     rolling = jc.regimes.fit_rolling(firms.mean(), 164, expanding=True)
     lines = {line.get_label(): line for line in regime_fit.plot(rolling=rolling).axes[1].lines}
@@ -197,6 +201,7 @@ def test_real_time_probabilities_stand_at_the_last_period_of_their_window(firms,
         regime_fit.plot(rolling=regime_fit)
 
 
+@pytest.mark.slow
 def test_fits_to_market_data_are_shown_and_drawn():
     pds = jc.cir.simulate_pds(jc.cir.CIR(0.5, 0.02, 0.05), obligors=5, seed=0)
     cir = jc.cir.fit(pds, obligor="obligor", value="pd")
@@ -248,6 +253,7 @@ def test_a_figure_keeps_its_look_and_leaves_the_settings_alone(rolling):
     assert {(tick.label1.get_fontsize(), tick.gridline.get_color()) for tick in ticks} == {(9, "#ECECEC")}
 
 
+@pytest.mark.slow
 def test_matplotlib_waits_for_the_first_figure_and_pyplot_is_never_needed(tmp_path):
     program = """
 import sys

@@ -74,6 +74,7 @@ def test_no_obligors_and_exact_ties():
     assert single.tail(np.array([-1, 0, 1, 2, 9])).tolist() == [1, 1, 0.1, 0, 0]
 
 
+@pytest.mark.slow
 def test_gradients_equal_differences():
     pds, common, group = portfolio(70, scale=0.1)
 

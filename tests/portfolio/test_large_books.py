@@ -16,7 +16,7 @@ from jaxcredit.portfolio import (
 )
 from tests.portfolio.enumeration import shock_states
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 
 OBLIGORS, POINTS = 500, 256
 RANDOM = np.random.default_rng(0)

@@ -26,6 +26,7 @@ def worst(loss, probability, level):
     return probability * np.clip((1 - level - above) / tied, 0, 1) / (1 - level)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "layers", [(None, None), (COMMON, None), (COMMON, GROUP)], ids=["own", "common", "all"]
 )
@@ -64,6 +65,7 @@ def test_a_short_lattice_gives_what_it_can_and_refuses_the_rest():
     assert np.isnan(jax.jit(lambda found: found.expected_shortfall(0.995))(found))
 
 
+@pytest.mark.slow
 def test_rounding_keeps_the_mean_and_adds_the_reported_variance():
     losses, grid = LOSSES + 0.071, 0.3 * np.arange(40)
     defaults, probability = outcomes(PDS, COMMON, GROUP)
@@ -88,6 +90,7 @@ def test_scenarios_mix():
     assert_allclose(contributions, tail @ defaults * LOSSES, rtol=1e-11, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_a_large_portfolio_agrees_with_simulation():
     pds, common, group = portfolio(1000, scale=0.04)
     random, draws = np.random.default_rng(0), 20_000
@@ -105,6 +108,7 @@ def test_a_large_portfolio_agrees_with_simulation():
         assert abs(found.tranche_loss(amount, 1e6) - sample.mean()) < 3.5 * sample.std() / draws**0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tiny_points", [0, _arrange._TINY_POINTS], ids=["in three parts", "in one"])
 def test_gradients_equal_central_differences(tiny_points, monkeypatch):
     monkeypatch.setattr(_arrange, "_TINY_POINTS", tiny_points)
@@ -147,6 +151,7 @@ def test_bad_input_is_refused_by_name(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_a_batch_too_large_to_checkpoint_gives_the_same_gradient(monkeypatch):
     monkeypatch.setattr(_arrange, "_TINY_POINTS", 0)
     pds, common, group = portfolio(batch=(3,))

@@ -62,6 +62,7 @@ def test_double_default_equals_the_matrix_exponential(years):
     )
 
 
+@pytest.mark.slow
 def test_gradients_hold_where_the_closed_forms_divide_by_zero():
     def double_default(exits, own):
         return Pair(own, exit_rates=exits**2).outcomes(np.array([0.5, 9.0])).double_default
@@ -90,6 +91,7 @@ def two(most):
     return st.lists(st.just(0.0) | st.floats(1e-4, most), min_size=2, max_size=2)
 
 
+@pytest.mark.slow
 @settings(deadline=None, derandomize=True, database=None)
 @given(two(1), two(3), two(1), two(3), two(1), two(1), st.booleans(), st.floats(0.01, 3))
 def test_proposition_1(own, common, impacts, groups, group_impacts, exits, same_group, years):

@@ -42,6 +42,7 @@ def by_enumeration(params, frame):
     )
 
 
+@pytest.mark.slow
 def test_the_fit_is_the_optimum_of_the_enumerated_likelihood_despite_gaps(counts):
     frame = counts[counts["period"] != 2006].drop(index=12)
     fit, here = fit_counts(frame), np.zeros(12)
@@ -55,6 +56,7 @@ def test_the_fit_is_the_optimum_of_the_enumerated_likelihood_despite_gaps(counts
     assert list(fit.most_likely_path.cat.codes) == list(HIGH)
 
 
+@pytest.mark.slow
 def test_forecasts_simulation_and_the_model_agree(counts):
     fit = fit_counts(counts)
     forecast, paths = fit.forecast(3), fit.simulate(3, paths=20_000, seed=0).values

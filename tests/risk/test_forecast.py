@@ -22,6 +22,7 @@ def layers_of(model, today):
         return jax.device_get(model.layers(model.design(today), 1 / 12, codes))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("timing", ["discrete", "continuous"])
 def test_constant_covariates_give_the_closed_form(fit, exits, panel, book, today, timing):
     model = jc.Intensity(fit.model.covariates, timing=timing).with_params(fit.params)
@@ -37,6 +38,7 @@ def test_constant_covariates_give_the_closed_form(fit, exits, panel, book, today
     assert not found.figures()["simulation_error"].any()
 
 
+@pytest.mark.slow
 def test_one_period_of_shocks_is_exact(shocks, panel, book, today):
     losses = np.array([1, 2, 3, 5, 8, 2, 1]) / 10
     found = risk.forecast(shocks, panel, book.assign(exposure=losses * 2, lgd=0.5).iloc[::-1])
@@ -60,6 +62,7 @@ def test_one_period_of_shocks_is_exact(shocks, panel, book, today):
         assert_allclose(found.contributions(0.95, by)[["expected_loss", "expected_shortfall"]].sum(), totals)
 
 
+@pytest.mark.slow
 def test_shocks_over_several_periods_agree_with_the_closed_form(shocks, panel, book, today):
     found = risk.forecast(shocks, panel, book, horizon=0.25, paths=4000, seed=0)
     states = list(shock_states(*layers_of(shocks, today)))
@@ -91,6 +94,7 @@ def test_dynamics_equal_least_squares_and_find_each_level(panel, frame, dynamics
     )
 
 
+@pytest.mark.slow
 def test_simulated_covariates_have_the_fitted_distribution(fit, panel, book, today, dynamics):
     """Hazards this small add up, and each is lognormal."""
     model = fit.model.with_params({"intercept": -15.0})
@@ -116,6 +120,7 @@ def test_a_scenario_sets_values_and_they_then_stay(fit, panel, book, today):
     assert_allclose(by_obligor(found), -np.expm1(-hazard.cumsum(1)), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_macro_scenario_moves_firms_through_their_common_shock(panel, book, today, dynamics):
     model = jc.Intensity(["dtd"]).with_params({"intercept": -15.0, "dtd": -0.5})
     scenario = pd.DataFrame({"period": ["2004-01"], "market_return": [-0.6]})

@@ -14,6 +14,8 @@ from jaxcredit._core._precision import in_float64
 from jaxcredit.portfolio import FactorIntensity
 from tests.portfolio.differences import central_differences
 
+pytestmark = pytest.mark.slow
+
 LATTICE = {"unit": 0.37, "points": 128}
 SHORTFALL = risk.ExpectedShortfall(0.9)
 

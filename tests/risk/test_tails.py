@@ -15,6 +15,8 @@ from jaxcredit import risk
 from jaxcredit._core._precision import in_float64
 from jaxcredit.risk import _engines, _indexed, _sample, _sampling, _setup, _shelf
 
+pytestmark = pytest.mark.slow
+
 LOANS = 64
 MODEL = jc.Intensity(["macro", "own"]).with_params({"intercept": -2.5, "macro": 0.8, "own": 0.6})
 PERSISTENCE, SPREAD = np.array([0.8, 0.5]), np.array([0.7, 0.9])

@@ -49,6 +49,7 @@ def test_the_persistence_loses_its_bias():
     assert abs(np.mean(corrected) - 0.6) < 3 * np.std(corrected) / np.sqrt(1500) < 0.6 - np.mean(plain)
 
 
+@pytest.mark.slow
 def test_each_source_equals_differences_of_whole_forecasts(fit, exits, panel, book, macro, outlook):
     def figure(model=fit, exits=exits, dynamics=macro):
         found = risk.forecast(model, panel, book, exits=exits, dynamics=dynamics, **OPTIONS)
@@ -111,6 +112,7 @@ def test_a_shift_is_a_whole_forecast_on_the_moved_covariates(fit, panel, book):
         found.shifted({"dtdd": 1})
 
 
+@pytest.mark.slow
 def test_a_reverse_stress_is_measured_against_moves_of_its_own_shape(frame, outlook):
     series = frame.groupby("period")["industrial_production"].first().to_numpy()
     held = [series[start + 1 : start + 4].mean() - series[start] for start in range(len(series) - 3)]

@@ -41,6 +41,7 @@ def test_the_report_prints_ours_beside_the_papers_and_warns_of_negative_intensit
     assert "negative intensity for 'Aa', 'A', 'Baa'" in results.findings[2]
 
 
+@pytest.mark.slow
 def test_a_default_curve_is_met_and_simulation_agrees(tmp_path):
     head = "[affine]\nhorizons = [1, 2]\npaths = 5000\nsteps = 4\n"
     results = run_text(tmp_path, f"{head}{FACTOR}{CLASS}constant = 0.2\ndefault_curve = [0.15, 0.3]")

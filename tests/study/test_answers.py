@@ -43,6 +43,7 @@ def results(panel, tmp_path_factory):
     return run(folder / "study.toml", out=folder / "out")
 
 
+@pytest.mark.slow
 def test_answers_give_the_tables_numbers(results):
     rank, level, clustering, choice = results.answers
     ratio = pd.read_csv(results.folder / "accuracy.csv", index_col="model").loc["<i>good"]
@@ -56,6 +57,7 @@ def test_answers_give_the_tables_numbers(results):
     assert f"used? '<i>good'. Out of sample, by log score, '<i>good' leads 'blind' by {margin:.2g}" in choice
 
 
+@pytest.mark.slow
 def test_each_answer_links_to_its_section_and_comes_before_them(results):
     page = results.report.read_text("utf-8")
     titles = dict(re.findall('<h2 id="(.*?)">(.*?)</h2>', page))
@@ -83,6 +85,7 @@ def test_notes_are_cautions_and_stay_text(results):
     assert json.loads((results.folder / "run.json").read_text())["cautions"] == results.cautions
 
 
+@pytest.mark.slow
 def test_the_terminal_prints_only_answers_and_cautions(command, frame):
     frame.to_csv("firms.csv", index=False)
     Path("a.toml").write_text(

@@ -8,6 +8,8 @@ import pytest
 
 from jaxcredit.study._cache import mend
 
+pytestmark = pytest.mark.slow
+
 PROGRAM = """
 import sys, jax
 from jaxcredit.study._cache import keep_compiled_code

@@ -95,6 +95,7 @@ def test_all_mistakes_in_a_config_are_reported_at_once(check, frame):
         assert key in errors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "warning"),
     [

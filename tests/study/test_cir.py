@@ -8,6 +8,8 @@ import jaxcredit as jc
 from experiments.cir_pipeline import until_default
 from jaxcredit.study import run
 
+pytestmark = pytest.mark.slow
+
 PIPELINE = """
 [data]
 path = "pds.csv"

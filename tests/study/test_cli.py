@@ -12,6 +12,8 @@ from experiments.demo_seeds import story
 from tests.peers import glm
 from tests.study.pages import words_of
 
+pytestmark = pytest.mark.slow
+
 CONFIG = """
 [data]
 path = "firms.csv"
@@ -62,7 +64,6 @@ def test_run_writes_report_tables_and_record(command, study, frame):
     assert all(link.startswith(("data:", "#")) for link in re.findall('(?:src|href)="(.*?)"', page))
 
 
-@pytest.mark.slow
 @pytest.mark.optimised
 def test_the_demo_tells_its_story_and_says_that_it_is_simulated(command):
     code, output, _ = command("demo", "--out", "demo")

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import jaxcredit as jc
 from tests.study.pages import words_of
 
+pytestmark = pytest.mark.slow
+
 DATA = '[data]\npath = "firms.csv"\nevent_date = "event_date"\n'
 TABLE = "[clustering]\nsimulations = 499\n"
 

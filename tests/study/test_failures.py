@@ -23,6 +23,8 @@ from jaxcredit.study._steps import _forecasts as forecasts_step
 from tests.peers import glm
 from tests.study.wild import normal_firms
 
+pytestmark = pytest.mark.slow
+
 CONFIG = '[data]\npath = "firms.csv"\n[models.good]\ncovariates = ["x"]\n'
 BAD_MODEL = '[models.bad]\ncovariates = ["x", "twice"]\n'
 

@@ -46,6 +46,7 @@ def is_near(coefficient, truth):
     return abs(coefficient["estimate"] - truth) < 3 * coefficient["std_error"] < abs(truth)
 
 
+@pytest.mark.slow
 def test_a_loan_tape_needs_no_edit(init, report):
     tape = loan_tape("tape.csv")
     output = init("tape.csv")
@@ -73,6 +74,7 @@ def test_a_loan_tape_needs_no_edit(init, report):
     assert is_near(coefficients.loc["Bureau Score"], -0.012)
 
 
+@pytest.mark.slow
 def test_accounts_and_a_list_of_deletions_need_no_edit(init, report):
     failures = fundamentals(".")
     Path("macro.csv").write_text("year,gdp\n2001,1.0\n2002,1.7\n")
@@ -88,6 +90,7 @@ def test_accounts_and_a_list_of_deletions_need_no_edit(init, report):
     assert is_near(coefficients.iloc[3], -8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "defaults"), [("rating_history", 40), ("sp_default_counts", 675), ("us_bankruptcies", 588)]
 )
@@ -160,6 +163,7 @@ LAYOUTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_layouts(init, report, layout):
     columns, keys = LAYOUTS[layout]
@@ -223,6 +227,7 @@ def test_what_cannot_be_known_is_asked_and_does_not_run(command, init, frame, qu
     assert command("run", "a.toml")[0] == 1
 
 
+@pytest.mark.slow
 def test_a_list_of_events_can_be_named(init, report):
     Path("elsewhere").mkdir()
     FIRMS.drop(columns="event").to_csv("firms.csv", index=False)
@@ -252,6 +257,7 @@ def test_many_columns_are_chosen_without_the_periods_that_judge_them(init):
     assert (len(covariates), "x" in covariates, "late" in covariates) == (FAILED.sum() // 10, True, False)
 
 
+@pytest.mark.slow
 def test_odd_names_stay_text(init, report):
     names = {"x": 'a "b"\\c\n[sweep]', "obligor": "№ firm"}
     FIRMS.assign(**{"note\n[clustering]": "same"}).rename(columns=names).to_csv("firms.csv", index=False)

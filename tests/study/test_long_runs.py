@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose
 import jaxcredit as jc
 from jaxcredit.intensity._models.standard import _model as _standard
 
+pytestmark = pytest.mark.slow
+
 CONFIG = """
 [data]
 path = "firms.csv"

@@ -26,6 +26,7 @@ def panel_of(path):
     return study_panel(path).to_frame()
 
 
+@pytest.mark.slow
 def test_prices_and_accounts_become_the_dtd_column(tmp_path):
     daily = jc.merton.simulate_prices(10, 400, seed=1)
     accounts = daily.drop_duplicates(["obligor", "debt"])[["obligor", "date", "debt"]]
@@ -46,11 +47,13 @@ def test_prices_and_accounts_become_the_dtd_column(tmp_path):
     assert len(pd.read_csv(results.folder / "merton_distances.csv")) == 190
 
 
+@pytest.mark.slow
 def test_simulated_prices_need_no_panel(tmp_path):
     path = config(tmp_path, "[merton]\nwindow = 11\n[merton.simulate]\nobligors = 10\ndays = 400")
     assert "190 simulated windows" in run(path, out=tmp_path / "out").findings[0]
 
 
+@pytest.mark.slow
 def test_rows_with_a_volatility_are_inverted_with_or_without_a_panel(tmp_path, x64):
     firms = {"obligor": ["a", "b", "c"], "period": 2001, "event": 0, "equity": [45.63363370957471, -1, 9]}
     balance = {"vol": 0.7306450094667433, "debt": [60, 60, 0], "long": [80, 80, 0]}

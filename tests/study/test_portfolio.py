@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import jaxcredit as jc
 from tests.study.pages import words_of
 
+pytestmark = pytest.mark.slow
+
 MODELS = """
 [data]
 path = "firms.csv"

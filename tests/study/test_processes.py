@@ -21,6 +21,7 @@ with joined(False, sys.argv[1], 3, int(sys.argv[2])):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="It needs SIGTERM.")
 def test_processes_that_see_the_same_cards_take_one_each_and_end_when_told():
     with socket.create_server(("127.0.0.1", 0)) as unused:

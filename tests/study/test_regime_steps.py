@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 
 import jaxcredit as jc
 
+pytestmark = pytest.mark.slow
+
 FIRMS = 'path = "pds.csv"\nobligor = "obligor"\nvalue = "pd"\ngroup = "rating"\n'
 MODEL = '[data]\npath = "firms.csv"\n[models.base]\nkind = "intensity"\ncovariates = ["dtd"]\n'
 

@@ -62,6 +62,7 @@ def study(panel, tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_predict_prepares_a_new_file_as_the_study_did(command, study):
     Path("new.csv").write_text("Obligor;Period;DTD;Assets\n001;2004-01-30;0,5;1.000,0\nNA;2004-01-30;3;20\n")
     code, output, _ = command("predict", study / "out", "new.csv", "--model", "base")
@@ -73,6 +74,7 @@ def test_predict_prepares_a_new_file_as_the_study_did(command, study):
     assert "'base' scored 2 rows for 2004-01" in output
 
 
+@pytest.mark.slow
 def test_rolling_predictions_equal_the_runs_after_the_project_is_moved(command, study, tmp_path):
     moved = shutil.move(study, tmp_path / "moved")
     try:
@@ -84,6 +86,7 @@ def test_rolling_predictions_equal_the_runs_after_the_project_is_moved(command, 
     assert "\x1b" not in output
 
 
+@pytest.mark.slow
 def test_predict_repeats_a_column_that_another_table_adds(command, frame):
     firms = frame.assign(equity=np.exp(frame["dtd"] / 4), vol=0.5, debt=1.0)[
         ["obligor", "period", "event", "equity", "vol", "debt"]

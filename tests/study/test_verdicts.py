@@ -29,6 +29,7 @@ def run(command):
     return run
 
 
+@pytest.mark.slow
 def test_a_report_backtests_compares_and_validates(run):
     code, text = run("""
         [models.base]
@@ -55,6 +56,7 @@ def test_a_report_backtests_compares_and_validates(run):
     assert set(pd.read_csv("out/cumulative_pds.csv").query("model == 'vendor'")["horizon"]) == {1, 5, 12}
 
 
+@pytest.mark.slow
 def test_scores_that_rest_on_a_cir_column_are_not_called_out_of_sample(run):
     config = """
         [data.derive]

@@ -14,6 +14,8 @@ from tests.peers import glm
 from tests.study.pages import words_of
 from tests.study.wild import normal_firms, run_study, with_wild_value
 
+pytestmark = pytest.mark.slow
+
 CONFIG = """
 [data]
 path = "firms.csv"
