@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jaxcredit.comovement._samples import Table, centred
 
 # Pairs in one block: enough for a fast product, and few enough to stay in the processor's cache.
-_BLOCK = 1_000_000
+_BLOCK = 250_000
 # Up to this many firms, keeping every pair is quickest.
 _FEW_FIRMS = 800
 _PILOT_STRIDE = 8
@@ -58,7 +58,7 @@ def _bracket(unit: Float[np.ndarray, "firms periods"], min_periods: int) -> tupl
 
 def _correlations(unit: Float[np.ndarray, "firms periods"], min_periods: int) -> Iterator[np.ndarray]:
     """Every pair once, a block at a time. Each row of `unit` has mean zero and length one."""
-    complete, size = not np.isnan(unit).any(), max(_BLOCK // max(len(unit), 1), 16)
+    complete, size = not np.isnan(unit).any(), max(_BLOCK // max(len(unit), 1), 48)
     seen, unit = (~np.isnan(unit)).astype(float), np.nan_to_num(unit)
     squares = unit**2
 

@@ -17,6 +17,7 @@ from jaxcredit.data._reading._notes import in_file, note, noting
 T = TypeVar("T")
 
 _LONG = 100_000
+_SEPARATORS = re.compile(r"[\s_]+")
 
 
 class RowsError(InputError):
@@ -37,11 +38,14 @@ class RowsError(InputError):
 def matching(name: object, names: Iterable[object]) -> list:
     """The names equal to `name`, or else those that differ only in case, padding, or a space for an underscore."""
     names = list(names)
-    return [name] if name in names else [other for other in names if _loose(other) == _loose(name)]
+    if name in names:
+        return [name]
+    wanted = _loose(name)
+    return [other for other in names if _loose(other) == wanted]
 
 
 def _loose(name: object) -> str:
-    return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFC", str(name)).strip()).casefold()
+    return _SEPARATORS.sub(" ", unicodedata.normalize("NFC", str(name)).strip()).casefold()
 
 
 def column(frame: pd.DataFrame, name: str, role: str = "column") -> pd.Series:
