@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxcredit._core._exponentials import chance_of, exp
 from jaxcredit.intensity._engine._links import (
     Link,
     intensity_derivatives,
@@ -132,8 +133,8 @@ class _Defaults:
         hazard: Any = sum(_acts(layer, 2) * parts[0][None, None] for layer, parts in layers.items())
         possible = hazard > LEAST_HAZARD
         safe = self.xp.where(possible, hazard, 1.0)
-        probability = -self.xp.expm1(-safe)
-        odds = self.xp.where(possible, self.xp.exp(-safe) / probability, 0.0)
+        probability = -np.expm1(-safe) if self.xp is np else chance_of(safe)
+        odds = self.xp.where(possible, exp(-safe) / probability, 0.0)
         logs = self.xp.where(possible, self.xp.log(probability), IMPOSSIBLE)
         # The weighted term, and its first two derivatives in the total hazard.
         self.value = weight * (logs + taken_back * hazard)
@@ -164,14 +165,16 @@ class _Defaults:
 
     def _by_cell(self, terms: Float[Any, "common group members defaults size"]) -> Any:
         common, group, _, _, size = terms.shape
-        cell = self.cell.ravel()
-        terms = terms.reshape(common, group, len(cell), size)
-        sums = self.xp.zeros((common, group, int(np.prod(self.cells)), size))
+        cells = int(np.prod(self.cells))
+        # Each state's cells follow the last state's. With states on axes of their own, XLA would transpose the terms.
+        cell = (np.arange(common * group)[:, None] * cells + self.cell.reshape(1, -1)).ravel()
+        terms = terms.reshape(len(cell), size)
+        sums = self.xp.zeros((common * group * cells, size))
         if self.xp is np:
             starts = np.flatnonzero(np.diff(cell, prepend=-1))
-            sums[:, :, cell[starts]] = np.add.reduceat(terms, starts, axis=2)
+            sums[cell[starts]] = np.add.reduceat(terms, starts)
         else:
-            sums = jnp.asarray(sums).at[:, :, cell].add(terms, indices_are_sorted=True)
+            sums = jnp.asarray(sums).at[cell].add(terms, indices_are_sorted=True)
         return sums.reshape(common, group, *self.cells, size)
 
 
