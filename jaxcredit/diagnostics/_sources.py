@@ -44,7 +44,12 @@ def row_intensities(
             f"panel column, not {type(source).__name__}."
         )
     if reason := model.refusals.get("time rescaling"):
-        raise InputError(f"Time rescaling does not apply to this model: {reason}.")
+        advice = (
+            ""
+            if model.has_independent_rows
+            else " Judge its counts with jaxcredit.diagnostics.backtest instead."
+        )
+        raise InputError(f"Time rescaling does not apply to this model: {reason}.{advice}")
     if kind is not None or horizon is not None:
         raise InputError("kind and horizon describe a column or a frame. Leave them out for a model.")
     if isinstance(source, RollingFit):

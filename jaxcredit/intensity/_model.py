@@ -236,10 +236,7 @@ class DefaultModel(Parametrised):
         if not self.has_independent_rows:
             found["errors by obligor"] = 'it ties the obligors of a period together. Use cov="period"'
             found["likelihood ratio"] = "the ratio is not χ² for it, so use bootstrap_likelihood_ratio"
-            found["time rescaling"] = (
-                "its obligors do not default independently. Judge its count distribution with "
-                "jaxcredit.diagnostics.backtest instead"
-            )
+            found["time rescaling"] = "its obligors do not default independently"
         if self.event != "default":
             found["time rescaling"] = "it models other exits, not defaults"
         if not self._states("null"):

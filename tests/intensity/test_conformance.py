@@ -188,6 +188,13 @@ def test_the_tests_run_or_are_refused(name):
         assert jc.diagnostics.rescale(fitted(name), firms()).observed == firms().n_defaults
 
 
+def test_a_model_of_joint_defaults_is_sent_from_time_rescaling_to_the_backtest():
+    with pytest.raises(
+        jc.InputError, match=r"independent\. Judge its counts with jaxcredit\.diagnostics\.backtest"
+    ):
+        jc.diagnostics.rescale(fitted("hierarchical"), firms())
+
+
 def test_a_study_reports_on_every_model(tmp_path):
     firms().to_frame().to_csv(tmp_path / "firms.csv", index=False)
     (tmp_path / "study.toml").write_text(

@@ -44,8 +44,9 @@ def test_a_report_backtests_compares_and_validates(run):
     """)
     assert code == 0, text
     assert "best" not in text
-    assert "By log score, the data cannot tell" in text
+    assert "By the log score of single PDs, the data cannot tell" in text
     assert "That is too little to tell them apart." in text
+    assert "model accuracy ratio lower upper power curve ratio" in text
     periods = pd.read_csv("out/backtest_periods.csv").query("model == 'base'")
     beyond = (periods["observed"] > periods["quantile_95"]).sum()
     assert (

@@ -84,7 +84,7 @@ def test_wild_rows_elsewhere_are_named(study, value, year, event, told):
 def test_one_row_does_not_decide_which_model_is_best(study):
     frame, _ = with_wild_value(FIRMS, 35, 2011)
     output = study(frame, "[models.flat]\ncovariates = []")
-    assert "By log score, 'base' is best." in words_of("out")
+    assert "By the log score of single PDs, 'base' is best." in words_of("out")
     assert "compared without the 1 row" in output
 
 

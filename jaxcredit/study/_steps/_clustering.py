@@ -72,6 +72,7 @@ def run(study: Study, settings: ClusteringSettings) -> list[Section]:
         )
     skipped = [
         f"Model {name!r} is not tested for clustering by time rescaling: {reason}."
+        + ("" if fit.model.has_independent_rows else " The backtest of its counts judges it instead.")
         for name, fit in study.fits.items()
         if (reason := fit.model.refusals.get("time rescaling"))
     ]

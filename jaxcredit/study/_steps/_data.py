@@ -276,9 +276,8 @@ def run(study: Study, settings: DataSettings) -> list[Section]:
         "other exits": panel.n_exits,
         **{f"rows dropped: {why}": rows for why, rows in panel.dropped.items()},
     }
-    return [
-        Section("Data", findings, [Table("data", pd.DataFrame([facts]), "The panel as used.")], appendix=True)
-    ]
+    table = Table("data", pd.DataFrame([facts]), "The panel as used.", dict.fromkeys(facts, ",.0f"))
+    return [Section("Data", findings, [table], appendix=True)]
 
 
 STEP = StudyStep("data", DataSettings, run, order=10)

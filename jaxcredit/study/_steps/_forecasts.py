@@ -147,7 +147,7 @@ def _level(judged: _Judged, left_out: int) -> tuple[Section, pd.DataFrame]:
         f"and {totals.loc[best, 'observed']:,} happened."
     ]
     if len(totals) > 1:
-        findings[0] += f" {contest.in_words('log score')}"
+        findings[0] += f" {contest.in_words('the log score of single PDs')}"
     if len(totals) > 1 and judged.certain.any():
         rows = counted(int(judged.certain.sum()), "row")
         findings.append(
@@ -243,12 +243,16 @@ def _ranking(judged: _Judged, horizons: list[float]) -> tuple[Section, Ranking |
     caption = (
         f"{judged.sample}, averaged over periods. The accuracy ratio is 2·AUC − 1, within lower and upper. "
         "The power curve ratio is twice the area above the diagonal, as Kramer and Löffler define it. "
-        f"{_INTERVALS}"
+        f"{_INTERVALS} {judged.file('accuracy')}.csv has the table."
     )
+    # The interval stands beside its own ratio, but the file keeps its order of columns.
+    shown = means[[*means.columns.drop("power_curve_ratio"), "power_curve_ratio"]]
+    shown = shown.rename(columns=lambda name: name.replace("_", " "))
     curves = pd.concat({key: result.power_curve for key, result in flat.items()}, names=["model", "horizon"])
     blocks: list[Block] = [
         Chart(plots.power_curves(results), f"{judged.sample}, averaged over periods."),
-        Table(judged.file("accuracy"), means, caption, dict.fromkeys(means.columns, ".3f")),
+        Table(None, shown, caption, dict.fromkeys(shown.columns, ".3f")),
+        Table(judged.file("accuracy"), means),
         Table(judged.file("accuracy_by_period"), by_period),
         Table(judged.file("power_curves"), curves.to_frame()),
     ]

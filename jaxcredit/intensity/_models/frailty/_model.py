@@ -226,7 +226,7 @@ class FrailtyIntensity(DefaultModel):
         found = super().refusals
         found["time rescaling"] = (
             "its intensities hold a factor that nobody observes, so the defaults of a period come together even "
-            "if the model is right. Judge its count distribution with jaxcredit.diagnostics.backtest instead"
+            "if the model is right"
         )
         return found
 

@@ -239,8 +239,7 @@ class HierarchicalIntensity(DefaultModel):
             "the ratio is not χ² for a hierarchical model, so use bootstrap_likelihood_ratio"
         )
         found["time rescaling"] = (
-            "a shock defaults several obligors at once, so they are not conditionally independent. "
-            "Judge the model's count distribution with jaxcredit.diagnostics.backtest instead"
+            "a shock defaults several obligors at once, so they are not conditionally independent"
         )
         if not (INDIVIDUAL in self._blocks and self._shock_layers):
             found["bootstrap"] = "it needs a hierarchical model with an individual layer and a shock"
