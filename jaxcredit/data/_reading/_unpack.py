@@ -9,13 +9,11 @@ import mmap
 import os
 import re
 import zipfile
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path, PurePosixPath
-
-import pyarrow as pa
 
 from jaxcredit._core._errors import InputError, listing
 from jaxcredit._core._limits import require_within
+from jaxcredit._core._threads import map_in_threads
 
 _OPENERS = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY&SY": bz2.open, rb"\xfd7zXZ\x00": lzma.open}
 _TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx", ".xls", ".dta")
@@ -53,8 +51,7 @@ def _copy_in_parts(descriptor: int, memory: mmap.mmap) -> int:
             done += more
         return done
 
-    with ThreadPoolExecutor(pa.cpu_count()) as pool:
-        return sum(pool.map(copy, range(0, len(memory), _CHUNK)))
+    return sum(map_in_threads(copy, range(0, len(memory), _CHUNK)))
 
 
 def _huge_pages(size: int) -> mmap.mmap:
