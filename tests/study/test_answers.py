@@ -132,7 +132,7 @@ def judgement(pds, totals=None, backtests=None):
     ],
 )
 def test_a_model_is_chosen_only_by_a_clear_lead(pds, counts, verdict):
-    evidence = Evidence(judgement(scores(**pds)), scores(**pds), counts and scores(**counts))
+    evidence = Evidence(judgement(scores(**pds)), counts and scores(**counts))
     assert _forecasts.choice(evidence).verdict == verdict
 
 

@@ -20,6 +20,37 @@ class Scores(NamedTuple):
     section: str
 
 
+class Scoring(NamedTuple):
+    """The log scores of single PDs, and those of each period's count if some model has obligors default together."""
+
+    pds: Scores
+    counts: Scores | None
+
+    @property
+    def deciding(self) -> Scores:
+        """The scores that choose a model.
+
+        Single PDs cannot show whether obligors default together, so counts decide where there are scores of them.
+        They leave it to the PDs if their leader has worse PDs than a model whose counts are as good.
+        """
+        if self.counts is None or self.better_pds in self.counts.contest.rivals:
+            return self.pds
+        return self.counts
+
+    @property
+    def better_pds(self) -> str | None:
+        """The model with the best PDs, if they are shown to beat those of the model with the best counts."""
+        if self.counts is None:
+            return None
+        pds = self.pds.contest
+        return None if self.counts.contest.leader in (pds.leader, *pds.rivals) else pds.leader
+
+    def best_first(self, names: list[str]) -> list[str]:
+        """These models in the order of the deciding scores. Those without any come last, as they were."""
+        means = self.deciding.contest.scores.mean().dropna().to_dict()
+        return sorted(names, key=lambda name: -means.get(name, float("-inf")))
+
+
 class Ranking(NamedTuple):
     """The models' accuracy at the first horizon that could be judged."""
 
@@ -72,14 +103,12 @@ class Evidence:
 
     Attributes:
         forecasts: of defaults, or of other exits if no model is of defaults.
-        pds: the log scores of those forecasts.
         counts: the scores of each period's count, if some model has obligors default together.
         bootstraps: by model, the test of whether its obligors default together, on the whole panel.
         intervals: by model, the 95% intervals of the portfolio's figures.
     """
 
     forecasts: Judgement | None = None
-    pds: Scores | None = None
     counts: Scores | None = None
     clustering: dict[str, Tested] = field(default_factory=dict)
     bootstraps: dict[str, BootstrapTest] = field(default_factory=dict)
@@ -87,29 +116,9 @@ class Evidence:
     intervals: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     @property
-    def deciding(self) -> Scores | None:
-        """The scores by which to choose a model.
-
-        Single PDs cannot show whether obligors default together, so counts decide where there are scores of them.
-        They leave it to the PDs if their leader has worse PDs than a model whose counts are as good.
-        """
-        if self.pds is None or self.counts is None:
-            return self.pds
-        defers = self.better_pds in self.counts.contest.rivals
-        return self.pds if defers else self.counts
-
-    @property
-    def better_pds(self) -> str | None:
-        """The model with the best PDs, if they are shown to beat those of the model with the best counts."""
-        if self.pds is None or self.counts is None:
-            return None
-        pds = self.pds.contest
-        return None if self.counts.contest.leader in (pds.leader, *pds.rivals) else pds.leader
-
-    def best_first(self, names: list[str]) -> list[str]:
-        """These models in the order of the deciding scores. Those without any come last, as they were."""
-        means = {} if self.deciding is None else self.deciding.contest.scores.mean().dropna().to_dict()
-        return sorted(names, key=lambda name: -means.get(name, float("-inf")))
+    def scoring(self) -> Scoring | None:
+        return None if self.forecasts is None else Scoring(self.forecasts.scores, self.counts)
 
     def lead_among(self, names: list[str]) -> str:
-        return self.best_first(names)[0]
+        """The one of these models that the scores favour, or else the first."""
+        return names[0] if self.scoring is None else self.scoring.best_first(names)[0]

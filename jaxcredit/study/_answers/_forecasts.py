@@ -68,14 +68,15 @@ def _level_verdict(result: Backtest) -> str:
 
 def choice(evidence: Evidence) -> Answer | None:
     """None without two models to choose from."""
-    scores = evidence.deciding
-    if scores is None or evidence.forecasts is None or scores.contest.scores.shape[1] < 2:
+    scoring = evidence.scoring
+    if scoring is None or evidence.forecasts is None or scoring.deciding.contest.scores.shape[1] < 2:
         return None
+    scores = scoring.deciding
     contest, by_counts = scores.contest, scores is evidence.counts
     verdict = _winner(contest)
     measure = "the log score of each period's count" if by_counts else "log score"
     text = f"{scores.sample}, by {measure}, {lead_in_words(contest)}"
-    if by_counts and (other := evidence.better_pds) is not None:
+    if by_counts and (other := scoring.better_pds) is not None:
         verdict += f", but {other!r} for single PDs"
         text += f" By the log score of single PDs, {other!r} beats it."
     backtest = evidence.forecasts.backtests.results.get(contest.leader)

@@ -22,7 +22,7 @@ from jaxcredit.diagnostics._accuracy import Accuracy, horizon_periods
 from jaxcredit.diagnostics._compare import Contest
 from jaxcredit.diagnostics._histories import Refit
 from jaxcredit.plots import _forecasts as plots
-from jaxcredit.study._answers._evidence import Evidence, Judgement, Ranking, Scores
+from jaxcredit.study._answers._evidence import Judgement, Ranking, Scores, Scoring
 from jaxcredit.study._hindsight import judged_sample
 from jaxcredit.study._sections import Block, Chart, Folded, Section, Table, by_model
 from jaxcredit.study._settings import Count, Settings, Years
@@ -86,11 +86,11 @@ class _Judged:
     @cached_property
     def preferred(self) -> list[str]:
         """The models from best to worst, by the scores that decide the report's answers."""
-        evidence = Evidence(pds=self.scored)
+        counts = None
         # [shocks] asks for the counts again and reports any fault, which must not cost the forecasts too.
         with suppress(Exception):
-            evidence.counts = count_scores(self.study) if self.event == "default" else None
-        return evidence.best_first(list(self.forecasts))
+            counts = count_scores(self.study) if self.event == "default" else None
+        return Scoring(self.scored, counts).best_first(list(self.forecasts))
 
     def file(self, name: str) -> str:
         return name if self.event == "default" else f"exit_{name}"
@@ -124,7 +124,6 @@ def _judge(judged: _Judged, settings: ForecastSettings, left_out: int) -> list[S
     backtest, backtests = backtest_section(study, list(judged.forecasts), judged.preferred[0], options)
     power, ranking = _ranking(judged, settings.horizons)
     if study.evidence.forecasts is None:
-        study.evidence.pds = judged.scored
         study.evidence.forecasts = Judgement(judged.event, judged.scored, totals, backtests, ranking)
     return [level, backtest, power]
 
